@@ -1,0 +1,160 @@
+"""The solver without a DataLoader."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._util import check_flag, check_int, plain_torch, seeded
+from .data.features import extract
+from .data.samples import NotNumeric, as_tensor
+from .data.sources import open_source
+from .geometry import Geometry, as_device
+from .kernels import Kernel
+from .layout import Layout
+from .memory import require_memory
+from .planner import Planner, warn_unless
+from .problem import Factor, History, Problem
+from .solvers import Solver, as_solver
+from .storage import Cache, atomic_write, check_version, read_arrays
+from .team import Team
+
+PARTITION_VERSION = 1
+_SWAP_LIMIT = 4096
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Batches in training order, as lists of indices. It can serve as a `batch_sampler`."""
+
+    batches: list[list[int]]
+    fingerprint: str  # of the features
+    converged: bool = True
+    history: History | None = None
+
+    def __iter__(self) -> Iterator[list[int]]:
+        return (list(batch) for batch in self.batches)
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the batches, atomically, as an .npz file."""
+        with atomic_write(path) as file:
+            np.savez(
+                file,
+                version=PARTITION_VERSION,
+                fingerprint=self.fingerprint,
+                converged=self.converged,
+                sizes=np.array([len(batch) for batch in self.batches], np.int64),
+                order=np.array([index for batch in self.batches for index in batch], np.int64),
+            )
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], features: Any) -> Partition:
+        """Read saved batches, and refuse them unless they were made for these `features`."""
+        stored = read_arrays(path)
+        version = stored["version"].item() if {"version", "order"} <= set(stored) else None
+        check_version(version, PARTITION_VERSION, "a saved partition")
+        with plain_torch():
+            found = extract(open_source(features, raw=True), "auto", None, Cache(None), warn=False)
+        if found.fingerprint != str(stored["fingerprint"]):
+            raise ValueError(
+                f"{path} was saved for different data. Pass the same features, or partition anew"
+            )
+        batches = np.split(stored["order"], np.cumsum(stored["sizes"]))[:-1]
+        return cls([b.tolist() for b in batches], found.fingerprint, bool(stored["converged"]))
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`assignment[i]` is the column of row i, and `objective` is ½⟨A, XXᵀ⟩ + ⟨G, X⟩ there."""
+
+    assignment: Tensor
+    objective: float
+    converged: bool
+    history: History | None = None
+
+
+def partition(
+    features: Any,
+    batch_size: int,
+    *,
+    labels: Any = None,
+    kernel: str | Kernel = "gaussian",
+    solver: str | Solver = "admm",
+    drop_last: bool = False,
+    seed: int = 0,
+    device: str | torch.device | None = None,
+) -> Partition:
+    """Split the rows of `features` into batches of least MMD: the sampler's first epoch.
+
+    >>> batches = partition(embeddings, 256, labels=classes).batches
+    """
+    batch_size, seed = check_int("batch_size", batch_size, 1), check_int("seed", seed, -(2**63))
+    drop_last, solver = check_flag("drop_last", drop_last), as_solver(solver)
+    with plain_torch():
+        geometry = Geometry.of(features, "auto", labels, kernel, device, None, batch_size)
+    layout = Layout(geometry.n, batch_size, drop_last)
+    plan = Planner(geometry, layout, solver, seed).plan(0, None, Team())
+    batches = [batch.tolist() for batch in layout.split(plan.checked_order(solver))]
+    return Partition(batches, geometry.fingerprint, plan.converged, plan.history)
+
+
+def solve(
+    A: Any,
+    G: Any,
+    sizes: Any,
+    *,
+    solver: str | Solver = "admm",
+    seed: int = 0,
+    device: str | torch.device | None = None,
+) -> Solution:
+    """Problem (1.1): minimise ½⟨A, XXᵀ⟩ + ⟨G, X⟩ over 0/1 matrices X with one 1 in each row.
+
+    A is n×n, G is n×m or None, and column j of X sums to `sizes[j]`. Only the symmetric part of
+    A counts. An indefinite A is shifted by a multiple of I, which is constant on assignments.
+    """
+    solver, rng = as_solver(solver), seeded(check_int("seed", seed, -(2**63)))
+    column_sums = np.array([check_int("Each size", size, 0) for size in np.ravel(sizes).tolist()])
+    n, m = int(column_sums.sum()), len(column_sums)
+    if n == 0:
+        raise ValueError(f"sizes must sum to the number of rows, at least 1, but got {sizes!r}")
+    require_memory(
+        8.0 * n * max(n, m),
+        as_device(device) or torch.device("cpu"),
+        f"A dense problem of {n:,} rows",
+        "Use partition(), which needs only features",
+    )
+    with plain_torch():
+        quadratic = _matrix("A", A, (n, n)).to(as_device(device))
+        linear = None if G is None else _matrix("G", G, (n, m)).to(quadratic.device)
+        values, vectors = torch.linalg.eigh((quadratic + quadratic.T) / 2)
+        factor = vectors * (values - values[0].clamp_max(0)).sqrt()
+        problem = Problem.plain(Factor(factor.flip(1), n <= _SWAP_LIMIT), column_sums, rng, linear)
+        outcome = solver.run(problem, rng, Team())
+        assignment = torch.from_numpy(outcome.assignment).to(quadratic.device)
+        objective = quadratic[assignment[:, None] == assignment].sum() / 2
+        if linear is not None:
+            objective += linear.gather(1, assignment[:, None]).sum()
+    warn_unless(outcome.converged, solver)
+    return Solution(assignment, float(objective), outcome.converged, outcome.history)
+
+
+def _matrix(name: str, value: Any, shape: tuple[int, int]) -> Tensor:
+    try:
+        matrix = as_tensor(value).double()
+    except NotNumeric as error:
+        raise TypeError(f"{name} must be a matrix of real numbers") from error
+    if matrix.shape != shape:
+        raise ValueError(f"{name} has shape {tuple(matrix.shape)}, but sizes calls for {shape}")
+    bad = torch.isfinite(matrix).all(1).logical_not().nonzero()
+    if len(bad):
+        raise ValueError(f"{name} holds NaN or infinity, first in row {int(bad[0])}. Replace them")
+    return matrix

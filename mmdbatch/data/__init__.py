@@ -1,0 +1,1 @@
+"""From datasets as people have them to a feature matrix and targets."""

@@ -1,0 +1,193 @@
+"""Turn a source into a float32 matrix with one row for each sample."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._util import check_name, progress, spans
+from ..memory import require_memory
+from ..storage import Arrays, Cache, Digest
+from .extractors import callable_reader, identity_of
+from .images import hog_reader, looks_like_images, pixel_reader
+from .samples import as_tensor, require_one_shape, stack
+from .sources import Source, open_source
+
+NAMES = ("auto", "pixels", "hog", "standardized")
+_PROBE = 64
+_CHUNK_VALUES = 2**22
+_CALLABLE_BATCH = 256
+_FAR = 1e12  # outliers are clamped to this, so that squared distances stay finite
+
+Reader = Callable[[Any], Tensor]
+
+
+@dataclass(frozen=True)
+class Features:
+    """(The user's features − an offset) / `unit`, so that float32 holds any shift and scale."""
+
+    matrix: Tensor
+    unit: float
+    fingerprint: str  # of the inputs, so arithmetic that differs between machines cannot change it
+
+
+def extract(
+    source: Source, features: Any, device: torch.device | None, cache: Cache, warn: bool = True
+) -> Features:
+    """`features` is a name, a callable on batches, or an array with a row for each sample."""
+    if source.size == 0:
+        raise ValueError("The dataset is empty. It needs at least one sample")
+    if isinstance(features, str) or features is None:
+        features = check_name("features", "auto" if features is None else features, NAMES)
+    elif not callable(features):
+        given = open_source(features, raw=False)
+        if given.size != source.size:
+            raise ValueError(
+                f"features has {given.size} rows, but the dataset has {source.size} samples. "
+                "Give one row for each sample"
+            )
+        source, features = given, "given"
+    probe_rows = np.unique(np.linspace(0, source.size - 1, _PROBE).astype(np.int64))
+    probe = source.inputs(probe_rows)
+    if Digest(probe).hex() != Digest(source.inputs(probe_rows)).hex():
+        warnings.warn(
+            "The dataset draws from a random generator of its own, so features will differ "
+            "between runs. Pass features=, computed from the unaugmented samples",
+            stacklevel=2,
+        )
+    read = _choose_reader(features, probe, source.size)
+    sample = read(probe)
+    if sample.shape[1] == 0:
+        raise ValueError("The features have no columns. Give at least one value for each sample")
+    device = device or sample.device
+    require_memory(
+        source.size * (sample.shape[1] + 64.0),
+        device,
+        f"The features of {source.size:,} samples ({sample.shape[1]:,} values each)",
+        "Pass smaller features=, such as embeddings",
+    )
+
+    def compute() -> Features:
+        return _read_all(source, read, sample, _chunk_rows(features, probe), device)
+
+    if cache and (read is not _flatten):
+        found = _cached(source, features, probe, sample, compute, cache, device)
+    else:
+        found = compute()
+    if features == "standardized":
+        spread = found.matrix.std(0, correction=0)
+        found.matrix.sub_(found.matrix.mean(0)).div_(torch.where(spread > 0, spread, 1))
+        return Features(found.matrix, 1.0, found.fingerprint)
+    if warn and read is _flatten:
+        _warn_of_dominant_columns(found.matrix)
+    return found
+
+
+def _choose_reader(features: Any, probe: Any, n: int) -> Reader:
+    if callable(features):
+        return callable_reader(features)
+    if features != "given" and looks_like_images(probe):
+        return hog_reader(probe, n) if features == "hog" else pixel_reader(probe)
+    if features == "hog":
+        raise ValueError(
+            f'features="hog" needs images, but a sample has shape {tuple(stack(probe).shape[1:])}. '
+            'Reshape the samples to height × width, or use features="auto"'
+        )
+    return _flatten
+
+
+def _flatten(samples: Any) -> Tensor:
+    batch = stack(samples)
+    return batch.reshape(len(batch), batch[0].numel())
+
+
+def _chunk_rows(features: Any, probe: Any) -> int:
+    if callable(features):
+        return _CALLABLE_BATCH
+    largest = max(as_tensor(sample).numel() for sample in probe)
+    return int(np.clip(_CHUNK_VALUES // largest, 8, 8192))
+
+
+def _read_all(
+    source: Source, read: Reader, sample: Tensor, rows: int, device: torch.device
+) -> Features:
+    sample = sample.cpu().double().nan_to_num(0, 0, 0)
+    offset = sample.median(0).values
+    spreads = (sample - offset).abs().amax(1)
+    unit = float(spreads[spreads > 0].median()) if spreads.any() else 1.0
+    matrix = torch.empty(source.size, len(offset), dtype=torch.float32, device=device)
+    digest = Digest()
+    for span in progress(spans(source.size, rows), "features"):
+        samples = source.inputs(np.arange(span.start, span.stop))
+        digest.add(samples)
+        chunk = read(samples)
+        require_one_shape({chunk.shape[1:], offset.shape})
+        wide = chunk.dtype in (torch.float64, torch.int64, torch.int32) or not 1e-20 < unit < 1e20
+        chunk = chunk.double() if wide else chunk.float()
+        bad = torch.isfinite(chunk).all(1).logical_not_().nonzero()
+        if len(bad):
+            raise ValueError(
+                f"The features hold NaN or infinity, first in row {span.start + int(bad[0])}. "
+                "Fill in or drop such rows"
+            )
+        matrix[span] = (chunk - offset.to(chunk)).div_(unit).clamp_(-_FAR, _FAR)
+    return Features(matrix, unit, digest.hex())
+
+
+def _cached(
+    source: Source,
+    features: Any,
+    probe: Any,
+    sample: Tensor,
+    compute: Callable[[], Features],
+    cache: Cache,
+    device: torch.device,
+) -> Features:
+    def key() -> Digest | None:
+        digest = identity_of(features) if callable(features) else Digest(features)
+        if digest is None:
+            return None
+        digest.add((probe, sample))  # catches what else may have changed, such as a library
+        for span in progress(spans(source.size, 256), "cache key"):
+            rows = np.arange(span.start, span.stop)
+            paths = source.files(rows)  # far quicker to hash than to decode
+            digest.add(
+                [Path(path).read_bytes() for path in paths] if paths else source.inputs(rows)
+            )
+        return digest
+
+    def arrays() -> Arrays:
+        found = compute()
+        return {
+            "matrix": found.matrix.cpu().numpy(),
+            "unit": np.array(found.unit),
+            "fingerprint": np.array(found.fingerprint),
+        }
+
+    stored = cache.fetch("features", key, arrays)
+    matrix = torch.from_numpy(stored["matrix"]).to(device)
+    return Features(matrix, float(stored["unit"]), str(stored["fingerprint"]))
+
+
+def _warn_of_dominant_columns(matrix: Tensor) -> None:
+    variances, columns = (
+        matrix[:: 1 + len(matrix) // 8192].var(0, correction=0).sort(descending=True)
+    )
+    variances = variances[variances > 0]
+    for count in range(1, min(8, len(variances) // 2) + 1):
+        rest = variances[count:]
+        if variances[count - 1] > 100 * rest[0] and variances[:count].sum() > 20 * rest.sum():
+            warnings.warn(
+                f"Column {', '.join(map(str, columns[:count].tolist()))} of the features is in "
+                "such large units that it alone would decide the batches. If that is not meant, "
+                'pass features="standardized"',
+                stacklevel=2,
+            )
+            return

@@ -1,0 +1,163 @@
+"""The ℓ1/2-ADMM of Xie, Gu and Liu (arXiv 2512.11429). Equation numbers are the paper's."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._util import check_int, check_positive, check_range
+from ..problem import History, Outcome, Problem
+from ..team import Team
+from .base import Relaxation, Solver, staircase
+from .feasible import Assignments
+from .objectives import Quadratic, Resolvable
+from .prox import half_prox
+from .tree import Relaxed, settled
+
+_BETA_STAGES = 5
+_CHECK_EVERY = 20  # a stopping test makes the host wait for the device
+
+
+@dataclass(frozen=True, kw_only=True)
+class ADMM(Relaxation):
+    """The default solver: the ℓ1/2-ADMM with an exact Y-step and a rising η, then refinement.
+
+    β, relative to the mean diagonal of the centred A, rises geometrically over `beta`, and η/β over
+    `tau`, so neither depends on the scale of the problem. With `history`, the result carries the
+    residuals of the root of the tree.
+    """
+
+    beta: tuple[float, float] = (0.35, 3.0)
+    tau: tuple[float, float] = (0.3, 0.5)
+    history: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_range("beta", self.beta)
+        check_range("tau", self.tau)
+
+    def relax(
+        self, objective: Quadratic, feasible: Assignments, rng: np.random.Generator, steps: int
+    ) -> Relaxed:
+        start = feasible.random_point(rng, 4.0)
+        return half_admm(
+            objective, feasible.project_affine, start, self.schedule(steps), self.history
+        )
+
+    def schedule(self, steps: int) -> list[tuple[float, float]]:
+        """(β, η/β) for each iteration. The growing β comes from Sun's projection ADMM."""
+        taus = np.geomspace(*self.tau, steps).tolist()
+        return list(zip(staircase(self.beta, _BETA_STAGES, steps), taus, strict=True))
+
+
+def half_admm(
+    objective: Resolvable,
+    project: Callable[[Tensor], Tensor],
+    y: Tensor,
+    schedule: list[tuple[float, float]],
+    history: bool = False,
+) -> Relaxed:
+    """ADMM on min f(Y) + η(‖X‖½ − ‖X‖₁), X = Y, with X in the box and Y in the affine set.
+
+    ‖X‖₁ is constant on the feasible set. Subtracting it spares the multipliers from chasing the
+    rising η; they cannot keep up, and X collapses to 0. `project` must commute with the Hessian
+    of f, which holds for a centred A. The multiplier is kept scaled: U = Λ/β.
+    """
+    u = torch.zeros_like(y)
+    log, last_beta = _Log(), schedule[0][0]
+    for step, (beta, tau) in enumerate(schedule, 1):
+        if beta != last_beta:
+            u, last_beta = u * (last_beta / beta), beta
+        previous = y
+        x = half_prox((y + u).add_(tau), tau)  # (4.4)
+        y = project(objective.resolvent(x - u, beta))  # (4.5), with the whole quadratic
+        u.add_(y).sub_(x)  # (4.8)
+        if history:  # A has left the X-step, so h of (4.14) loses its ½A
+            log.add(beta * (y - previous), beta * (y - x), x, beta * u)
+        if step % _CHECK_EVERY == 0 and _finished(x, y, previous):
+            break
+    return Relaxed(x + y, settled(x, y), log.history())
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperADMM(Solver):
+    """Algorithm 4.1 as printed: fixed β and η, one flat problem, rounded but not refined.
+
+    The defaults are β = λmax(A) and η = β/100. It stops once h and p of (4.14) are both under
+    `tolerance` · β. It is here for study: the default `ADMM` finds far better assignments.
+    """
+
+    beta: float | None = None
+    eta: float | None = None
+    iterations: int = 400
+    tolerance: float = 1e-6
+    history: bool = False
+
+    def __post_init__(self) -> None:
+        check_int("iterations", self.iterations, 1)
+        for name in ("beta", "eta"):
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name))
+
+    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
+        order = np.argsort(problem.classes, kind="stable")
+        group = np.unique(problem.classes, return_inverse=True)[1]
+        quota = np.zeros((group.max() + 1, problem.n_batches), np.int64)
+        np.add.at(quota, (group, problem.start), 1)
+        factor = problem.points(order)[None]
+        linear = None if problem.linear is None else problem.linear[order][None]
+        feasible = Assignments(quota, 1, factor)
+        relaxed = self.iterate(Quadratic(factor, linear), feasible, feasible.random_point(rng, 1.0))
+        assignment = team.agree(
+            lambda: feasible.round(relaxed.point)[np.argsort(order)], len(problem)
+        )
+        return Outcome(assignment, relaxed.converged, relaxed.history)
+
+    def iterate(self, objective: Quadratic, feasible: Assignments, y: Tensor) -> Relaxed:
+        beta = self.beta or float(torch.linalg.matrix_norm(objective.factor, 2).max()) ** 2 or 1.0
+        eta = self.eta or beta / 100
+        g = 0.0 if objective.linear is None else objective.linear
+        dual = torch.zeros_like(y)
+        log = _Log()
+        for step in range(1, self.iterations + 1):
+            previous = y
+            r = y + (dual - objective.apply(y) / 2) / beta
+            x = half_prox(r, eta / beta)  # (4.4)
+            b = x - (dual + objective.apply(x) / 2 + g) / beta
+            y = feasible.project_affine(b)  # (4.7)
+            dual = dual + beta * (y - x)  # (4.8)
+            checking = step % _CHECK_EVERY == 0
+            if self.history or checking:
+                h = objective.apply(y - previous) / 2 - beta * (y - previous)  # (4.14)
+                p = beta * (y - x)
+                if self.history:
+                    log.add(h, p, x, dual)
+                if checking and float(torch.maximum(h.norm(), p.norm())) < self.tolerance * beta:
+                    break
+        return Relaxed(x + y, settled(x, y), log.history())
+
+
+def _finished(x: Tensor, y: Tensor, previous: Tensor) -> bool:
+    """X is binary, and Y has stopped on it."""
+    gaps = torch.stack([(x - x.round()).norm(), (y - x).norm(), (y - previous).norm()])
+    return float(gaps.max()) < 1e-3 * math.sqrt(x.shape[-2])
+
+
+class _Log:
+    """Collects the history on the device, and fetches it once at the end."""
+
+    def __init__(self) -> None:
+        self._rows: list[Tensor] = []
+
+    def add(self, h: Tensor, p: Tensor, x: Tensor, dual: Tensor) -> None:
+        nonbinary = ((x > 0) & (x < 1)).to(x.dtype).mean()
+        row = [h.norm(), p.norm(), (x - x.round()).norm(), nonbinary, dual.norm()]
+        self._rows.append(torch.stack(row))
+
+    def history(self) -> History | None:
+        return History(*torch.stack(self._rows).T.cpu().numpy()) if self._rows else None

@@ -1,0 +1,130 @@
+"""The solver interface, refinement, and the pipeline that all relaxations share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from .._util import Ints, check_int
+from ..problem import Outcome, Problem
+from ..team import Team
+from .feasible import Assignments
+from .objectives import Quadratic
+from .swaps import swap
+from .sweep import LOOKAHEAD, sweep
+from .tree import Relaxed, solve_tree
+
+_LARGE_RANK = 128  # what a relaxation sees of an approximate factor
+_TINY = 64  # up to this many samples, restarts cost nothing and local minima are common
+_TINY_RESTARTS = 8
+
+
+class Solver(ABC):
+    """A method for problem (1.1). Solvers hold settings only, so they can be shared and pickled."""
+
+    @property
+    def must_converge(self) -> bool:
+        """Whether a failure to converge deserves a warning."""
+        return True
+
+    @abstractmethod
+    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
+        """Return a feasible assignment, the same on every rank of `team`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sweep(Solver):
+    """The quick solver: build the batches in one sweep, then improve them in `passes` more."""
+
+    passes: int = 0
+
+    def __post_init__(self) -> None:
+        check_int("passes", self.passes, 0)
+
+    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
+        def work() -> Ints:
+            assignment = _build(problem, rng, team)
+            return _improve(problem, assignment, self.passes, rng, team)
+
+        return Outcome(team.agree(work, len(problem)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Relaxation(Solver):
+    """A continuous method run on a tree of narrow problems, then rounded, then refined.
+
+    `iterations` is the budget for each node; None chooses by the size of the problem. `rank`
+    limits the columns of the factor that the relaxation sees; refinement sees them all.
+    """
+
+    refine: bool = True
+    iterations: int | None = None
+    rank: int | None = None
+    _budget: ClassVar[tuple[int, int]] = (
+        60,
+        300,
+    )  # for large problems, and the most for exact ones
+
+    def __post_init__(self) -> None:
+        for name in ("iterations", "rank"):
+            if getattr(self, name) is not None:
+                check_int(name, getattr(self, name), 1)
+
+    @abstractmethod
+    def relax(
+        self, objective: Quadratic, feasible: Assignments, rng: np.random.Generator, steps: int
+    ) -> Relaxed:
+        """Solve one stack of nodes, each scaled to a mean diagonal of 1."""
+
+    @property
+    def must_converge(self) -> bool:
+        # On its own budget, a relaxation may leave a hard node for refinement to finish.
+        return not self.refine or self.iterations is not None
+
+    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
+        exact = problem.factor.exact
+        steps = self.iterations or (
+            int(np.clip(len(problem) // 4, *self._budget)) if exact else self._budget[0]
+        )
+        rank = self.rank or (None if exact else _LARGE_RANK)
+        outcome = solve_tree(problem, lambda *node: self.relax(*node, steps), rank, rng, team)
+        return refined(problem, outcome, rng, team) if self.refine else outcome
+
+
+def staircase(span: tuple[float, float], stages: int, steps: int) -> list[float]:
+    """A geometric rise in few stages, since each new penalty needs a new factorisation."""
+    values: list[float] = np.geomspace(*span, stages)[np.arange(steps) * stages // steps].tolist()
+    return values
+
+
+def refined(problem: Problem, outcome: Outcome, rng: np.random.Generator, team: Team) -> Outcome:
+    """Lower the objective of `outcome`, and never raise it.
+
+    Local moves cannot undo a poor balance along the factor's weak axes, so a building sweep
+    competes with the assignment handed in. On large problems it usually wins.
+    """
+
+    def work() -> Ints:
+        builds = _TINY_RESTARTS if len(problem) <= _TINY else 1
+        candidates = [outcome.assignment, *(_build(problem, rng, team) for _ in range(builds))]
+        if not problem.factor.exact:
+            return _improve(problem, min(candidates, key=problem.objective), 1, rng, team)
+        improved = [_improve(problem, candidate, 4, rng, team) for candidate in candidates]
+        return min((swap(problem, each, rng, team) for each in improved), key=problem.objective)
+
+    return replace(outcome, assignment=team.agree(work, len(problem)))
+
+
+def _build(problem: Problem, rng: np.random.Generator, team: Team) -> Ints:
+    return sweep(problem, problem.start, rng, team, build=True, lookahead=LOOKAHEAD)
+
+
+def _improve(
+    problem: Problem, assignment: Ints, passes: int, rng: np.random.Generator, team: Team
+) -> Ints:
+    for _ in range(passes):
+        assignment = sweep(problem, assignment, rng, team)
+    return assignment

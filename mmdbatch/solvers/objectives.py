@@ -1,0 +1,81 @@
+"""The smooth objectives that the solver cores minimise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+
+class Smooth(Protocol):
+    def value(self, x: Tensor) -> Tensor: ...
+
+    def gradient(self, x: Tensor) -> Tensor: ...
+
+
+class Resolvable(Protocol):
+    def resolvent(self, v: Tensor, weight: float) -> Tensor:
+        """argmin f(x) + weight/2 · ‖x − v‖²."""
+
+
+class Quadratic:
+    """f(X) = ½‖ΦᵀX‖² + ⟨G, X⟩, summed over a stack of independent problems.
+
+    Shapes: `factor` is (nodes, n, rank); `linear` and X are (nodes, n, columns).
+    """
+
+    def __init__(self, factor: Tensor, linear: Tensor | None = None) -> None:
+        self.factor = factor
+        self.linear = linear
+        self._thin = 2 * factor.shape[-1] < factor.shape[-2]
+        self._inverse: tuple[float, Tensor] | None = None
+
+    @cached_property
+    def _gram(self) -> Tensor:
+        """ΦᵀΦ for a thin factor, ΦΦᵀ otherwise."""
+        return self.factor.mT @ self.factor if self._thin else self.factor @ self.factor.mT
+
+    def apply(self, x: Tensor) -> Tensor:
+        """AX."""
+        return self.factor @ (x.mT @ self.factor).mT if self._thin else _times(self._gram, x)
+
+    def value(self, x: Tensor) -> Tensor:
+        value = 0.5 * (x.mT @ self.factor).square().sum()
+        return value if self.linear is None else value + (self.linear * x).sum()
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.apply(x) if self.linear is None else self.apply(x).add_(self.linear)
+
+    def resolvent(self, v: Tensor, weight: float) -> Tensor:
+        """(A + wI)⁻¹(wV − G), by the Woodbury identity when Φ is thin."""
+        if self._inverse is None or self._inverse[0] != weight:
+            shifted = self._gram / weight
+            shifted.diagonal(dim1=-2, dim2=-1).add_(1 + 1e-6 * shifted.amax((-2, -1))[..., None])
+            inverse = torch.cholesky_inverse(torch.linalg.cholesky_ex(shifted).L)
+            self._inverse = weight, inverse.contiguous()
+        inverse = self._inverse[1]
+        if self.linear is not None:
+            v = torch.add(v, self.linear, alpha=-1 / weight)
+        if not self._thin:
+            return _times(inverse, v)
+        return torch.baddbmm(v, self.factor, inverse @ (v.mT @ self.factor).mT, alpha=-1 / weight)
+
+
+@dataclass(frozen=True)
+class OnAffineSet:
+    """f restricted to an affine set whose projection commutes with the Hessian of f."""
+
+    inner: Resolvable
+    project: Callable[[Tensor], Tensor]
+
+    def resolvent(self, v: Tensor, weight: float) -> Tensor:
+        return self.project(self.inner.resolvent(v, weight))
+
+
+def _times(symmetric: Tensor, narrow: Tensor) -> Tensor:
+    # The transposed product is several times faster in the CPU's BLAS.
+    return (narrow.mT @ symmetric).mT.contiguous()

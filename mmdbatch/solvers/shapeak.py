@@ -1,0 +1,73 @@
+"""ShaPeak: sharp-peak penalties and inexact ADMM (Zhou, Li, Zhang and Luo, Algorithm 1)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._util import check_name, check_positive
+from .base import Relaxation
+from .feasible import Assignments
+from .objectives import OnAffineSet, Quadratic, Resolvable
+from .prox import PEAK_CURVATURE, sharp_peak, sharp_peak_prox
+from .tree import Relaxed, settled
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShaPeak(Relaxation):
+    """W takes the penalty ("g" or "h") on the box, and X keeps the row and column sums."""
+
+    penalty: str = "g"
+    sigma: float = 1.0
+    mu: float = 0.1
+    _budget = (150, 300)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "penalty", check_name("penalty", self.penalty, PEAK_CURVATURE))
+        check_positive("sigma", self.sigma)
+        check_positive("mu", self.mu)
+
+    def relax(
+        self, objective: Quadratic, feasible: Assignments, rng: np.random.Generator, steps: int
+    ) -> Relaxed:
+        constrained = OnAffineSet(objective, feasible.project_affine)
+        start = feasible.project_rows(feasible.random_point(rng, 1.0))
+        w, x = sharp_peak_admm(
+            constrained, start, torch.zeros_like(start), self.penalty, self.sigma, self.mu, steps, 2
+        )
+        return Relaxed(w + x, settled(w, x))
+
+
+def sharp_peak_admm(
+    objective: Resolvable,
+    x: Tensor,
+    dual: Tensor,
+    penalty: str,
+    sigma: float,
+    mu: float,
+    steps: int,
+    period: int,
+    growth: float = 2.5,
+    tolerance: float = 1e-4,
+) -> tuple[Tensor, Tensor]:
+    """Minimise f over binary points. Returns W, in the box, and X.
+
+    Step (4.7), x = w − (σI + Q)⁻¹(∇f(w) + y), is `objective.resolvent` when Q is the Hessian of a
+    quadratic f, which is the paper's choice. μ may rise every `period` steps.
+    """
+    w = x
+    for step in range(1, steps + 1):
+        w = sharp_peak_prox(x + dual / sigma, mu / sigma, penalty)  # (4.6)
+        x = objective.resolvent(w - dual / sigma, sigma)  # (4.7)
+        dual = dual + sigma * (x - w)  # (4.5)
+        if step % period == 0:
+            peak, gap = float(sharp_peak(w, penalty).sum()), float((x - w).square().sum())
+            if peak == 0 and gap < tolerance**2:  # (4.9)
+                break
+            if peak > 0:  # (4.8), with its largest ρ
+                mu += min((growth - 1) * mu, sigma * gap / 6 / (peak + 1e-10))
+    return w, x

@@ -1,0 +1,170 @@
+"""A tree of narrow solves: split the samples among at most 16 groups of batches, then recurse.
+
+A flat relaxation over hundreds of batches fails, because entries near 1/batches fall under every
+sparsity threshold.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._util import Ints, members, on, seeded, spans, take
+from ..problem import History, Outcome, Problem
+from ..team import Team
+from .feasible import Assignments
+from .objectives import Quadratic
+
+FAN_OUT = 16
+# Above two levels the random start does the splitting. Groups of 256 batches are already within
+# 1/256 of balanced, and the cost stays linear in the number of samples.
+_LEVELS = 2
+
+
+@dataclass(frozen=True)
+class Relaxed:
+    """The last iterate of a solver core."""
+
+    point: Tensor
+    converged: bool
+    history: History | None = None
+
+
+def settled(boxed: Tensor, affine: Tensor) -> bool:
+    """Whether two split iterates have met at a binary point, but for one row in twenty."""
+    binary = boxed.round()
+    gap = (boxed - binary).square().sum() + (affine - binary).square().sum()
+    return float(gap) <= 0.05 * max(float(binary.sum()), 20) and bool(binary.any())
+
+
+Core = Callable[[Quadratic, Assignments, np.random.Generator], Relaxed]
+
+
+def solve_tree(
+    problem: Problem, core: Core, rank: int | None, rng: np.random.Generator, team: Team
+) -> Outcome:
+    """Run `core` on every node. Siblings are stacked, and the stacks are shared out to `team`."""
+    batches = np.arange(problem.n_batches)
+    nodes = np.array_split(batches, math.ceil(len(batches) / FAN_OUT**_LEVELS))
+    assignment, converged = problem.start, True
+    histories: list[History] = []
+    seed = int(rng.integers(2**63))
+    for level in range(_LEVELS):
+        levels_left = 1 if max(map(len, nodes)) <= FAN_OUT else 2
+        families = [
+            np.array_split(node, math.ceil(len(node) ** (1 / levels_left)))
+            for node in nodes
+            if len(node) > 1
+        ]
+        if not families:
+            break
+        by_batch = members(assignment, problem.n_batches)
+        stacks = [
+            _Stack(problem, assignment, by_batch, families[span])
+            for span in spans(len(families), _stack_height(problem, len(families)))
+        ]
+
+        def work(job: int, stacks: list[_Stack] = stacks, level: int = level) -> Ints:
+            stack = stacks[job]
+            objective, feasible = stack.relaxation(rank)
+            relaxed = core(objective, feasible, seeded(seed, level, job))
+            if relaxed.history is not None:
+                histories.append(relaxed.history)
+            return np.append(stack.batches(feasible.round(relaxed.point)), relaxed.converged)
+
+        assignment = assignment.copy()
+        results = team.share(work, [len(stack.samples) + 1 for stack in stacks])
+        for stack, result in zip(stacks, results, strict=True):
+            assignment[stack.samples] = result[:-1]
+            converged &= bool(result[-1])
+        nodes = [child for family in families for child in family]
+    return Outcome(assignment, converged, histories[0] if histories else None)
+
+
+def _stack_height(problem: Problem, nodes: int) -> int:
+    """On a CPU a stack should stay in the cache; on an accelerator it should fill the device."""
+    rows = 2**14 if problem.factor.matrix.device.type == "cpu" else 2**20
+    return max(1, rows * nodes // len(problem))
+
+
+class _Stack:
+    """Sibling nodes, padded to one size with rows that cost nothing."""
+
+    def __init__(
+        self, problem: Problem, assignment: Ints, by_batch: list[Ints], families: list[list[Ints]]
+    ) -> None:
+        self.problem, self.families = problem, families
+        cells = [
+            (node, column, np.concatenate([by_batch[batch] for batch in child]))
+            for node, family in enumerate(families)
+            for column, child in enumerate(family)
+        ]
+        counts = [len(cell[2]) for cell in cells]
+        samples = np.concatenate([cell[2] for cell in cells])
+        node = np.repeat([cell[0] for cell in cells], counts)
+        column = np.repeat([cell[1] for cell in cells], counts)
+        order = np.lexsort((problem.classes[samples], node))
+        self.samples, self.node, self.column = samples[order], node[order], column[order]
+        self.current = assignment[self.samples]
+        sizes = np.bincount(self.node, minlength=len(families))
+        self.height = max(1, int(sizes.max()))
+        self.real = (np.arange(self.height) < sizes[:, None]).ravel()
+
+    def relaxation(self, rank: int | None) -> tuple[Quadratic, Assignments]:
+        problem, nodes, width = self.problem, len(self.families), max(map(len, self.families))
+        padding_class = int(problem.classes.max()) + 1
+        key = np.repeat(np.arange(nodes), self.height) * (padding_class + 1)
+        key += self._padded(problem.classes[self.samples], padding_class)
+        self.group = np.unique(key, return_inverse=True)[1]
+        cell = self.group * width + self._padded(self.column, 0)
+        quota = np.bincount(cell, minlength=(self.group[-1] + 1) * width).reshape(-1, width)
+        points = problem.points(self._padded(self.samples, 0), rank)
+        points = points.mul_(on(points, self.real)[:, None]).view(nodes, self.height, -1)
+        feasible = Assignments(quota, nodes, points)
+
+        # Centring each group makes the Y-step commute with the projection. The group means
+        # return as a linear term: what each child holds beyond its share of the node's sum.
+        shares = np.zeros((nodes, 1, width))
+        for node, family in enumerate(self.families):
+            shares[node, 0, : len(family)] = [len(child) for child in family]
+        shares /= shares.sum(-1, keepdims=True)
+        offsets = points.mT @ (feasible.centre() - on(points, shares))
+        points -= feasible.spread(feasible.group_means(points))
+        linear = points @ offsets
+        if problem.linear is not None:
+            linear += self._mean_costs(problem.linear, width)
+
+        # At unit scale, one set of step sizes suits every problem.
+        linear = feasible.project_affine(linear) - feasible.centre()
+        scale = points.square().mean(1).sum(-1)
+        if problem.linear is not None:
+            scale = torch.maximum(scale, linear.square().mean((1, 2)).sqrt())
+        scale = torch.where(scale > 1e-12, scale, 1.0)[:, None, None]
+        return Quadratic(points.div_(scale.sqrt()), linear.div_(scale)), feasible
+
+    def batches(self, column: Ints) -> Ints:
+        """Give each sample a place that its class held in its new column."""
+        group = self.group[self.real]
+        batches = np.empty_like(self.current)
+        batches[np.lexsort((column[self.real], group))] = self.current[
+            np.lexsort((self.column, group))
+        ]
+        return batches
+
+    def _padded(self, values: Ints, fill: int) -> Ints:
+        padded = np.full(len(self.real), fill)
+        padded[self.real] = values
+        return padded
+
+    def _mean_costs(self, linear: Tensor, width: int) -> Tensor:
+        weights = np.zeros((len(self.families), linear.shape[1], width))
+        for node, family in enumerate(self.families):
+            for column, child in enumerate(family):
+                weights[node, child, column] = 1 / len(child)
+        rows = take(linear, self._padded(self.samples, 0)) * on(linear, self.real)[:, None]
+        return rows.view(len(self.families), self.height, -1) @ on(linear, weights)

@@ -1,0 +1,89 @@
+"""The Vector baseline (Banerjee and Chakraborty): one batch at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from .._util import Ints, check_int, on, rank_within, take
+from ..problem import Outcome, Problem
+from ..team import Team
+from .admm import ADMM, half_admm
+from .base import Solver, refined
+from .feasible import Assignments
+from .objectives import Quadratic
+
+
+@dataclass(frozen=True, kw_only=True)
+class Vector(Solver):
+    """Each batch minimises the MMD between all samples chosen so far and the rest.
+
+    Each step is a single-column ℓ1/2-ADMM. It chooses among at most `pool` random candidates for
+    each place, with `rank` columns of the factor, which keeps the total cost linear in n. As the
+    paper's baseline, it is not refined unless `refine` is set.
+    """
+
+    refine: bool = False
+    iterations: int = 60
+    pool: int = 8
+    rank: int = 256
+
+    def __post_init__(self) -> None:
+        for name in ("iterations", "pool", "rank"):
+            check_int(name, getattr(self, name), 1)
+
+    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
+        result = team.agree(lambda: self._choose_all(problem, rng, team), len(problem) + 1)
+        outcome = Outcome(result[:-1], bool(result[-1]))
+        return refined(problem, outcome, rng, team) if self.refine else outcome
+
+    def _choose_all(self, problem: Problem, rng: np.random.Generator, team: Team) -> Ints:
+        # With a centred factor, MMD(chosen, rest) is a multiple of the norm of the chosen sum.
+        assignment = np.full(len(problem), -1)
+        mean = problem.sums(problem.start).sum(0)[: self.rank] / len(problem)
+        chosen_sum, misses = mean * 0, 0.0
+        line = np.lexsort((rng.random(len(problem)), problem.classes))
+        n_classes = int(problem.classes.max()) + 1
+        for batch in np.unique(problem.start):
+            team.check()
+            quota = np.bincount(problem.classes[problem.start == batch], minlength=n_classes)
+            wanted = np.maximum(self.pool * quota, 64 * (quota > 0))
+            line = line[assignment[line] < 0]
+            place, count = rank_within(problem.classes[line])
+            window = (place + rng.integers(len(problem))) % count
+            candidates = line[window < wanted[problem.classes[line]]]
+            points = problem.points(candidates, self.rank) - mean
+            linear = points @ chosen_sum
+            if problem.linear is not None:
+                costs = take(problem.linear, candidates)
+                linear += costs[:, batch] - costs[:, batch:].mean(1)
+            classes, counts = np.unique(problem.classes[candidates], return_counts=True)
+            split = np.stack([quota[classes], counts - quota[classes]], 1)
+            chosen, missed = self._choose(points, linear, Assignments(split, 1, points), rng)
+            assignment[candidates[chosen]] = batch
+            chosen_sum, misses = chosen_sum + take(points, chosen).sum(0), misses + missed
+        return np.append(assignment, misses <= 0.25 * max(len(problem), 20))
+
+    def _choose(
+        self, points: Tensor, linear: Tensor, split: Assignments, rng: np.random.Generator
+    ) -> tuple[Ints, float]:
+        """The rows in the first column of `split`, and how far the ADMM ended from them."""
+        centre = split.centre()[..., :1]
+        offset = centre.mT @ points[None]
+        points = points[None] - split.spread(split.group_means(points))
+        linear = linear[None, :, None] + points @ offset.mT
+        scale = points.square().sum(-1).mean().clamp_min(1e-12)
+
+        def project(x: Tensor) -> Tensor:
+            return x - split.spread(split.group_means(x)) + centre
+
+        start = project(0.25 * on(points, rng.standard_normal(tuple(centre.shape))))
+        objective = Quadratic(points / scale.sqrt(), linear / scale)
+        schedule = ADMM(beta=(1.2, 1.2), tau=(0.1, 0.5)).schedule(self.iterations)
+        score = half_admm(objective, project, start, schedule).point.ravel() / 2
+        order = np.lexsort((-score.cpu().numpy(), split.group))
+        chosen = order[rank_within(split.group)[0] < split.quota[split.group, 0]]
+        score[chosen] -= 1
+        return chosen, float(score.square().sum())
