@@ -1,0 +1,1 @@
+"""The studies and benchmarks: python -m experiments NAME."""

@@ -1,0 +1,40 @@
+"""python -m experiments NAME [key=value ...] [--out DIR]"""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import sys
+from pathlib import Path
+
+from mmdbatch._util import check_name
+from train.settings import build, read_toml
+
+from .store import Store
+
+CONFIGS = Path(__file__).parent / "configs"
+KINDS = ("training", "convergence", "quadratics", "benchmark", "variance", "rivals")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    names = sorted(path.stem for path in CONFIGS.glob("*.toml"))
+    parser = argparse.ArgumentParser(
+        prog="python -m experiments", usage=__doc__, allow_abbrev=False
+    )
+    parser.add_argument("name", help=f"a TOML file, or one of: {', '.join(names)}")
+    parser.add_argument("--out", type=Path, help="where results go (default: runs/NAME)")
+    known, overrides = parser.parse_known_args(arguments)
+    try:
+        path = Path(known.name)
+        if path.suffix.lower() != ".toml":
+            path = CONFIGS / f"{check_name('experiment', known.name, names)}.toml"
+        values = read_toml(path, overrides)
+        kind = check_name("kind", values.pop("kind", None), KINDS)
+        module = importlib.import_module(f"experiments.{kind}")
+        module.run(build(module.Settings, values), Store(known.out or Path("runs") / path.stem))
+    except (ValueError, MemoryError, OSError) as error:
+        sys.exit(f"error: {error}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Train an image classifier with shuffled, stratified or MMD batches."""

@@ -1,0 +1,57 @@
+"""python -m train CONFIG.toml [key=value ...]"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+from mmdbatch.storage import Digest
+
+from .config import Config
+from .loop import Record, train
+from .settings import build, read_toml
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m train", usage=__doc__, allow_abbrev=False)
+    parser.add_argument("config", type=Path, help="a TOML file; docs/training.md lists its keys")
+    known, overrides = parser.parse_known_args(arguments)
+    try:
+        config = build(Config, read_toml(known.config, overrides))
+        processes = int(os.environ.get("WORLD_SIZE", "1"))
+        name = Digest(config.identity(), processes).hex()[:8]
+        config.out = config.out or f"runs/{config.dataset}-{config.model}-{config.sampler}-{name}"
+        if processes > 1:
+            _join_process_group(config)
+        records = train(config, lambda record: print(_line(record), flush=True))
+    except (ValueError, MemoryError, OSError) as error:
+        sys.exit(f"error: {error}")
+    if os.environ.get("RANK", "0") == "0":
+        print(f"{len(records)} epochs are done. Results and checkpoint are in {config.out}")
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
+def _join_process_group(config: Config) -> None:
+    on_gpus = torch.cuda.is_available() and config.device != "cpu"
+    if on_gpus:
+        torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
+    dist.init_process_group("nccl" if on_gpus else "gloo")
+
+
+def _line(record: Record) -> str:
+    return (
+        f"epoch {record['epoch']:3.0f}  loss {record['train_loss']:.4f}  "
+        f"test error {record['test_error']:6.2%}  MMD ratio {record['mmd_ratio']:.3f}  "
+        f"set-up {record['setup_seconds']:.1f} s  sampler {record['sampler_seconds']:.1f} s  "
+        f"training {record['train_seconds']:.1f} s"
+    )
+
+
+if __name__ == "__main__":
+    main()

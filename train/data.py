@@ -1,0 +1,141 @@
+"""The data sets, as uint8 images with class numbers."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+from torch.utils.data import DataLoader, Subset, TensorDataset
+
+from mmdbatch._util import seeded
+
+from .config import Config
+
+_PRELOAD_BYTES = 2**30
+
+
+@dataclass(frozen=True)
+class Data:
+    train: Any  # unaugmented: augmentation is applied to each batch
+    test: Any
+    n_classes: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.train[0][0].shape)
+
+
+def load(config: Config) -> Data:
+    return _load(config.dataset, config.root, config.download, config.image_size, config.limit)
+
+
+def batches_of(dataset: Any, batches: Any, workers: int = 0) -> Iterable[tuple[Tensor, Tensor]]:
+    """Tensors in memory are indexed a batch at a time, which is far quicker than collating."""
+    if isinstance(dataset, TensorDataset):
+        images, labels = dataset.tensors
+        return ((images[rows], labels[rows]) for rows in map(torch.as_tensor, batches))
+    return DataLoader(dataset, batch_sampler=batches, num_workers=workers)
+
+
+def augmented(images: Tensor, flip: bool, rng: np.random.Generator) -> Tensor:
+    """A random shift of up to an eighth of the side, and a random mirror image."""
+    count, _, height, width = images.shape
+    pad = height // 8
+    padded = functional.pad(images, (pad,) * 4)
+    corners, mirrored = rng.integers(2 * pad + 1, size=(count, 2)), rng.random(count) < flip / 2
+    crops = [padded[i, :, y : y + height, x : x + width] for i, (y, x) in enumerate(corners)]
+    return torch.stack([c.flip(-1) if m else c for c, m in zip(crops, mirrored, strict=True)])
+
+
+@functools.lru_cache(maxsize=4)
+def _load(name: str, root: str, download: bool, size: int, limit: int) -> Data:
+    if limit:
+        whole = _load(name, root, download, size, 0)
+        train = _subset(whole.train, seeded(0).permutation(len(whole.train))[:limit])
+        return Data(train, whole.test, whole.n_classes)
+    directory = Path(root).expanduser()
+    if name == "digits":
+        from sklearn.datasets import load_digits
+
+        digits = load_digits()
+        images = torch.from_numpy(digits.images[:, None] * 255 / 16).round().byte()
+        return Data(*_hold_out(TensorDataset(images, torch.from_numpy(digits.target))), 10)
+    if name == "folder":
+        return _folder(directory, size)
+    if name == "cifar10" and (directory / "cifar10" / "train").is_dir():
+        return _folder(directory / "cifar10", 32)
+    train, test = (_torchvision(name, directory, split, download) for split in (True, False))
+    return Data(train, test, 10)
+
+
+def _torchvision(name: str, root: Path, train: bool, download: bool) -> TensorDataset:
+    from torchvision import datasets
+
+    kind = datasets.CIFAR10 if name == "cifar10" else datasets.MNIST
+    try:
+        found = kind(root, train=train, download=download)
+    except RuntimeError as error:
+        fix = f"Downloading failed: {error}" if download else "Set root=, or download=true"
+        raise ValueError(f"{kind.__name__} is not in {root}. {fix}") from error
+    images = torch.as_tensor(found.data)
+    images = images[:, None] if images.ndim == 3 else images.permute(0, 3, 1, 2).contiguous()
+    if name == "mnist-hard":
+        images = _distorted(images, seeded(0, train))
+    return TensorDataset(images, torch.as_tensor(found.targets))
+
+
+def _distorted(images: Tensor, rng: np.random.Generator) -> Tensor:
+    """Each digit turned by up to 46°, shifted, blurred, dimmed, and put on a cloudy ground."""
+    draws = torch.from_numpy(rng.uniform(-1, 1, (4, len(images)))).float()
+    cos, sin = (0.8 * draws[0]).cos(), (0.8 * draws[0]).sin()
+    motion = torch.stack([cos, -sin, 0.15 * draws[1], sin, cos, 0.15 * draws[2]], 1).view(-1, 2, 3)
+    grid = functional.affine_grid(motion, list(images.shape), align_corners=False)
+    moved = functional.grid_sample(images / 255, grid, align_corners=False)
+    digit = functional.avg_pool2d(moved, 5, 1, 2) * (0.7 + 0.3 * draws[3]).view(-1, 1, 1, 1)
+    clouds = torch.from_numpy(rng.random((len(images), 1, 4, 4))).float()
+    ground = functional.interpolate(clouds, size=images.shape[2:], mode="bilinear")
+    return ((digit + 0.15 * ground) * 255 / 1.15).round().byte()
+
+
+def _folder(root: Path, size: int) -> Data:
+    """`root/train` with `root/test` or `root/val`, or else the classes themselves."""
+    from torchvision import datasets, transforms
+
+    steps = [transforms.Resize(size), transforms.CenterCrop(size), transforms.PILToTensor()]
+    read = functools.partial(datasets.ImageFolder, transform=transforms.Compose(steps))
+    split = (root / "train").is_dir()
+    held = [root / name for name in ("test", "val") if split and (root / name).is_dir()]
+    try:
+        train, test = read(root / "train" if split else root), read(held[0]) if held else None
+    except FileNotFoundError as error:
+        raise ValueError(f"{root} must hold a folder of images for each class: {error}") from error
+    if test is None:
+        return Data(*_hold_out(_preloaded(train)), len(train.classes))
+    if test.classes != train.classes:
+        raise ValueError(f"{held[0]} must have the same class folders as {root / 'train'}")
+    return Data(_preloaded(train), _preloaded(test), len(train.classes))
+
+
+def _preloaded(dataset: Any) -> Any:
+    if len(dataset) * dataset[0][0].numel() > _PRELOAD_BYTES:
+        return dataset
+    images = torch.stack([dataset[index][0] for index in range(len(dataset))])
+    return TensorDataset(images, torch.tensor(dataset.targets))
+
+
+def _hold_out(dataset: Any) -> tuple[Any, Any]:
+    order, count = seeded(0).permutation(len(dataset)), max(1, len(dataset) // 5)
+    return _subset(dataset, order[count:]), _subset(dataset, order[:count])
+
+
+def _subset(dataset: Any, rows: Any) -> Any:
+    if isinstance(dataset, TensorDataset):
+        return TensorDataset(*(tensor[rows] for tensor in dataset.tensors))
+    return Subset(dataset, rows.tolist())
