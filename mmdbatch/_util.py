@@ -72,7 +72,7 @@ def progress(items: Iterable[Any], label: str, total: int | None = None) -> Iter
 
 
 def rank_within(sorted_keys: Ints) -> tuple[Ints, Ints]:
-    """For each entry of a sorted array: its place in its run of equal keys, and the run's length."""
+    """Each entry's place in its run of equal keys, and that run's length."""
     firsts = np.flatnonzero(np.diff(sorted_keys, prepend=sorted_keys[:1] - 1))
     lengths = np.diff(firsts, append=len(sorted_keys))
     return np.arange(len(sorted_keys)) - np.repeat(firsts, lengths), np.repeat(lengths, lengths)

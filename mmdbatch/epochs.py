@@ -34,19 +34,22 @@ class Clock:
         self._requested: int | None = None  # by set_epoch, which ends the automatic counting
         self._automatic = 0
         self._resume: tuple[int, int] | None = None
+        self._interrupted = False  # a mid-epoch state was loaded after the last set_epoch
         self._moved_on = False  # set_epoch has named another epoch since `current` began
 
     def upcoming(self) -> tuple[int, int]:
         """The epoch and the batch at which the next iterator would start."""
-        epoch = self._automatic if self._requested is None else self._requested
+        epoch = self._automatic if self._requested is None or self._interrupted else self._requested
         return self._resume if self._resume and self._resume[0] == epoch else (epoch, 0)
 
     def request(self, epoch: int) -> None:
-        self._requested = epoch
+        self._requested, self._interrupted = epoch, False
         self._moved_on = self.current is not None and self.current.epoch != epoch
 
     def begin(self, epoch: int, position: int, batches: list[Ints]) -> Pass:
         self.current = Pass(epoch, batches, position, position)
+        if self._requested is not None:
+            self.request(epoch)
         self._automatic, self._resume, self._moved_on = epoch + 1, None, False
         return self.current
 
@@ -62,12 +65,11 @@ class Clock:
     def seek(self, epoch: int, position: int) -> None:
         self.current, self._resume = None, (epoch, position)
         self._automatic = epoch + (0 < position == self.length)
-        if self._requested is not None and 0 < position < self.length:
-            self._requested = epoch
+        self._interrupted = 0 < position < self.length
 
     def skips(self, epoch: int) -> bool:
         """Whether set_epoch has asked for some other epoch than this."""
-        return self._requested not in (None, epoch)
+        return self._requested not in (None, epoch) and not self._interrupted
 
     def overtaken(self, walk: Pass) -> bool:
         return walk is self.current and self._moved_on

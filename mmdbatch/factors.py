@@ -34,7 +34,7 @@ def kernel_factor(name: str, points: Tensor, rows: Ints, rank: int, centre: bool
 
     rng = seeded(0)
     sample = take(points, rng.permutation(rows)[: max(6 * count, 4096)])
-    landmarks = None if direct else _landmarks(sample, count)
+    landmarks = None if direct else _landmarks(name, sample, count)
 
     def lift(chunk: Tensor) -> Tensor:
         return chunk if landmarks is None else gram(name, chunk, landmarks)
@@ -95,10 +95,10 @@ def _principal_axes(
     return values[-rank:].flip(0), vectors[:, -rank:].flip(1).contiguous()
 
 
-def _landmarks(sample: Tensor, count: int) -> Tensor:
-    """Two rounds of k-means. Centres span the kernel better than samples do."""
+def _landmarks(name: str, sample: Tensor, count: int) -> Tensor:
+    """Two rounds of k-means. Centres span a smooth kernel better than samples do."""
     centres = sample[:count]
-    for _ in range(2):
+    for _ in range(0 if name == "laplacian" else 2):
         closeness = torch.addmm(-0.5 * centres.square().sum(1), sample, centres.T)
         nearest = closeness.argmax(1).cpu().numpy()
         sums = group_sums(sample, np.arange(len(sample)), nearest, count) + centres

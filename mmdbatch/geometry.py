@@ -159,5 +159,5 @@ def as_device(device: str | torch.device | None) -> torch.device | None:
         return torch.empty(0, device=device).device
     except (RuntimeError, AssertionError, TypeError) as error:
         raise ValueError(
-            f'device={device!r} is not available here. Use "cpu", or None for where the features are'
+            f'device={device!r} is not available here. Use "cpu", or leave it out'
         ) from error

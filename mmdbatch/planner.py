@@ -77,7 +77,9 @@ class Planner:
             for block, problem, result in zip(blocks, problems, results, strict=True):
                 assignment[block.samples[problem.rows]] = result[:-1]
             errors = (p.sums(result[:-1]) for p, result in zip(problems, results, strict=True))
-            order = team.agree(lambda: balanced_order(errors, layout.n_full, rng), layout.n_full)
+            order = np.arange(layout.n_full)
+            if not self.solver.orders_batches:
+                order = team.agree(lambda: balanced_order(errors, layout.n_full, rng), len(order))
         place = np.append(np.argsort(order), np.arange(layout.n_full, len(layout.sizes)))
         samples = kept[np.argsort(place[assignment[kept]], kind="stable")]
         converged = all(result[-1] for result in results)

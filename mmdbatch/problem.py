@@ -18,7 +18,7 @@ class ConvergenceWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Factor:
-    """Φ with A ≈ ΦΦᵀ. Its columns are principal axes, largest first, so a prefix is a good Φ too."""
+    """Φ with A ≈ ΦΦᵀ. Columns are principal axes, largest first, so a prefix is a good Φ too."""
 
     matrix: Tensor
     exact: bool = False  # A = ΦΦᵀ, and the whole data set is small enough for pairwise swaps

@@ -109,7 +109,7 @@ class MMDBatchSampler(Sampler[list[int]]):
 
     @property
     def sampler(self) -> Sampler[int]:
-        """The same indices as one flat stream. Lightning and Accelerate set the epoch through it."""
+        """The indices as one flat stream. Lightning and Accelerate set the epoch through it."""
         return _IndexStream(self)
 
     @property
@@ -224,9 +224,9 @@ class MMDBatchSampler(Sampler[list[int]]):
             ):
                 self._plan, self._plan_outdated = (solve, self._solve(solve)), False
             self._feedback.detach()
-        if self._background and self._feedback.table is None and self._team().rank == 0:
-            if self._job is None or self._job[0] != solve + 1:
-                self._job = solve + 1, Job(partial(self._planner.plan, solve + 1, None))
+        ahead = self._background and self._feedback.table is None and self._team().rank == 0
+        if ahead and (self._job is None or self._job[0] != solve + 1):
+            self._job = solve + 1, Job(partial(self._planner.plan, solve + 1, None))
         batches = self._layout.shard(self._plan[1], self.rank, self.seed, epoch, reorder=since > 0)
         return self._clock.begin(epoch, position, batches)
 

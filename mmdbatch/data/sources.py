@@ -25,7 +25,7 @@ from torch.utils.data import (
 from .._util import Ints, progress, spans
 from .samples import split_sample, target_key
 
-_IN_MEMORY_SETS = ("torchvision.datasets.mnist.MNIST.", "torchvision.datasets.cifar.CIFAR10.")
+_IN_MEMORY_SETS = ("torchvision.datasets.mnist.MNIST", "torchvision.datasets.cifar.CIFAR10")
 
 
 class Source(ABC):
@@ -64,9 +64,15 @@ def open_source(data: Any, *, raw: bool, column: str | None = None) -> Source:
     if isinstance(data, Tensor | np.ndarray):
         return _Arrays(data)
     items = _Items(data, raw, column)
-    if raw and f"{getter.__module__}.{getter.__qualname__}".startswith(_IN_MEMORY_SETS):
+    if raw and _reader_of(data) in _IN_MEMORY_SETS:
         return _Arrays(data.data, items.targets(np.arange(len(data))))
     return items
+
+
+def _reader_of(data: Any) -> str:
+    """The class that defines `__getitem__`, by name, so that torchvision need not be installed."""
+    owner = next(cls for cls in type(data).__mro__ if "__getitem__" in vars(cls))
+    return f"{owner.__module__}.{owner.__qualname__}"
 
 
 def _check_map_style(data: Any) -> None:
@@ -226,7 +232,7 @@ class _Items(Source):
 
     def files(self, indices: Ints) -> list[str] | None:
         data = self._data
-        stock = type(data).__getitem__.__module__ == "torchvision.datasets.folder"
+        stock = _reader_of(data) == "torchvision.datasets.folder.DatasetFolder"
         if stock and data.transform is _unchanged and data.loader.__module__.startswith("torchv"):
             return [str(data.samples[index][0]) for index in indices]
         return None

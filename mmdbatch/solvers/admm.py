@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -69,7 +68,7 @@ def half_admm(
     of f, which holds for a centred A. The multiplier is kept scaled: U = Λ/β.
     """
     u = torch.zeros_like(y)
-    log, last_beta = _Log(), schedule[0][0]
+    log, last_beta, last_checked = _Log(), schedule[0][0], y
     for step, (beta, tau) in enumerate(schedule, 1):
         if beta != last_beta:
             u, last_beta = u * (last_beta / beta), beta
@@ -79,8 +78,10 @@ def half_admm(
         u.add_(y).sub_(x)  # (4.8)
         if history:  # A has left the X-step, so h of (4.14) loses its ½A
             log.add(beta * (y - previous), beta * (y - x), x, beta * u)
-        if step % _CHECK_EVERY == 0 and _finished(x, y, previous):
-            break
+        if step % _CHECK_EVERY == 0:
+            if _finished(x, last_checked, project):
+                break
+            last_checked = x
     return Relaxed(x + y, settled(x, y), log.history())
 
 
@@ -142,10 +143,10 @@ class PaperADMM(Solver):
         return Relaxed(x + y, settled(x, y), log.history())
 
 
-def _finished(x: Tensor, y: Tensor, previous: Tensor) -> bool:
-    """X is binary, and Y has stopped on it."""
-    gaps = torch.stack([(x - x.round()).norm(), (y - x).norm(), (y - previous).norm()])
-    return float(gaps.max()) < 1e-3 * math.sqrt(x.shape[-2])
+def _finished(x: Tensor, last_checked: Tensor, project: Callable[[Tensor], Tensor]) -> bool:
+    """The stopping rule: X is binary, feasible, and the same as at the last check."""
+    gaps = torch.stack([x - x.round(), project(x) - x, x - last_checked])
+    return float(gaps.abs().max()) < 1e-6
 
 
 class _Log:

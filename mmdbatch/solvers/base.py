@@ -25,6 +25,8 @@ _TINY_RESTARTS = 8
 class Solver(ABC):
     """A method for problem (1.1). Solvers hold settings only, so they can be shared and pickled."""
 
+    orders_batches: ClassVar[bool] = False  # the order of its batches is part of the method
+
     @property
     def must_converge(self) -> bool:
         """Whether a failure to converge deserves a warning."""
@@ -47,7 +49,10 @@ class Sweep(Solver):
     def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
         def work() -> Ints:
             assignment = _build(problem, rng, team)
-            return _improve(problem, assignment, self.passes, rng, team)
+            assignment = _improve(problem, assignment, self.passes, rng, team)
+            # Stripes go by norm, which says nothing about where G wants a sample.
+            with_costs = problem.linear is not None and problem.factor.exact
+            return swap(problem, assignment, rng, team) if with_costs else assignment
 
         return Outcome(team.agree(work, len(problem)))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
@@ -17,6 +18,7 @@ from .objectives import Quadratic, Smooth
 from .tree import Relaxed, settled
 
 _POWER = 0.75
+_EPSILON = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +56,14 @@ class Continuation:
     round_every: int = 1
 
 
+def paper_sigmas(least_curvature: float) -> list[float]:
+    """(4.10): from a σ < 0 that makes the problem convex, halving, through 0, then doubling."""
+    first = min(least_curvature / (_POWER * (1 - _POWER)) * _EPSILON ** (2 - _POWER), -1.0)
+    halvings = math.ceil(math.log2(-first))
+    rising = [-first * 2.0 ** (k - halvings) for k in range(20)]
+    return [*(first / 2**k for k in range(halvings + 1)), 0.0, *rising]
+
+
 def lp_restarts(
     objective: Smooth,
     polytope: Polytope,
@@ -82,7 +92,7 @@ def _lp(
 ) -> Relaxed:
     """Algorithm 2. It follows `objective`, and returns the rounded iterate best for `judge`."""
     x = polytope.project_polytope(polytope.random_point(rng, 0.01))
-    best, least, epsilon = x, np.inf, 0.1
+    best, least, epsilon = x, np.inf, _EPSILON
     for stage, sigma in enumerate(schedule.sigmas, 1):
         before = least
         regularised = _Regularised(objective, sigma, epsilon)

@@ -7,6 +7,7 @@ Goldschmidt, Hochbaum and Yang), here in kernel space and with look-ahead.
 from __future__ import annotations
 
 import numpy as np
+import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
@@ -44,19 +45,22 @@ def sweep(
     sums = matrix.new_zeros(problem.n_batches, matrix.shape[1]) if build else None
     sums = problem.sums(assignment) if sums is None else sums
     occupancy = _Occupancy(problem, assignment) if problem.rare.any() else None
-    energy_left = energies.sum()
+    energy_left = np.bincount(assignment, energies, problem.n_batches)  # for each batch
+    sizes = np.bincount(assignment, minlength=problem.n_batches)
+    urgency = sizes.max() / sizes.clip(1)  # an error weighs more in a short batch
     for stripe in stripes:
         team.check()
-        energy = energies[stripe]
-        energy_left -= energy.sum()
         batches = assignment[stripe]
+        energy_left[batches] -= energies[stripe]
         points, rest = problem.points(stripe), take(sums, batches)
         if not build:
             rest -= points
         weighted = rest
         if lookahead and problem.linear is None:
-            to_come = max(energy_left, 0) / problem.n_batches / max(energy.mean(), 1e-30)
-            weighted = rest / (1 + lookahead * to_come * problem.factor.spectrum)
+            to_come = energy_left[batches].clip(0) / max(energies[stripe].mean(), 1e-30)
+            discount = torch.outer(on(rest, lookahead * to_come), problem.factor.spectrum).add_(1)
+            weighted = torch.div(rest, discount, out=discount)
+            weighted *= on(rest, urgency[batches, None])
         cost = weighted @ points.T
         if problem.linear is not None:
             cost += take(problem.linear, stripe).index_select(1, on(cost, batches)).T
@@ -114,7 +118,7 @@ class _Occupancy:
     """Keeps two samples of one rare class out of the same batch."""
 
     def __init__(self, problem: Problem, assignment: Ints) -> None:
-        # Past the cap, classes share a row. That forbids a few harmless moves and allows no bad one.
+        # Past the cap, classes share a row. That only forbids a few harmless moves.
         rows = min(int(problem.classes.max()) + 1, 1 + _OCCUPANCY_CELLS // problem.n_batches)
         self._row = problem.classes % rows
         self._counts = np.zeros((rows, problem.n_batches), np.int32)

@@ -144,7 +144,9 @@ class _Stack:
         scale = points.square().mean(1).sum(-1)
         if problem.linear is not None:
             scale = torch.maximum(scale, linear.square().mean((1, 2)).sqrt())
-        scale = torch.where(scale > 1e-12, scale, 1.0)[:, None, None]
+        scale = torch.where(scale > 1e-12 * float(problem.factor.energies.mean()), scale, 1.0)[
+            :, None, None
+        ]
         return Quadratic(points.div_(scale.sqrt()), linear.div_(scale)), feasible
 
     def batches(self, column: Ints) -> Ints:

@@ -29,6 +29,7 @@ class Vector(Solver):
     iterations: int = 60
     pool: int = 8
     rank: int = 256
+    orders_batches = True
 
     def __post_init__(self) -> None:
         for name in ("iterations", "pool", "rank"):
@@ -74,7 +75,8 @@ class Vector(Solver):
         offset = centre.mT @ points[None]
         points = points[None] - split.spread(split.group_means(points))
         linear = linear[None, :, None] + points @ offset.mT
-        scale = points.square().sum(-1).mean().clamp_min(1e-12)
+        scale = points.square().sum(-1).mean()
+        scale = torch.where(scale > 0, scale, 1.0)
 
         def project(x: Tensor) -> Tensor:
             return x - split.spread(split.group_means(x)) + centre

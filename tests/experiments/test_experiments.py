@@ -1,0 +1,121 @@
+import itertools
+import json
+
+import numpy as np
+import pytest
+
+from experiments import __main__ as command
+from experiments import binary, qap, training
+from experiments.quadratics import Quadratics
+from experiments.store import table
+from train.config import Config
+from train.settings import build, read_toml
+
+
+def run(tmp_path, name, *overrides):
+    command.main([name, *overrides, "--out", str(tmp_path)])
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+    lines = (tmp_path / "table.md").read_text().splitlines()
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines if "|" in line][2:]
+
+
+@pytest.mark.parametrize("path", sorted(command.CONFIGS.glob("*.toml")), ids=lambda path: path.stem)
+def test_shipped_configs_are_valid(path):
+    values = read_toml(path)
+    kind = values.pop("kind")
+    settings = build(__import__(f"experiments.{kind}", fromlist=["Settings"]).Settings, values)
+    if kind == "training":
+        for setup, method in itertools.product(
+            training._setups(settings).values(), settings.methods.values()
+        ):
+            assert (
+                build(Config, {k: v for k, v in (setup | method).items() if k != "lr_grid"}).epochs
+                > 1
+            )
+
+
+def test_training_study_picks_a_rate_and_resumes(tmp_path, monkeypatch):
+    config = tmp_path / "study.toml"
+    config.write_text(
+        'kind = "training"\nseeds = [0, 1]\n[base]\nepochs = 2\nlimit = 320\nsolver = "sweep"\n'
+        'lr_grid = [1e-6, 0.01, 50]\n[methods]\nshuffle = {sampler = "shuffle"}\nmmd = {}\n'
+    )
+    rows = run(tmp_path, str(config))
+    assert [row[:2] for row in rows] == [["lr 0.01", "shuffle"], ["lr 0.01", "mmd"]]
+    assert len(json.loads(next(tmp_path.glob("raw/*/results.json")).read_text())["epochs"]) == 2
+    monkeypatch.setattr("train.loop._Run.epoch", lambda *_: pytest.fail("trained again"))
+    assert run(tmp_path, str(config)) == rows
+
+
+def test_epochs_to_reach():
+    assert training.epochs_to_reach(np.array([8, 4, 1]), 2) == pytest.approx(2.5)
+    assert training.epochs_to_reach(np.array([8, 4]), 2) is None
+
+
+def test_figure_1_terminates_only_for_a_large_eta(tmp_path):
+    small, large = run(tmp_path, "figure1", "beta_eta=[[20, 0.01], [100, 1]]", "iterations=3000")
+    assert small[3] == "never" and int(large[2]) < 3000 and float(large[5]) < 1e-6
+
+
+def test_quadratics(tmp_path):
+    problem = Quadratics.draw([3, 2], 5, np.random.default_rng(0))
+    gradients = np.einsum("nij,nj->ni", problem.q[problem.group], problem.minimisers()) + problem.g
+    assert np.allclose(gradients, 0)
+    overrides = "groups=[[10, 10, 10, 10]]", "runs=1", "epochs=100", "optimizers=['sgd']"
+    ((*_, random, vector, matrix),) = run(tmp_path, "table1", *overrides)
+    assert max(float(vector), float(matrix)) < float(random) - 1
+
+
+def test_benchmark(tmp_path):
+    suite = (
+        "{name='s', data='digits', n=512, batch_size=32, epochs=1, methods=['shuffle', 'sweep']}"
+    )
+    shuffle, sweep = run(tmp_path, "benchmark", f"suite=[{suite}]")
+    assert float(sweep[1]) < 0.35 < 0.7 < float(shuffle[1]) and 0.1 < float(sweep[-1]) < 3
+
+
+def test_variance(tmp_path):
+    config = tmp_path / "v.toml"
+    config.write_text(
+        'kind = "variance"\nbase = {epochs = 1, limit = 640, solver = "sweep"}\nsetups = {d = {}}\n'
+        "[variants]\ninputs = {labels = false}\nlabels = {}\n"
+    )
+    inputs, labels = run(tmp_path, str(config))
+    assert float(labels[1]) < float(inputs[1]) < 1
+
+
+def test_qap_against_enumeration(tmp_path):
+    a, b = np.random.randint(10, size=(2, 6, 6))
+    best = min(
+        sum(a[i, j] * b[p[i], p[j]] for i, j in np.ndindex(6, 6))
+        for p in itertools.permutations(range(6))
+    )
+    (tmp_path / "t.dat").write_text(" ".join(map(str, [6, *a.ravel(), *b.ravel()])))
+    (tmp_path / "t.sln").write_text(f"6 {best}")
+    a, b, value = qap.read_qaplib(tmp_path / "t.dat")
+    assert qap.cost(a, b, qap.solve_qap(a, b, restarts=3, seed=0)) == value == best
+    local = qap.two_opt(a, b, np.arange(6))
+    for i, j in itertools.combinations(range(6), 2):
+        other = local.copy()
+        other[[i, j]] = other[[j, i]]
+        assert qap.cost(a, b, other) >= qap.cost(a, b, local)
+
+
+@pytest.mark.parametrize("penalty", "gh")
+def test_binary_recovery(penalty):
+    assert (
+        np.median([binary.recovery_accuracy(150, 250, 75, penalty, seed) for seed in range(3)]) == 1
+    )
+
+
+def test_max_cut_against_enumeration(tmp_path):
+    edges = [pair for pair in itertools.combinations(range(12), 2) if np.random.rand() < 0.4]
+    lines = [f"12 {len(edges)}", *(f"{i + 1} {j + 1} 1" for i, j in edges)]
+    (tmp_path / "g.txt").write_text("\n".join(lines))
+    sides = itertools.product((0, 1), repeat=12)
+    best = max(sum(side[i] != side[j] for i, j in edges) for side in sides)
+    assert binary.max_cuts(binary.read_graph(tmp_path / "g.txt"), 5, 0).max() == best
+
+
+def test_names_stay_text_in_tables():
+    assert table(["a"], [["<b>|\n[x]"]]).splitlines()[-1] == r"| \<b\>\| \[x\] |"

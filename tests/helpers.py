@@ -1,0 +1,90 @@
+import os
+import re
+import socket
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.distance import pdist
+from sklearn.datasets import load_digits
+from sklearn.metrics.pairwise import rbf_kernel
+
+ROOT = Path(__file__).parents[1]
+
+
+@cache
+def _digits():
+    return load_digits()
+
+
+def digits(n=320):
+    """Images of 8×8 values from 0 to 16, and their classes."""
+    return _digits().images[:n].copy(), _digits().target[:n].copy()
+
+
+def blobs(n=120, classes=3, seed=0):
+    rng = np.random.default_rng(seed)
+    labels = rng.integers(classes, size=n)
+    return rng.normal(size=(classes, 4))[labels] * 2 + rng.normal(size=(n, 4)), labels
+
+
+def gaussian_kernel(x):
+    x = np.asarray(x, float).reshape(len(x), -1)
+    squared = pdist(x, "sqeuclidean")
+    return rbf_kernel(x, gamma=0.5 / np.median(squared[squared > 0]))
+
+
+def kernel_ratio(kernel, batches):
+    """The MMD ratio from its definition, with nothing from the package."""
+    n = len(kernel)
+    centred = kernel - kernel.mean(0) - kernel.mean(1, keepdims=True) + kernel.mean()
+    batches = list(batches)
+    found = sum(centred[np.ix_(batch, batch)].sum() / len(batch) for batch in batches)
+    return found / sum(np.trace(centred) / n * (n - len(batch)) / (n - 1) for batch in batches)
+
+
+def ratio(x, batches):
+    return kernel_ratio(gaussian_kernel(x), batches)
+
+
+def flat(batches):
+    return [index for batch in batches for index in batch]
+
+
+def as_sets(batches):
+    return {frozenset(batch) for batch in batches}
+
+
+def code_block(page, heading=""):
+    """The first Python block after a heading."""
+    text = (ROOT / page).read_text(encoding="utf-8")
+    return re.search(r"```python\n(.*?)```", text[text.index(heading) :], re.DOTALL)[1]
+
+
+def run_python(arguments, cwd, processes=1, check=True, path=ROOT):
+    environment = {
+        **os.environ,
+        "PYTHONPATH": str(path),
+        "OMP_NUM_THREADS": "1",
+        "CUDA_VISIBLE_DEVICES": "",
+        "ACCELERATE_USE_CPU": "true",
+        "HF_HUB_OFFLINE": "1",
+        "MASTER_ADDR": "127.0.0.1",
+    }
+    launcher = []
+    if processes > 1:
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = probe.getsockname()[1]
+        launcher = ["-m", "torch.distributed.run", f"--nproc-per-node={processes}"]
+        launcher += ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    if sys.platform == "linux":
+        environment["GLOO_SOCKET_IFNAME"] = "lo"
+    command = [sys.executable, *launcher, *map(str, arguments)]
+    done = subprocess.run(
+        command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=300
+    )
+    assert not check or done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
+    return done

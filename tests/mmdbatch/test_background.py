@@ -1,0 +1,51 @@
+import threading
+
+import pytest
+from helpers import blobs, run_python
+
+from mmdbatch import MMDBatchSampler
+from mmdbatch.solvers import Sweep
+
+
+class Spy(Sweep):
+    def run(self, problem, rng, team):
+        Spy.threads.append(threading.current_thread())
+        if len(Spy.threads) == Spy.fail_at:
+            raise ZeroDivisionError
+        return super().run(problem, rng, team)
+
+
+@pytest.mark.parametrize("refresh_every", [1, 2])
+def test_same_batches_whatever_the_epochs(refresh_every):
+    x, labels = blobs()
+    options = {"labels": labels, "refresh_every": refresh_every}
+    plain, ahead = (MMDBatchSampler(x, 16, background=flag, **options) for flag in (False, True))
+    for epoch in (0, 1, 2, 7, 8):
+        plain.set_epoch(epoch), ahead.set_epoch(epoch)
+        assert list(plain) == list(ahead)
+        if epoch == 7:
+            for sampler in (plain, ahead):
+                sampler.observe(x[:, :3], labels, indices=range(120))
+
+
+def test_solves_off_the_main_thread_and_errors_reach_the_caller():
+    Spy.threads, Spy.fail_at = [], 3
+    sampler = MMDBatchSampler(blobs()[0], 16, solver=Spy(), background=True)
+    list(sampler), list(sampler)
+    with pytest.raises(ZeroDivisionError):
+        list(sampler)
+    assert [thread is threading.main_thread() for thread in Spy.threads] == [True, False, False]
+    assert sampler.epoch == 2 and len(list(sampler)) == 8
+
+
+def test_fork_and_exit_in_mid_solve_are_clean(tmp_path):
+    script = """
+import os, torch, mmdbatch
+sampler = mmdbatch.MMDBatchSampler(torch.randn(600, 9), 16, background=True)
+list(sampler)
+if not os.fork():
+    os._exit(len(list(sampler)))
+print(os.waitstatus_to_exitcode(os.wait()[1]), len(list(sampler)))
+"""
+    done = run_python(["-c", script], tmp_path)
+    assert (done.stdout, done.stderr) == ("38 38\n", "")

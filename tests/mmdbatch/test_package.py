@@ -1,0 +1,18 @@
+import shutil
+import zipfile
+
+from helpers import ROOT, code_block, run_python
+
+
+def test_a_wheel_runs_the_readme_example_outside_the_checkout(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    for name in ("mmdbatch", "train"):
+        shutil.copytree(ROOT / name, source / name)
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    run_python(["-m", "build", "--wheel", "--no-isolation", "-o", tmp_path], source, path=site)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site)
+    assert (site / "mmdbatch" / "py.typed").exists() and not (site / "train").exists()
+    script = code_block("README.md") + "import mmdbatch; print(mmdbatch.__file__)"
+    result, location = run_python(["-c", script], tmp_path, path=site).stdout.splitlines()
+    assert float(result.split()[-1]) < 0.2 and location.startswith(str(site))

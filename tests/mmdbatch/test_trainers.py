@@ -1,0 +1,155 @@
+"""The recipes of docs/trainers.md, run as scripts against the real libraries."""
+
+import json
+
+import pytest
+import torch
+from helpers import as_sets, blobs, code_block, flat, run_python
+from torch.utils.data import TensorDataset
+
+from mmdbatch import MMDBatchSampler
+
+# The first input of each sample is its index, and the model writes down what it is fed.
+PREAMBLE = """
+import json, os, torch
+x, y = torch.load("data.pt", weights_only=True)
+
+class Model(torch.nn.Linear):
+    def forward(self, inputs, labels=None):
+        with open(f"seen{os.environ.get('LOCAL_RANK', 0)}", "a") as log:
+            print(json.dumps((inputs[:, 0] * 64).round().int().tolist()), file=log)
+        outputs = super().forward(inputs)
+        if labels is None:
+            return outputs
+        return {"loss": torch.nn.functional.cross_entropy(outputs, labels)}
+
+model, dataset = Model(5, 3), torch.utils.data.TensorDataset(x, y)
+devices, checkpoint = int(os.environ.get("WORLD_SIZE", 1)), None
+"""
+DICTS = 'dataset = [{"inputs": inputs, "labels": label} for inputs, label in dataset]\n'
+X = torch.column_stack([torch.arange(128) / 64, torch.tensor(blobs(128)[0]).float()])
+Y = torch.tensor(blobs(128)[1])
+
+
+def recipe(name):
+    return code_block("docs/trainers.md", f"## {name}\n")
+
+
+def run_script(directory, script, processes=1, check=True):
+    torch.save((X, Y), directory / "data.pt")
+    (directory / "script.py").write_text(PREAMBLE + script)
+    return run_python(["script.py"], directory, processes, check)
+
+
+def epochs_seen(directory, processes):
+    logs = [(directory / f"seen{rank}").read_text().splitlines() for rank in range(processes)]
+    batches = [json.loads(line) for step in zip(*logs, strict=True) for line in step]
+    return [batches[first : first + 8] for first in range(0, len(batches), 8)]
+
+
+def expected_epochs(count):
+    sampler = MMDBatchSampler(TensorDataset(X, Y), 16)
+    return [list(sampler) for _ in range(count)]
+
+
+@pytest.mark.parametrize(
+    ("name", "processes"),
+    [
+        ("DataLoader", 1),
+        ("torch.distributed", 2),
+        ("Lightning", 2),
+        ("Accelerate", 1),
+        ("Accelerate", 2),
+        ("Transformers Trainer", 1),
+        ("Transformers Trainer", 2),
+        ("torchdata", 1),
+    ],
+)
+def test_recipe(name, processes, tmp_path):
+    run_script(tmp_path, DICTS * name.startswith("Transformers") + recipe(name), processes)
+    first, second = epochs_seen(tmp_path, processes)
+    assert sorted(flat(first)) == sorted(flat(second)) == list(range(128))
+    assert not as_sets(first) & as_sets(second)
+    expected = expected_epochs(2)
+    assert first == expected[0]
+    assert (second == expected[1]) == ("observe" not in recipe(name))
+
+
+def test_lightning_on_one_device_resumes_with_workers(tmp_path):
+    script = recipe("Lightning").replace("self.sampler)", "self.sampler, num_workers=2)")
+    script = script.replace("self.sampler.observe", "# ")
+    script += """
+trainer.save_checkpoint("last.ckpt")
+lightning.Trainer(max_epochs=4).fit(Task(), ckpt_path="last.ckpt")
+"""
+    run_script(tmp_path, script)
+    assert epochs_seen(tmp_path, 1) == expected_epochs(4)
+
+
+def test_lightning_ddp_names_the_setting_it_needs(tmp_path):
+    script = recipe("Lightning").replace(", use_distributed_sampler=False", "")
+    assert "use_distributed_sampler=False" in run_script(tmp_path, script, 2, check=False).stderr
+
+
+def test_accelerate_refuses_to_shard_twice():
+    from accelerate.data_loader import BatchSamplerShard
+
+    with pytest.raises(ValueError, match="without num_replicas"):
+        list(BatchSamplerShard(MMDBatchSampler(X, 16, num_replicas=2, rank=0), 2, 0))
+
+
+def test_ranks_share_the_work_and_agree(tmp_path):
+    script = """
+import pytest, torch.distributed as dist
+from accelerate.data_loader import BatchSamplerShard
+from mmdbatch import Kernel, MMDBatchSampler
+from mmdbatch.solvers import ADMM
+
+dist.init_process_group("gloo")
+rank, stacks = dist.get_rank(), []
+
+def gathered(value):
+    values = [None, None]
+    dist.all_gather_object(values, value)
+    return values
+
+def assert_one_partition(batches, n):
+    assert sorted(i for shard in gathered(list(batches)) for b in shard for i in b) == list(range(n))
+
+class Counting(ADMM):
+    def relax(self, *node):
+        stacks.append(1)
+        if self.iterations == 7 and rank == 1:
+            raise ZeroDivisionError
+        return super().relax(*node)
+
+big = torch.randn(17000, 3, generator=torch.manual_seed(0))
+noise = 1e-3 * torch.randn(17000, 3, generator=torch.manual_seed(rank))
+options = {"kernel": Kernel(rank=6), "num_replicas": 2, "rank": rank}
+for data, more in [(big + noise, {}), (x + noise[:128, :1], {"labels": y})]:
+    stacks.clear()
+    assert_one_partition(MMDBatchSampler(data, 100 if len(data) > 128 else 16, solver=Counting(), **options, **more), len(data))
+    assert stacks, "this rank did none of the work"
+
+ahead = MMDBatchSampler(x + noise[:128, :1], 16, background=True, **options)
+for _ in range(2):
+    assert_one_partition(ahead, 128)
+
+with pytest.raises(ZeroDivisionError if rank else RuntimeError):
+    list(MMDBatchSampler(dataset, 16, solver=Counting(iterations=7), **options))
+with pytest.raises(RuntimeError, match="ranks differ"):
+    list(MMDBatchSampler(dataset, 16, seed=rank, **options))
+
+whole = MMDBatchSampler(dataset, 16)
+assert len(whole) == 8 and (rank or len(list(MMDBatchSampler(dataset, 16))) == 8)
+for rows in BatchSamplerShard(whole, 2, rank):
+    with pytest.raises(RuntimeError, match="indices="):
+        whole.observe(x[rows, 1:4], y[rows])
+    whole.observe(x[rows, 1:4], y[rows], indices=rows)
+expected = x[:, 1:4].softmax(1) - torch.nn.functional.one_hot(y)
+assert torch.allclose(whole.state_dict()["residuals"], expected, atol=1e-6)
+assert_one_partition(BatchSamplerShard(whole, 2, rank), 128)
+dist.destroy_process_group()
+print("all agreed")
+"""
+    assert run_script(tmp_path, script, 2).stdout.count("all agreed") == 2
