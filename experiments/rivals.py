@@ -26,6 +26,7 @@ class Settings:
     gset: dict[str, Any]
     root: str = "data"
     restarts: int = 9
+    steps: int = 100  # of projected gradient, at most, for each σ
     recovery_shape: list[int] = field(default_factory=lambda: [500, 1000])
     ones: list[int] = field(default_factory=lambda: [100, 300])
     trials: int = 20
@@ -34,10 +35,11 @@ class Settings:
 
 def run(settings: Settings, store: Store) -> None:
     root, seed, trials = Path(settings.root), settings.seed, settings.trials
+    restarts, steps = settings.restarts, settings.steps
     gaps = {
         name: store.remember(
-            {"qap": name, "restarts": settings.restarts, "seed": seed},
-            partial(_gaps, root / "qaplib" / f"{name}.dat", settings.restarts, seed),
+            {"qap": name, "restarts": restarts, "steps": steps, "seed": seed},
+            partial(_gaps, root / "qaplib" / f"{name}.dat", restarts, steps, seed),
         )
         + paper
         for name, paper in settings.qaplib.items()
@@ -49,9 +51,9 @@ def run(settings: Settings, store: Store) -> None:
 
     recovery_rows = []
     for ones, penalty in itertools.product(settings.ones, "gh"):
-        case = [*settings.recovery_shape, ones, penalty]
+        case: list[Any] = [*settings.recovery_shape, ones, penalty]
         found = [
-            store.remember({"recovery": case, "seed": k}, partial(recovery_accuracy, *case, k))
+            store.remember({"recovery": case, "seed": k}, partial(recovery_accuracy, *case, seed=k))
             for k in range(seed, seed + trials)
         ]
         exact = f"{sum(accuracy == 1 for accuracy in found)} of {trials}"
@@ -80,14 +82,14 @@ def _cuts(path: Path, trials: int, seed: int) -> list[float]:
     return list(map(float, max_cuts(read_graph(path), trials, seed)))
 
 
-def _gaps(path: Path, restarts: int, seed: int) -> list[float]:
+def _gaps(path: Path, restarts: int, steps: int, seed: int) -> list[float]:
     a, b, best = read_qaplib(path)
     rng = seeded(seed)
     starts = ["barycenter"] + ["randomized"] * restarts
     scipy = [quadratic_assignment(a, b, options={"P0": p, "rng": rng}).col_ind for p in starts]
     values = [
-        cost(a, b, solve_qap(a, b, 0, seed)),
-        cost(a, b, solve_qap(a, b, restarts, seed)),
+        cost(a, b, solve_qap(a, b, 0, seed, steps)),
+        cost(a, b, solve_qap(a, b, restarts, seed, steps)),
         cost(a, b, scipy[0]),
         min(cost(a, b, two_opt(a, b, permutation)) for permutation in scipy),
     ]

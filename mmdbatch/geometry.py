@@ -42,6 +42,7 @@ class Geometry:
     batch_size: int
     fingerprint: str
     cache: Cache
+    column: str | None  # where the dataset keeps its labels, if the user named it
 
     @classmethod
     def of(
@@ -61,7 +62,7 @@ class Geometry:
         found = extract(source, features, as_device(device), cache)
         targets = given or read_targets(source, labels)
         points = to_unit_bandwidth(found, kernel)
-        return cls(points, targets, kernel, batch_size, found.fingerprint, cache)
+        return cls(points, targets, kernel, batch_size, found.fingerprint, cache, column)
 
     @property
     def n(self) -> int:
@@ -85,7 +86,8 @@ class Geometry:
         from_data = isinstance(features, str) or callable(features)
         if from_data and data is None:
             raise ValueError("A copied sampler has no dataset. Give set_features() an n×d array")
-        source = open_source(data if from_data else self.points, raw=not callable(features))
+        data = data if from_data else self.points
+        source = open_source(data, raw=not callable(features), column=self.column)
         found = extract(source, features, self.points.device, Cache(None))
         return self.with_points(to_unit_bandwidth(found, self.kernel))
 

@@ -183,7 +183,8 @@ def _warn_of_dominant_columns(matrix: Tensor) -> None:
     variances = variances[variances > 0]
     for count in range(1, min(8, len(variances) // 2) + 1):
         rest = variances[count:]
-        if variances[count - 1] > 100 * rest[0] and variances[:count].sum() > 20 * rest.sum():
+        far_larger = variances[count - 1] > 100 * rest.median()
+        if far_larger and variances[:count].sum() > 20 * rest.sum():
             warnings.warn(
                 f"Column {', '.join(map(str, columns[:count].tolist()))} of the features is in "
                 "such large units that it alone would decide the batches. If that is not meant, "

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._util import Floats, Ints
+from .._util import Bools, Floats, Ints
 from .sources import Source, is_label
 
 
@@ -87,7 +87,7 @@ def _as_array(labels: Any) -> NDArray[Any]:
         ) from error
 
 
-def _require_present(missing: NDArray[Any]) -> None:
+def _require_present(missing: Bools | np.bool_) -> None:
     if missing.any():
         raise ValueError(
             f"The labels are missing, NaN or infinite, first in row {int(missing.argmax())}. "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -95,7 +96,7 @@ class Relaxation(Solver):
             int(np.clip(len(problem) // 4, *self._budget)) if exact else self._budget[0]
         )
         rank = self.rank or (None if exact else _LARGE_RANK)
-        outcome = solve_tree(problem, lambda *node: self.relax(*node, steps), rank, rng, team)
+        outcome = solve_tree(problem, partial(self.relax, steps=steps), rank, rng, team)
         return refined(problem, outcome, rng, team) if self.refine else outcome
 
 

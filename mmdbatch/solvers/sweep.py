@@ -46,8 +46,6 @@ def sweep(
     sums = problem.sums(assignment) if sums is None else sums
     occupancy = _Occupancy(problem, assignment) if problem.rare.any() else None
     energy_left = np.bincount(assignment, energies, problem.n_batches)  # for each batch
-    sizes = np.bincount(assignment, minlength=problem.n_batches)
-    urgency = sizes.max() / sizes.clip(1)  # an error weighs more in a short batch
     for stripe in stripes:
         team.check()
         batches = assignment[stripe]
@@ -60,7 +58,6 @@ def sweep(
             to_come = energy_left[batches].clip(0) / max(energies[stripe].mean(), 1e-30)
             discount = torch.outer(on(rest, lookahead * to_come), problem.factor.spectrum).add_(1)
             weighted = torch.div(rest, discount, out=discount)
-            weighted *= on(rest, urgency[batches, None])
         cost = weighted @ points.T
         if problem.linear is not None:
             cost += take(problem.linear, stripe).index_select(1, on(cost, batches)).T

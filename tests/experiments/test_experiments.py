@@ -66,7 +66,10 @@ def test_quadratics(tmp_path):
     assert max(float(vector), float(matrix)) < float(random) - 1
 
 
-def test_benchmark(tmp_path):
+def test_benchmark(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "experiments.workloads._median_seconds", lambda work: 1.0
+    )  # slow, and not under test
     suite = (
         "{name='s', data='digits', n=512, batch_size=32, epochs=1, methods=['shuffle', 'sweep']}"
     )

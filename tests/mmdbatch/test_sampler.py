@@ -150,7 +150,7 @@ def test_few_pairs_meet_again(solver):
     assert len(first & second) / len(first) < 0.05
 
 
-def test_no_trend_and_a_fair_short_batch():
+def test_order_carries_no_trend():
     x, labels = digits(624)
     x = x.reshape(624, -1)
     norms, sampler = np.linalg.norm(x - x.mean(0), axis=1), quick(x, 32, labels=labels)
@@ -160,7 +160,12 @@ def test_no_trend_and_a_fair_short_batch():
         assert abs(spearmanr(np.tile(range(32), len(within)), within.ravel())[0]) < 0.04
     errors = np.array([[np.linalg.norm(x[b].mean(0) - x.mean(0)) for b in e[:-1]] for e in epochs])
     assert abs(spearmanr(np.tile(range(19), 12), errors.ravel())[0]) < 0.2
-    assert ratio(x, [epoch[-1] for epoch in epochs]) < 0.5
+
+
+def test_the_short_batch_is_as_good_as_a_full_one_of_its_size():
+    x, _ = digits(624)
+    sampler = quick(x, 32)
+    assert ratio(x, [list(sampler)[-1] for _ in range(12)]) < 1.25 * ratio(x, quick(x, 16))
 
 
 def test_order_keeps_running_sums_small():

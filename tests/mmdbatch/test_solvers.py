@@ -107,7 +107,7 @@ def test_algorithm_as_printed_matches_a_transcription():
 
 def test_history_ends_binary_and_the_rule_stops_early():
     solver = ADMM(history=True, iterations=2000)
-    history = solve(gaussian_kernel(blobs(48)[0]), None, [12] * 4, solver=solver).history
+    history = solve(gaussian_kernel(digits(48)[0]), None, [12] * 4, solver=solver).history
     assert history.nonbinary_share[0] > 0.1 and history.nonbinary_share[-1] == 0
     assert len(history.h) < 2000
 

@@ -117,11 +117,11 @@ def assert_one_partition(batches, n):
     assert sorted(i for shard in gathered(list(batches)) for b in shard for i in b) == list(range(n))
 
 class Counting(ADMM):
-    def relax(self, *node):
+    def relax(self, *node, steps):
         stacks.append(1)
         if self.iterations == 7 and rank == 1:
             raise ZeroDivisionError
-        return super().relax(*node)
+        return super().relax(*node, steps)
 
 big = torch.randn(17000, 3, generator=torch.manual_seed(0))
 noise = 1e-3 * torch.randn(17000, 3, generator=torch.manual_seed(rank))
