@@ -51,6 +51,8 @@ def read_arrays(path: str | os.PathLike[str]) -> Arrays:
 def check_version(found: object, supported: int, what: str) -> None:
     if found is None:
         raise ValueError(f"This is not {what}: it has no format version")
+    if not isinstance(found, int):
+        raise ValueError(f"The version of {what} must be a whole number, but got {found!r}")
     if found != supported:
         raise ValueError(
             f"This is {what} of format version {found!r}, but this mmdbatch reads version "

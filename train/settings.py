@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import dataclasses
+import re
 import tomllib
 import typing
 from collections.abc import Iterable, Mapping
@@ -31,7 +32,10 @@ def read_toml(path: Path, overrides: Iterable[str] = ()) -> dict[str, Any]:
     except UnicodeError as error:
         raise ValueError(f"{path} is not UTF-8 text ({error}). Save it as UTF-8") from error
     except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"{path} is not valid TOML: {error}") from error
+        place = re.search(r"line (\d+)", str(error))
+        # Escaped, so that a no-break space or a curly quote shows.
+        line = f": {[*text.splitlines(), ''][int(place[1]) - 1]!a}" if place else ""
+        raise ValueError(f"{path} is not valid TOML: {error}{line}") from error
     check_version(table.pop("version", CONFIG_VERSION), CONFIG_VERSION, "a config")
     if not table:
         raise ValueError(f"{path} holds no settings")

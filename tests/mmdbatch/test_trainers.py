@@ -114,7 +114,7 @@ def gathered(value):
     return values
 
 def assert_one_partition(batches, n):
-    assert sorted(i for shard in gathered(list(batches)) for b in shard for i in b) == list(range(n))
+    assert sorted(sum(sum(gathered(list(batches)), []), [])) == list(range(n))
 
 class Counting(ADMM):
     def relax(self, *node, steps):
@@ -128,7 +128,9 @@ noise = 1e-3 * torch.randn(17000, 3, generator=torch.manual_seed(rank))
 options = {"kernel": Kernel(rank=6), "num_replicas": 2, "rank": rank}
 for data, more in [(big + noise, {}), (x + noise[:128, :1], {"labels": y})]:
     stacks.clear()
-    assert_one_partition(MMDBatchSampler(data, 100 if len(data) > 128 else 16, solver=Counting(), **options, **more), len(data))
+    size = 100 if len(data) > 128 else 16
+    sampler = MMDBatchSampler(data, size, solver=Counting(), **options, **more)
+    assert_one_partition(sampler, len(data))
     assert stacks, "this rank did none of the work"
 
 ahead = MMDBatchSampler(x + noise[:128, :1], 16, background=True, **options)

@@ -117,6 +117,8 @@ def test_overrides_take_the_type_of_their_key():
         (b"lr = 1\nLR = 2", "twice"),
         (b"out = '\xe9'", "Save it as UTF-8"),
         (b"version = 2", "Upgrade"),
+        (b"version = '1'", "whole number"),
+        ("lr =\xa01".encode(), r"lr =\\xa01"),
         (b"[[phase]]\nsamplr = 'mmd'", "Did you mean 'sampler'"),
         (b"dataset = 'mnist'\nroot = 'nowhere'", "download=true"),
     ],
