@@ -1,6 +1,7 @@
 import shutil
 import zipfile
 
+import pytest
 from helpers import ROOT, code_block, run_python
 
 
@@ -16,3 +17,10 @@ def test_a_wheel_runs_the_readme_example_outside_the_checkout(tmp_path):
     script = code_block("README.md") + "import mmdbatch; print(mmdbatch.__file__)"
     result, location = run_python(["-c", script], tmp_path, path=site).stdout.splitlines()
     assert float(result.split()[-1]) < 0.2 and location.startswith(str(site))
+
+
+@pytest.mark.parametrize("page", ["reference", "feedback"])
+def test_examples_in_the_docs_run(page, capsys):
+    exec(code_block(f"docs/{page}.md"), {})
+    first_line = capsys.readouterr().out.splitlines()[0]
+    assert 0 < float(first_line.split()[-1]) < 0.5
