@@ -49,11 +49,12 @@ def run(settings: Settings, store: Store) -> None:
     methods += ["paper", "paper, restarts"]
     qap_rows = [[name, *(f"{gap:.2f}" for gap in row)] for name, row in gaps.items()]
 
+    rows, columns = settings.recovery_shape
     recovery_rows = []
     for ones, penalty in itertools.product(settings.ones, "gh"):
-        case: list[Any] = [*settings.recovery_shape, ones, penalty]
+        case = rows, columns, ones, penalty
         found = [
-            store.remember({"recovery": case, "seed": k}, partial(recovery_accuracy, *case, seed=k))
+            store.remember({"recovery": case, "seed": k}, partial(recovery_accuracy, *case, k))
             for k in range(seed, seed + trials)
         ]
         exact = f"{sum(accuracy == 1 for accuracy in found)} of {trials}"

@@ -31,8 +31,8 @@ class ADMM(Relaxation):
     residuals of the root of the tree.
     """
 
-    beta: tuple[float, float] = (0.35, 3.0)
-    tau: tuple[float, float] = (0.3, 0.5)
+    beta: tuple[float, float] = (0.35, 3.0)  # ending under 2 leaves a few entries fractional
+    tau: tuple[float, float] = (0.2, 0.5)  # from 0.3, nodes of 40,000 rows fail to converge
     history: bool = False
 
     def __post_init__(self) -> None:

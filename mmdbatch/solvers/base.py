@@ -69,10 +69,8 @@ class Relaxation(Solver):
     refine: bool = True
     iterations: int | None = None
     rank: int | None = None
-    _budget: ClassVar[tuple[int, int]] = (
-        60,
-        300,
-    )  # for large problems, and the most for exact ones
+    # Iterations for large problems, and the most for exact ones.
+    _budget: ClassVar[tuple[int, int]] = (60, 300)
 
     def __post_init__(self) -> None:
         for name in ("iterations", "rank"):

@@ -37,12 +37,14 @@ def test_kernel_and_ratio_against_scikit_learn(kernel):
 
 
 @pytest.mark.parametrize("name", ["gaussian", "laplacian", "linear"])
-@pytest.mark.parametrize(("rank", "tolerance"), [(400, 1e-3), (120, 0.15)])
-def test_factor_reproduces_the_kernel(name, rank, tolerance):
+@pytest.mark.parametrize("rank", [400, 120])
+def test_factor_is_near_the_best_of_its_rank(name, rank):
     points = Geometry.of(digits(400)[0], "auto", None, name, None, None, 1).points
     factor = kernel_factor(name, points, np.arange(400), rank, centre=True).numpy()
     expected = centred(gram(name, points, points).numpy())
-    assert np.linalg.norm(factor @ factor.T - expected) < tolerance * np.linalg.norm(expected)
+    least = np.linalg.norm(np.linalg.eigvalsh(expected)[:-rank])  # Eckart and Young
+    error = np.linalg.norm(factor @ factor.T - expected)
+    assert error < 2 * least + 1e-3 * np.linalg.norm(expected)
 
 
 def test_product_factor_is_the_product_kernel():

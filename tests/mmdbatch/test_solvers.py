@@ -48,6 +48,11 @@ def test_far_better_than_shuffling_before_refinement(name, kernel):
     assert ratio(x, found) < 0.45
 
 
+def test_admm_converges_on_a_tall_node():
+    x = np.random.default_rng(0).normal(size=(40_000, 32)) / np.sqrt(np.arange(1, 33))
+    assert partition(x, 2500, solver=ADMM(refine=False), kernel=Kernel(rank=128)).converged
+
+
 @pytest.mark.parametrize("solver", [*(NAMED[name] for name in ITERATIVE), PaperADMM()], ids=repr)
 def test_warns_when_it_does_not_converge(solver):
     x, _ = digits()
