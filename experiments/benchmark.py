@@ -129,8 +129,12 @@ def _report(suite: Suite, results: dict[str, Any], epoch: float, flops: float) -
 
 def _plot(ax: Any, suite: Suite, results: dict[str, Any]) -> None:
     for k, (method, result) in enumerate(results.items()):
-        if not method.endswith(("feedback", "background")):  # other objective; not a solve time
+        if not method.endswith("background"):  # a wait, not a solve time
             ax.plot(result["seconds"], result["ratio"], "o^sD"[k % 4], label=method)
     ax.set(xlabel="seconds for each epoch", ylabel="MMD ratio", xscale="log", ylim=(0, 1.1))
+    low, high = ax.get_xlim()
+    ax.set_xlim(low / 3, high * 3)  # wide enough for whole decades as ticks
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter("")
     ax.set_title(suite.name, parse_math=False)
     ax.legend(fontsize="x-small", ncols=2)

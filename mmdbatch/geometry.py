@@ -17,6 +17,7 @@ from .data.sources import open_source
 from .data.targets import Targets, read_targets
 from .factors import kernel_factor, landmarks_for, product_factor
 from .kernels import Kernel, as_kernel, to_unit_bandwidth
+from .probe import probe_residuals
 from .problem import Factor
 from .storage import Cache, Digest
 
@@ -25,6 +26,8 @@ _CLASS_RANK = 384  # within one class, more does not lower the gradient variance
 _PRODUCT_RANK = 768
 _TARGET_RANK = 48
 _FACTOR_VALUES = 640 * 2**20  # 2.7 GB: past this, the default rank falls
+_PROBE_CLASSES = 16  # with more, the product factor has too few columns for each class
+_RESIDUAL_FLOOR = 0.4  # of the residuals' root mean square
 _OWN_BLOCK_SHARE = 2  # a class with fewer places in a batch has too little to balance on its own
 
 
@@ -97,9 +100,11 @@ class Geometry:
 
     @cached_property
     def blocks(self) -> list[Block]:
-        """k(x, x′), times [y = y′] for classes, or times a Gaussian kernel on other targets."""
+        """Before any feedback: k(x, x′), times a kernel on whatever the targets tell."""
         if self.targets.values is not None:
-            return self.weighted_by(self._target_factor(self.targets.values))
+            return self._weighted_by(self._target_factor(self.targets.values))
+        if 1 <= self.classes.max() < _PROBE_CLASSES and not self._exact:
+            return self.for_residuals(probe_residuals(self._uncentred, self.classes))
         own = self._shares >= _OWN_BLOCK_SHARE
         block = np.unique(np.where(own, self.classes, -1), return_inverse=True)[1]
         groups = members(block, block.max() + 1)
@@ -109,7 +114,17 @@ class Geometry:
             for rows in (progress(groups, "classes") if len(groups) > 1 else groups)
         ]
 
-    def weighted_by(self, weights: Tensor) -> list[Block]:
+    def for_residuals(self, residuals: Tensor) -> list[Block]:
+        """k(x, x′) · (⟨δ, δ′⟩ + c).
+
+        Without c, well-fitted samples are free, and the solver heaps similar ones into a batch to
+        cancel one outlier. That leaves the inputs less balanced than a shuffle would.
+        """
+        scaled = residuals / residuals.abs().max().clamp_min(1e-30)
+        floor = _RESIDUAL_FLOOR * scaled.square().sum(1).mean().sqrt()
+        return self._weighted_by(torch.hstack([scaled, floor.expand(self.n, 1)]))
+
+    def _weighted_by(self, weights: Tensor) -> list[Block]:
         """k(x, x′) · ⟨wᵢ, wⱼ⟩, which ties all samples into one block."""
         rank = self._rank(_PRODUCT_RANK)
         matrix = product_factor(self._uncentred, weights.to(self.points), rank)

@@ -58,7 +58,7 @@ class Planner:
         assignment = np.full(layout.n, -1)
         assignment[kept] = stratified(self.geometry.classes[kept], layout.sizes, layout.n_full, rng)
         with plain_torch():
-            blocks = self._blocks if residuals is None else self.geometry.weighted_by(residuals)
+            blocks = self._blocks if residuals is None else self.geometry.for_residuals(residuals)
             blocks = [block for block in blocks if (assignment[block.samples] >= 0).any()]
             problems = [self._problem(block, assignment) for block in blocks]
             histories: list[History | None] = []

@@ -3,7 +3,7 @@ import copy
 import numpy as np
 import pytest
 import torch
-from helpers import blobs, digits, flat, gaussian_kernel, kernel_ratio
+from helpers import blobs, digits, flat, gaussian_kernel, kernel_ratio, ratio
 from torch import nn
 from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset
@@ -46,6 +46,16 @@ def test_next_epoch_balances_the_product_kernel(workers):
     assert torch.allclose(sampler.state_dict()["residuals"], DELTA, atol=1e-6)
     kernel = gaussian_kernel(X) * (DELTA @ DELTA.T).numpy()
     assert kernel_ratio(kernel, sampler) < 0.6 * kernel_ratio(kernel, make())
+
+
+def test_inputs_stay_balanced_when_a_few_samples_carry_the_loss():
+    x, labels = digits(1000)
+    logits = 12.0 * functional.one_hot(torch.tensor(labels))
+    logits[::20] = logits[::20].roll(1, 1)
+    logits += 2 * torch.randn(logits.shape, generator=torch.Generator().manual_seed(0))
+    sampler = MMDBatchSampler(x, 100, labels=labels, solver="sweep")
+    sampler.observe(logits, torch.tensor(labels), indices=np.arange(1000))
+    assert ratio(x, sampler) < 0.6
 
 
 def test_regression():
