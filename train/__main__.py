@@ -34,6 +34,7 @@ def main(arguments: list[str] | None = None) -> None:
     if os.environ.get("RANK", "0") == "0":
         print(f"{len(records)} epochs are done. Results and checkpoint are in {config.out}")
     if dist.is_initialized():
+        dist.barrier()  # let gloo finish before Python exits
         dist.destroy_process_group()
 
 

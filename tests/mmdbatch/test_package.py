@@ -19,7 +19,7 @@ def test_a_wheel_runs_the_readme_example_outside_the_checkout(tmp_path):
     assert float(result.split()[-1]) < 0.2 and location.startswith(str(site))
 
 
-@pytest.mark.parametrize("page", ["reference", "feedback"])
+@pytest.mark.parametrize("page", ["reference", "feedback", "solvers"])
 def test_examples_in_the_docs_run(page, capsys):
     exec(code_block(f"docs/{page}.md"), {})
     first_line = capsys.readouterr().out.splitlines()[0]

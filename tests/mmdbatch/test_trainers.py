@@ -12,6 +12,7 @@ from mmdbatch import MMDBatchSampler
 # The first input of each sample is its index, and the model writes down what it is fed.
 PREAMBLE = """
 import json, os, torch
+torch.manual_seed(0)
 x, y = torch.load("data.pt", weights_only=True)
 
 class Model(torch.nn.Linear):
@@ -125,8 +126,9 @@ class Counting(ADMM):
 
 big = torch.randn(17000, 3, generator=torch.manual_seed(0))
 noise = 1e-3 * torch.randn(17000, 3, generator=torch.manual_seed(rank))
-options = {"kernel": Kernel(rank=6), "num_replicas": 2, "rank": rank}
-for data, more in [(big + noise, {}), (x + noise[:128, :1], {"labels": y})]:
+options = {"num_replicas": 2, "rank": rank}
+subtrees, classes = {"kernel": Kernel(rank=6)}, {"labels": y}
+for data, more in [(big + noise, subtrees), (x + noise[:128, :1], classes)]:
     stacks.clear()
     size = 100 if len(data) > 128 else 16
     sampler = MMDBatchSampler(data, size, solver=Counting(), **options, **more)
@@ -151,6 +153,7 @@ for rows in BatchSamplerShard(whole, 2, rank):
 expected = x[:, 1:4].softmax(1) - torch.nn.functional.one_hot(y)
 assert torch.allclose(whole.state_dict()["residuals"], expected, atol=1e-6)
 assert_one_partition(BatchSamplerShard(whole, 2, rank), 128)
+dist.barrier()
 dist.destroy_process_group()
 print("all agreed")
 """
