@@ -137,4 +137,4 @@ def _plot(ax: Any, suite: Suite, results: dict[str, Any]) -> None:
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter("")
     ax.set_title(suite.name, parse_math=False)
-    ax.legend(fontsize="x-small", ncols=2)
+    ax.legend(fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1))

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from matplotlib.ticker import LogLocator
 
 from train.config import Config
 from train.loop import Record, train
@@ -155,5 +156,7 @@ def _plot(
         ax.xaxis.get_major_locator().set_params(integer=True)
         ax.yaxis.set_major_formatter("{x:g}")
         ax.yaxis.set_minor_formatter("{x:g}")
+        if np.divide(*ax.get_ylim()) < 0.2:  # labels from 6 to 9 would collide
+            ax.yaxis.set_minor_locator(LogLocator(subs=(2, 3, 5)))
     axes[0].legend()
     store.write_plot(figure, name)
