@@ -124,7 +124,7 @@ def _table(results: dict[str, dict[str, Runs]], rates: dict[str, float]) -> str:
                     "–" if np.isnan(variance).all() else f"{variance.mean():.2f}",
                     spread(losses[:, -1].tolist(), 4),
                     spread((100 * _column(runs, "test_error")[:, -1]).tolist(), 2),
-                    f"{epochs:.1f}" if epochs else f"over {len(clock)}",
+                    f"{epochs:.2f}" if epochs else f"over {len(clock)}",
                     f"{seconds:.1f}" if epochs else f"over {clock[-1]:.1f}",
                 ]
             )
