@@ -6,14 +6,26 @@ import argparse
 import importlib
 import sys
 from pathlib import Path
+from types import ModuleType
 
-from mmdbatch._util import check_name
+from mmdbatch.support.arguments import check_name
 from train.settings import build, read_toml
 
 from .store import Store
 
 CONFIGS = Path(__file__).parent / "configs"
-KINDS = ("training", "convergence", "quadratics", "benchmark", "variance", "rivals")
+KINDS = {
+    "training": "studies.training_curves",
+    "variance": "studies.gradient_variance",
+    "benchmark": "benchmark.suites",
+    "convergence": "papers.admm_convergence",
+    "quadratics": "papers.grouped_quadratics",
+    "rivals": "papers.rival_solvers",
+}
+
+
+def module_for(kind: object) -> ModuleType:
+    return importlib.import_module(f"experiments.{KINDS[check_name('kind', kind, KINDS)]}")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -29,8 +41,7 @@ def main(arguments: list[str] | None = None) -> None:
         if path.suffix.lower() != ".toml":
             path = CONFIGS / f"{check_name('experiment', known.name, names)}.toml"
         values = read_toml(path, overrides)
-        kind = check_name("kind", values.pop("kind", None), KINDS)
-        module = importlib.import_module(f"experiments.{kind}")
+        module = module_for(values.pop("kind", None))
         module.run(build(module.Settings, values), Store(known.out or Path("runs") / path.stem))
     except (ValueError, MemoryError, OSError) as error:
         sys.exit(f"error: {error}")

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mmdbatch.storage import Digest, atomic_write, check_version
+from mmdbatch.support.storage import Digest, atomic_write, check_version
 
 RESULT_VERSION = 1
 

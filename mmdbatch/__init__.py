@@ -1,11 +1,10 @@
 """Batches that each look like the whole dataset."""
 
 from .api import Partition, Solution, partition, solve
-from .diagnostic import GradientVariance, gradient_variance
-from .kernels import Kernel
-from .problem import ConvergenceWarning
-from .quality import mmd_ratio
+from .diagnostics import GradientVariance, gradient_variance, mmd_ratio
+from .kernel.functions import Kernel
 from .sampler import MMDBatchSampler
+from .solvers.problem import ConvergenceWarning
 
 __version__ = "0.1.0"
 __all__ = [

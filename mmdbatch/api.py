@@ -11,19 +11,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._util import check_flag, check_int, plain_torch, seeded
 from .data.features import extract
+from .data.readers import open_source
 from .data.samples import NotNumeric, as_tensor
-from .data.sources import open_source
-from .geometry import Geometry, as_device
-from .kernels import Kernel
-from .layout import Layout
-from .memory import require_memory
-from .planner import Planner, warn_unless
-from .problem import Factor, History, Problem
+from .kernel.factors import Factor
+from .kernel.functions import Kernel
+from .kernel.geometry import Geometry
+from .planning.layout import Layout
+from .planning.planner import Planner, warn_unless
 from .solvers import Solver, as_solver
-from .storage import Cache, atomic_write, check_version, read_arrays
-from .team import Team
+from .solvers.problem import History, Problem
+from .support.arguments import check_flag, check_int
+from .support.devices import as_device, plain_torch
+from .support.memory import require_memory
+from .support.randomness import seeded
+from .support.ranks import Team
+from .support.storage import Cache, atomic_write, check_version, read_arrays
 
 PARTITION_VERSION = 1
 _SWAP_LIMIT = 4096

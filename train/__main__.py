@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from mmdbatch.storage import Digest
+from mmdbatch.support.storage import Digest
 
 from .config import Config
 from .loop import Record, train

@@ -6,9 +6,9 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from mmdbatch import Kernel
-from mmdbatch._util import check_int, check_name, check_positive
 from mmdbatch.data.features import NAMES as FEATURES
 from mmdbatch.solvers import NAMED as SOLVERS
+from mmdbatch.support.arguments import check_int, check_name, check_positive
 
 from .settings import build
 

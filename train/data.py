@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
-from mmdbatch._util import seeded
+from mmdbatch.support.randomness import seeded
 
 from .config import Config
 

@@ -14,10 +14,11 @@ from torch.nn.functional import cross_entropy
 from torch.nn.parallel import DistributedDataParallel
 
 from mmdbatch import MMDBatchSampler, gradient_variance
-from mmdbatch._util import seeded
-from mmdbatch.geometry import Geometry, as_device
-from mmdbatch.storage import atomic_write, check_version
-from mmdbatch.team import Team, group_size
+from mmdbatch.kernel.geometry import Geometry
+from mmdbatch.support.devices import as_device
+from mmdbatch.support.randomness import seeded
+from mmdbatch.support.ranks import Team, group_size
+from mmdbatch.support.storage import atomic_write, check_version
 
 from .config import SAMPLER_KEYS, Config
 from .data import augmented, batches_of, load

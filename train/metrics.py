@@ -9,9 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
-from mmdbatch._util import seeded, spans, take
 from mmdbatch.data.extractors import evaluating
-from mmdbatch.quality import RatioMeter
+from mmdbatch.kernel.ratio import RatioMeter
+from mmdbatch.support.arrays import spans
+from mmdbatch.support.devices import take
+from mmdbatch.support.randomness import seeded
 
 from .data import batches_of
 

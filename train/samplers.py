@@ -9,12 +9,13 @@ import numpy as np
 import torch
 
 from mmdbatch import MMDBatchSampler
-from mmdbatch._util import Ints, seeded
-from mmdbatch.data.sources import open_source
+from mmdbatch.data.readers import open_source
 from mmdbatch.data.targets import read_targets
-from mmdbatch.layout import Layout
-from mmdbatch.strata import stratified
-from mmdbatch.team import Team
+from mmdbatch.planning.layout import Layout
+from mmdbatch.support.arrays import Ints
+from mmdbatch.support.randomness import seeded
+from mmdbatch.support.ranks import Team
+from mmdbatch.support.strata import stratified
 
 from .config import Config
 

@@ -11,8 +11,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from mmdbatch._util import check_name
-from mmdbatch.storage import check_version
+from mmdbatch.support.arguments import check_name
+from mmdbatch.support.storage import check_version
 
 CONFIG_VERSION = 1
 T = TypeVar("T")

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..storage import Digest
+from ..support.randomness import fixed_randomness
+from ..support.storage import Digest
 from .samples import NotNumeric, stack
-from .sources import fixed_randomness
 
 
 @contextmanager

@@ -12,13 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._util import check_name, progress, spans
-from ..memory import require_memory
-from ..storage import Arrays, Cache, Digest
+from ..support.arguments import check_name
+from ..support.arrays import spans
+from ..support.memory import require_memory
+from ..support.progress import progress
+from ..support.storage import Arrays, Cache, Digest
 from .extractors import callable_reader, identity_of
 from .images import hog_reader, looks_like_images, pixel_reader
+from .readers import open_source
+from .readers.source import Source
 from .samples import as_tensor, require_one_shape, stack
-from .sources import Source, open_source
 
 NAMES = ("auto", "pixels", "hog", "standardized")
 _PROBE = 64

@@ -10,8 +10,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._util import Bools, Floats, Ints
-from .sources import Source, is_label
+from ..support.arrays import Bools, Floats, Ints
+from .readers.items import is_label
+from .readers.source import Source
 
 
 @dataclass(frozen=True)

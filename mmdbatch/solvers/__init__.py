@@ -1,6 +1,6 @@
 """The solvers. Pass one as `solver=` to change its settings."""
 
-from .._util import check_name
+from ..support.arguments import check_name
 from .admm import ADMM, PaperADMM
 from .base import Solver, Sweep
 from .lp import Lp

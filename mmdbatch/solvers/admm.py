@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._util import check_int, check_positive, check_range
-from ..problem import History, Outcome, Problem
-from ..team import Team
+from ..support.arguments import check_int, check_positive, check_range
+from ..support.ranks import Team
 from .base import Relaxation, Solver, staircase
 from .feasible import Assignments
 from .objectives import Quadratic, Resolvable
+from .problem import History, Outcome, Problem
 from .prox import half_prox
 from .tree import Relaxed, settled
 

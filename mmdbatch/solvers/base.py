@@ -9,11 +9,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._util import Ints, check_int
-from ..problem import Outcome, Problem
-from ..team import Team
+from ..support.arguments import check_int
+from ..support.arrays import Ints
+from ..support.ranks import Team
 from .feasible import Assignments
 from .objectives import Quadratic
+from .problem import Outcome, Problem
 from .swaps import swap
 from .sweep import LOOKAHEAD, sweep
 from .tree import Relaxed, solve_tree

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._util import Ints, on, rank_within
+from ..support.arrays import Ints, rank_within
+from ..support.devices import on
 
 
 class Assignments:

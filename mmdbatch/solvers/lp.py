@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._util import check_int, on
+from ..support.arguments import check_int
+from ..support.devices import on
 from .base import Relaxation
 from .feasible import Assignments
 from .objectives import Quadratic, Smooth

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._util import check_range
+from ..support.arguments import check_range
 from .base import Relaxation, staircase
 from .feasible import Assignments
 from .objectives import OnAffineSet, Quadratic, Resolvable

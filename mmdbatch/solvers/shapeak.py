@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._util import check_name, check_positive
+from ..support.arguments import check_name, check_positive
 from .base import Relaxation
 from .feasible import Assignments
 from .objectives import OnAffineSet, Quadratic, Resolvable

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._util import Ints
-from ..problem import Problem
-from ..team import Team
+from ..support.arrays import Ints
+from ..support.ranks import Team
+from .problem import Problem
 
 _MAX_PASSES = 30
 

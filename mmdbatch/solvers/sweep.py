@@ -11,9 +11,10 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from .._util import Floats, Ints, on, rank_within, take
-from ..problem import Problem
-from ..team import Team
+from ..support.arrays import Floats, Ints, rank_within
+from ..support.devices import on, take
+from ..support.ranks import Team
+from .problem import Problem
 
 WIDTH = 256  # a linear assignment costs about width² per sample
 LOOKAHEAD = 15.0

@@ -14,11 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._util import Ints, members, on, seeded, spans, take
-from ..problem import History, Outcome, Problem
-from ..team import Team
+from ..support.arrays import Ints, members, spans
+from ..support.devices import on, take
+from ..support.randomness import seeded
+from ..support.ranks import Team
 from .feasible import Assignments
 from .objectives import Quadratic
+from .problem import History, Outcome, Problem
 
 FAN_OUT = 16
 # Above two levels the random start does the splitting. Groups of 256 batches are already within

@@ -8,13 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._util import Ints, check_int, on, rank_within, take
-from ..problem import Outcome, Problem
-from ..team import Team
+from ..support.arguments import check_int
+from ..support.arrays import Ints, rank_within
+from ..support.devices import on, take
+from ..support.ranks import Team
 from .admm import ADMM, half_admm
 from .base import Solver, refined
 from .feasible import Assignments
 from .objectives import Quadratic
+from .problem import Outcome, Problem
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 
 from experiments import __main__ as command
-from experiments import binary, qap, training
-from experiments.quadratics import Quadratics
+from experiments.papers import binary_problems as binary
+from experiments.papers import qap
+from experiments.papers.grouped_quadratics import Quadratics
 from experiments.store import table
+from experiments.studies import training_curves as training
 from train.config import Config
 from train.settings import build, read_toml
 
@@ -23,7 +25,7 @@ def run(tmp_path, name, *overrides):
 def test_shipped_configs_are_valid(path):
     values = read_toml(path)
     kind = values.pop("kind")
-    settings = build(__import__(f"experiments.{kind}", fromlist=["Settings"]).Settings, values)
+    settings = build(command.module_for(kind).Settings, values)
     if kind == "training":
         for setup, method in itertools.product(
             training._setups(settings).values(), settings.methods.values()
@@ -68,7 +70,7 @@ def test_quadratics(tmp_path):
 
 def test_benchmark(tmp_path, monkeypatch):
     monkeypatch.setattr(
-        "experiments.workloads._median_seconds", lambda work: 1.0
+        "experiments.benchmark.workloads._median_seconds", lambda work: 1.0
     )  # slow, and not under test
     suite = (
         "{name='s', data='digits', n=512, batch_size=32, epochs=1, methods=['shuffle', 'sweep']}"

@@ -1,0 +1,112 @@
+"""One benchmark measurement. Each runs in a process of its own, so that peak memory is its own."""
+
+from __future__ import annotations
+
+import re
+import resource
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from mmdbatch import MMDBatchSampler
+from mmdbatch.kernel.functions import gram
+from mmdbatch.kernel.geometry import Geometry
+from mmdbatch.planning.layout import Layout
+from mmdbatch.solvers import NAMED, Solver
+from mmdbatch.solvers.base import refined
+from mmdbatch.solvers.problem import Outcome, Problem
+from mmdbatch.support.arguments import check_name
+from mmdbatch.support.ranks import Team
+from train.samplers import RandomSampler
+
+_RELAXATIONS = ("admm", "lp", "shapeak", "projection")
+Epoch = Callable[[int], list[list[int]]]
+
+
+class _RefinementAlone(Solver):
+    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
+        return refined(problem, Outcome(problem.start), rng, team)
+
+
+_OURS: dict[str, dict[str, Any]] = {
+    **{name: {"solver": name} for name in NAMED},
+    **{f"{name} alone": {"solver": replace(NAMED[name], refine=False)} for name in _RELAXATIONS},  # type: ignore[type-var]
+    "refinement alone": {"solver": _RefinementAlone()},
+    "mean matching": {"solver": "sweep", "kernel": "linear"},
+    "admm, background": {"background": True},
+    **{f"{name}, {kind}": {"solver": name} for name in NAMED for kind in ("labels", "feedback")},
+}
+METHODS = ("shuffle", "stratified", "kernel thinning", *_OURS)
+
+
+def measure(path: Path, method: str, batch_size: int, epochs: int) -> dict[str, Any]:
+    with np.load(path, allow_pickle=False) as stored:
+        features, classes = stored["features"], stored["classes"]
+    method = check_name("method", method, METHODS)
+    started = time.perf_counter()
+    epoch = _set_up(method, features, classes, batch_size)
+    setup, times, partitions = time.perf_counter() - started, [], []
+    for number in range(epochs + method.endswith("background")):
+        started = time.perf_counter()
+        partitions.append(epoch(number))
+        times.append(time.perf_counter() - started)
+        if method.endswith("background"):
+            time.sleep(2 * times[0])  # a consumer that leaves the CPU idle, as a GPU step does
+    return {
+        "setup": setup,
+        "seconds": float(np.median(times[-epochs:])),
+        "memory": _peak_bytes(),
+        "partitions": partitions[-epochs:],
+    }
+
+
+def _set_up(method: str, features: Any, classes: Any, batch_size: int) -> Epoch:
+    if method == "kernel thinning":
+        return _kernel_thinning(features, batch_size)
+    sampler: RandomSampler | MMDBatchSampler
+    if method in _OURS:
+        labels = classes if method.endswith(("labels", "feedback")) else None
+        sampler = MMDBatchSampler(features, batch_size, labels=labels, **_OURS[method])
+        if method.endswith("feedback"):  # the residuals of a model that is mostly right
+            targets = torch.from_numpy(classes)
+            logits = torch.randn(len(classes), classes.max() + 1, generator=torch.manual_seed(0))
+            logits = 2 * logits + 7 * torch.nn.functional.one_hot(targets)
+            sampler.observe(logits, targets, indices=np.arange(len(classes)))
+    else:
+        layout = Layout(len(features), batch_size, drop_last=False)
+        sampler = RandomSampler(layout, classes if method == "stratified" else None, seed=0)
+
+    def epoch(number: int) -> list[list[int]]:
+        sampler.set_epoch(number)
+        return list(sampler)
+
+    return epoch
+
+
+def _kernel_thinning(features: Any, batch_size: int) -> Epoch:
+    try:
+        from goodpoints.kt import split_K
+    except ImportError as error:
+        raise ValueError('Kernel thinning needs goodpoints: pip install ".[bench]"') from error
+    halvings = (len(features) // batch_size).bit_length() - 1
+    if batch_size << halvings != len(features):
+        raise ValueError("Kernel thinning needs n to be batch_size times a power of two")
+    points = Geometry.of(features, "auto", None, "gaussian", None, None, batch_size).points
+    kernel = gram("gaussian", points, points).double().numpy()
+    return lambda number: split_K(kernel, halvings, seed=number).tolist()
+
+
+def _peak_bytes() -> int:
+    with suppress(OSError):  # on Linux, getrusage would report the parent's peak
+        found = re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())
+        if found:
+            return 1024 * int(found[1])
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak

@@ -1,0 +1,162 @@
+"""Compare samplers by training: every method, in every setting, with several seeds."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.ticker import LogLocator
+
+from train.config import Config
+from train.loop import Record, train
+from train.settings import build
+
+from ..store import Store, fresh_processes, panels, spread, table
+
+Runs = list[list[Record]]  # one run for each seed
+
+
+@dataclass
+class Settings:
+    """The first method is the baseline. `lr_grid` in a table picks the baseline's best rate."""
+
+    methods: dict[str, Any]
+    title: str = ""
+    base: dict[str, Any] = field(default_factory=dict)
+    vary: dict[str, Any] = field(default_factory=dict)
+    seeds: list[int] = field(default_factory=lambda: [0, 1, 2])
+    processes: int = 1  # with more than one, each run gets one thread
+
+
+def run(settings: Settings, store: Store) -> None:
+    if not settings.seeds or not settings.methods:
+        raise ValueError("An experiment needs at least one seed and one method")
+    setups, methods = _setups(settings), list(settings.methods)
+
+    def config(setup: str, method: str, **more: Any) -> Config:
+        values = {"full_loss": True, **setups[setup], **settings.methods[method], **more}
+        built = build(Config, {key: value for key, value in values.items() if key != "lr_grid"})
+        built.out = str(store.place({**built.identity(), "epochs": built.epochs}))
+        return built
+
+    for setup, method in itertools.product(setups, methods):
+        config(setup, method)  # a mistake in the last one should not wait for all the others
+    with ExitStack() as stack:
+        each: Callable[..., Iterable[list[Record]]] = map
+        if settings.processes > 1:
+            each = stack.enter_context(fresh_processes(settings.processes, _one_thread)).map
+        grid = [(setup, lr) for setup in setups for lr in setups[setup].get("lr_grid", [])]
+        trials = [config(setup, methods[0], seed=settings.seeds[0], lr=lr) for setup, lr in grid]
+        losses = [np.nan_to_num(r[-1]["full_loss"], nan=np.inf) for r in each(_train, trials)]
+        for _, (setup, lr) in sorted(zip(losses, grid, strict=True), reverse=True):
+            setups[setup]["lr"] = lr  # the best comes last
+        cells = list(itertools.product(setups, methods, settings.seeds))
+        done = each(_train, [config(setup, method, seed=seed) for setup, method, seed in cells])
+        results: dict[str, dict[str, Runs]] = {setup: {} for setup in setups}
+        for (setup, method, _), records in zip(cells, done, strict=True):
+            results[setup].setdefault(method, []).append(records)
+    rates = {setup: config(setup, methods[0]).lr for setup in setups}
+    store.write_table(settings.title, _table(results, rates))
+    _plot(results, "full_loss", "full training loss", settings, store, "plot")
+    _plot(results, "test_error", "test error", settings, store, "test-error")
+
+
+def epochs_to_reach(losses: np.ndarray, goal: float) -> float | None:
+    """Interpolated on the log of the loss between the ends of epochs. None if never reached."""
+    reached = np.flatnonzero(losses <= goal)
+    if not len(reached) or reached[0] == 0:
+        return 1.0 if len(reached) else None
+    before, after = np.log(losses[reached[0] - 1 : reached[0] + 1])
+    return float(reached[0] + (before - np.log(goal)) / (before - after))
+
+
+def _setups(settings: Settings) -> dict[str, dict[str, Any]]:
+    setups = {}
+    for choice in itertools.product(*(axis.items() for axis in settings.vary.values())):
+        values = dict(settings.base)
+        for _, changes in choice:
+            values |= changes
+        setups[", ".join(name for name, _ in choice)] = values
+    return setups
+
+
+def _one_thread() -> None:
+    torch.set_num_threads(1)
+
+
+def _train(config: Config) -> list[Record]:
+    label = (
+        f"{config.dataset} {config.model} {config.optimizer} {config.sampler} seed {config.seed}"
+    )
+
+    def report(record: Record) -> None:
+        if record["epoch"] == config.epochs or record["train_seconds"] > 30:
+            print(f"{label}: loss {record['full_loss']:.4f} in epoch {record['epoch']}", flush=True)
+
+    return train(config, report)
+
+
+def _column(runs: Runs, key: str) -> np.ndarray:
+    """Seeds × epochs."""
+    return np.array([[record.get(key, np.nan) for record in records] for records in runs])
+
+
+def _table(results: dict[str, dict[str, Runs]], rates: dict[str, float]) -> str:
+    rows = []
+    for setup, by_method in results.items():
+        goal = _column(next(iter(by_method.values())), "full_loss")[:, -1].mean()
+        for method, runs in by_method.items():
+            losses, variance = _column(runs, "full_loss"), _column(runs, "gradient_variance")[:, -1]
+            parts = (_column(runs, f"{part}_seconds") for part in ("setup", "sampler", "train"))
+            clock = np.sum(list(parts), 0).mean(0).cumsum()
+            epochs = epochs_to_reach(losses.mean(0), goal * (1 + 1e-9))
+            seconds = np.interp(epochs or 0, np.arange(1, len(clock) + 1), clock)
+            rows.append(
+                [
+                    ", ".join(filter(None, [setup, f"lr {rates[setup]:g}"])),
+                    method,
+                    f"{np.nanmean(_column(runs, 'mmd_ratio')):.2f}",
+                    "–" if np.isnan(variance).all() else f"{variance.mean():.2f}",
+                    spread(losses[:, -1].tolist(), 4),
+                    spread((100 * _column(runs, "test_error")[:, -1]).tolist(), 2),
+                    f"{epochs:.2f}" if epochs else f"over {len(clock)}",
+                    f"{seconds:.1f}" if epochs else f"over {clock[-1]:.1f}",
+                ]
+            )
+    header = ["setting", "method", "MMD ratio", "gradient variance", "training loss"]
+    return table([*header, "test error, %", "epochs to baseline", "seconds to baseline"], rows)
+
+
+def _plot(
+    results: dict[str, dict[str, Runs]],
+    key: str,
+    label: str,
+    settings: Settings,
+    store: Store,
+    name: str,
+) -> None:
+    figure, axes = panels(len(results), 4, settings.title)
+    for ax, (setup, by_method) in zip(axes, results.items(), strict=True):
+        for k, (method, runs) in enumerate(by_method.items()):
+            values = _column(runs, key)
+            epochs = np.arange(1, values.shape[1] + 1)
+            (line,) = ax.plot(epochs, values.mean(0), marker=".", label=method)
+            ax.fill_between(
+                epochs, values.min(0), values.max(0), color=line.get_color(), alpha=0.15
+            )
+            if k == 0:
+                ax.axhline(values[:, -1].mean(), color=line.get_color(), linestyle=":")
+        ax.set(xlabel="epoch", ylabel=label, yscale="log")
+        ax.set_title(setup, parse_math=False)
+        ax.xaxis.get_major_locator().set_params(integer=True)
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter("{x:g}")
+        if np.divide(*ax.get_ylim()) < 0.2:  # labels from 6 to 9 would collide
+            ax.yaxis.set_minor_locator(LogLocator(subs=(2, 3, 5)))
+    axes[0].legend()
+    store.write_plot(figure, name)

@@ -1,0 +1,121 @@
+"""Will these batches help my model?"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils.data import default_collate
+
+from .data.extractors import for_module
+from .data.samples import split_sample
+from .kernel.functions import Kernel
+from .kernel.geometry import Geometry
+from .kernel.ratio import RatioMeter
+from .sampler import MMDBatchSampler
+from .support.arguments import check_int
+from .support.arrays import Ints
+from .support.devices import plain_torch
+from .support.progress import progress
+from .support.randomness import fixed_randomness, seeded
+
+
+@dataclass(frozen=True)
+class GradientVariance:
+    """The total variance of the batch gradient. A `ratio` well under 1 means the sampler helps."""
+
+    ours: float
+    shuffled: float
+
+    @property
+    def ratio(self) -> float:
+        return self.ours / self.shuffled if self.shuffled else 1.0
+
+
+def gradient_variance(
+    model: nn.Module,
+    loss: Callable[[Any, Any], Tensor],
+    dataset: Any,
+    batches: Iterable[Any],
+    *,
+    max_batches: int = 100,
+    collate_fn: Callable[[list[Any]], Any] = default_collate,
+    seed: int = 0,
+) -> GradientVariance:
+    """Compare the gradients of `loss(model(inputs), targets)` on `batches` and on shuffled ones.
+
+    `batches` is a sampler, of which the next epoch is used, or any lists of indices. At most
+    `max_batches` full ones are measured. The work is done on a copy of the model, in the mode it
+    is in. The model, the sampler and the global random states stay as they are.
+    """
+    check_int("max_batches", max_batches, 2)
+    listed = batches._peek() if isinstance(batches, MMDBatchSampler) else list(batches)
+    size = max(map(len, listed), default=0)
+    full = [batch for batch in listed if len(batch) == size]
+    if len(full) < 2:
+        raise ValueError("A variance needs two full batches. Use more data or a lower batch_size")
+    rng = seeded(seed)
+    ours = [full[j] for j in rng.permutation(len(full))[:max_batches]]
+    shuffled = rng.permutation(len(dataset))[: len(ours) * size].reshape(-1, size)
+    with torch.inference_mode(False), torch.enable_grad(), fixed_randomness():
+        twin = copy.deepcopy(model)
+        parameters = [parameter for parameter in twin.parameters() if parameter.requires_grad]
+        if not parameters:
+            raise ValueError("The model has no parameters that require grad. Unfreeze some")
+
+        def gradient(batch: Any) -> Tensor:
+            samples = [dataset[index] for index in np.asarray(batch).tolist()]
+            inputs, targets = split_sample(collate_fn(samples), None)
+            inputs = for_module(inputs, twin)
+            outputs = twin(**inputs) if isinstance(inputs, Mapping) else twin(inputs)
+            value = loss(outputs, for_module(targets, twin)).mean()
+            parts = torch.autograd.grad(value, parameters, materialize_grads=True)
+            return torch.cat([part.to_dense().flatten().float() for part in parts])
+
+        return GradientVariance(
+            _variance(map(gradient, progress(ours, "gradients"))),
+            _variance(map(gradient, progress(shuffled, "shuffled gradients"))),
+        )
+
+
+def _variance(vectors: Iterable[Tensor]) -> float:
+    """Welford's update, so that only one gradient is held at a time."""
+    stream = iter(vectors)
+    mean, total, count = next(stream), 0.0, 1
+    for count, vector in enumerate(stream, 2):
+        step = vector - mean
+        mean += step / count
+        total += float(step.square().sum()) * (count - 1) / count
+    return total / (count - 1)
+
+
+def mmd_ratio(
+    features: Any,
+    batches: Iterable[Any],
+    *,
+    kernel: str | Kernel = "gaussian",
+    device: str | torch.device | None = None,
+) -> float:
+    """Σⱼ bⱼ·MMD²(batch j, all rows), over its expectation under a shuffle. Lower is better.
+
+    A shuffle scores about 1. Where all partitions are alike (one batch, or constant features),
+    the result is 0. The kernel is exact, so time grows with n², but memory only with n.
+    """
+    with plain_torch():
+        geometry = Geometry.of(features, "auto", None, kernel, device, None, 1)
+        checked = [_indices(batch, geometry.n) for batch in batches]
+        return RatioMeter(geometry.kernel.name, geometry.points).ratio(checked)
+
+
+def _indices(batch: Any, n: int) -> Ints:
+    rows = np.asarray(batch.cpu() if isinstance(batch, Tensor) else batch)
+    if rows.ndim != 1 or not len(rows) or rows.dtype.kind not in "iu":
+        raise ValueError(f"Each batch must be a non-empty list of indices, but got {batch!r}")
+    if rows.min() < 0 or rows.max() >= n:
+        raise ValueError(f"A batch has indices outside the {n} rows of the features")
+    return rows.astype(np.int64)

@@ -1,0 +1,1 @@
+"""From features to the factors that the solvers see."""

@@ -1,0 +1,144 @@
+"""Thin factors Φ with K ≈ ΦΦᵀ: exact for few samples, Nyström for many."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..support.arrays import Floats, Ints, spans
+from ..support.devices import group_sums, take
+from ..support.memory import require_memory
+from ..support.progress import progress
+from ..support.randomness import seeded
+from .functions import gram
+
+_CHUNK = 2048
+
+
+def landmarks_for(rank: int) -> int:
+    """Keeping the best three quarters of the axes loses almost nothing, and speeds every epoch."""
+    return -(-4 * rank // 3)
+
+
+def kernel_factor(name: str, points: Tensor, rows: Ints, rank: int, centre: bool) -> Tensor:
+    """A factor of the kernel on `points[rows]`, centred or not, on its principal axes."""
+    count = min(landmarks_for(rank), len(rows))
+    direct = name == "linear" and points.shape[1] <= count
+    count = points.shape[1] if direct else count
+    require_memory(
+        len(rows) * min(rank, count) + 6.0 * count**2,
+        points.device,
+        f"A kernel factor of {len(rows):,} × {min(rank, count):,}",
+        "Pass kernel=Kernel(rank=...) with a lower rank",
+    )
+    if count == len(rows) and not direct:
+        return _exact(gram(name, take(points, rows), take(points, rows)), centre)
+
+    rng = seeded(0)
+    sample = take(points, rng.permutation(rows)[: max(6 * count, 4096)])
+    landmarks = None if direct else _landmarks(name, sample, count)
+
+    def lift(chunk: Tensor) -> Tensor:
+        return chunk if landmarks is None else gram(name, chunk, landmarks)
+
+    lifted = lift(sample)
+    shift = lifted.mean(0) if centre else torch.zeros_like(lifted[0])
+    lifted -= shift
+    if landmarks is None:
+        axes = _principal_axes(lifted.T @ lifted, count, floor=None)[1]
+    else:
+        lower = _cholesky(gram(name, landmarks, landmarks))
+        lifted = torch.linalg.solve_triangular(lower, lifted.T, upper=False)
+        axes = _principal_axes(lifted @ lifted.T, rank)[1]
+        axes = torch.linalg.solve_triangular(lower.T, axes, upper=True).contiguous()
+    del lifted
+    factor = points.new_empty(len(rows), axes.shape[1])
+    for span in progress(spans(len(rows), _CHUNK), "kernel factor"):
+        torch.mm(lift(take(points, rows[span])).sub_(shift), axes, out=factor[span])
+    return factor.sub_(factor.mean(0)) if centre else factor
+
+
+def product_factor(left: Tensor, right: Tensor, rank: int) -> Tensor:
+    """A centred factor of ⟨leftᵢ, leftⱼ⟩ · ⟨rightᵢ, rightⱼ⟩: the strongest products of columns."""
+    right = right / right.abs().max().clamp_min(1e-30)
+    right = right @ _principal_axes(right.T @ right, right.shape[1])[1]
+    right = torch.where(right.abs() < 1e-9, 0, right)  # would become denormals
+    strength = left.new_zeros(left.shape[1], right.shape[1])
+    for span in spans(len(left), _CHUNK):
+        strength.addmm_(left[span].square().T, right[span].square())
+    pairs = strength.flatten().topk(min(rank, strength.numel())).indices
+    from_left, from_right = pairs // right.shape[1], pairs % right.shape[1]
+    factor = left.new_empty(len(left), len(pairs))
+    for span in spans(len(left), _CHUNK):
+        rows = span.stop - span.start
+        torch.gather(left[span], 1, from_left.expand(rows, -1), out=factor[span])
+        factor[span] *= right[span].gather(1, from_right.expand(rows, -1))
+    return factor.sub_(factor.mean(0))
+
+
+def _exact(kernel: Tensor, centre: bool) -> Tensor:
+    if centre:
+        kernel -= kernel.mean(0)
+        kernel -= kernel.mean(1, keepdim=True)
+    variances, axes = _principal_axes(kernel, len(kernel))
+    return axes.mul_(variances.clamp_min(0).sqrt())
+
+
+def _principal_axes(
+    symmetric: Tensor, rank: int, floor: float | None = 1e-7
+) -> tuple[Tensor, Tensor]:
+    """The leading eigenpairs: at least one, and none that is under `floor` of the largest."""
+    try:
+        values, vectors = torch.linalg.eigh(symmetric)
+    except torch.linalg.LinAlgError:  # float32 can fail on many equal eigenvalues
+        values, vectors = (t.to(symmetric) for t in torch.linalg.eigh(symmetric.cpu().double()))
+    if floor is not None:
+        rank = max(1, min(rank, int((values > floor * values[-1]).sum())))
+    return values[-rank:].flip(0), vectors[:, -rank:].flip(1).contiguous()
+
+
+def _landmarks(name: str, sample: Tensor, count: int) -> Tensor:
+    """Two rounds of k-means. Centres span a smooth kernel better than samples do."""
+    centres = sample[:count]
+    for _ in range(0 if name == "laplacian" else 2):
+        closeness = torch.addmm(-0.5 * centres.square().sum(1), sample, centres.T)
+        nearest = closeness.argmax(1).cpu().numpy()
+        sums = group_sums(sample, np.arange(len(sample)), nearest, count) + centres
+        centres = (
+            sums / torch.as_tensor(np.bincount(nearest, minlength=count) + 1).to(sums)[:, None]
+        )
+    return centres
+
+
+def _cholesky(kernel: Tensor) -> Tensor:
+    """With as little jitter as float32 allows."""
+    jitter = 1e-4 * kernel.diagonal().clamp_min(1e-6)
+    for _ in range(10):
+        lower, failed = torch.linalg.cholesky_ex(kernel + torch.diag(jitter))
+        if not failed:
+            return torch.as_tensor(lower)
+        jitter *= 10
+    return torch.diag((kernel.diagonal() + 1).sqrt())
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Φ with A ≈ ΦΦᵀ. Columns are principal axes, largest first, so a prefix is a good Φ too."""
+
+    matrix: Tensor
+    exact: bool = False  # A = ΦΦᵀ, and the whole data set is small enough for pairwise swaps
+
+    @cached_property
+    def energies(self) -> Floats:
+        """‖φᵢ‖² for each row."""
+        return torch.linalg.vector_norm(self.matrix, dim=1).square().cpu().numpy()
+
+    @cached_property
+    def spectrum(self) -> Tensor:
+        """Each column's share of the total energy."""
+        columns = self.matrix[:: 1 + len(self.matrix) // 8192].square().sum(0)
+        return columns / columns.sum().clamp_min(torch.finfo(columns.dtype).tiny)

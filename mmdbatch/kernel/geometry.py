@@ -1,0 +1,170 @@
+"""The kernel that batches are balanced under, as independent blocks of samples."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.features import extract
+from ..data.readers import open_source
+from ..data.targets import Targets, read_targets
+from ..support.arrays import Bools, Floats, Ints, members
+from ..support.devices import as_device
+from ..support.progress import progress
+from ..support.storage import Cache, Digest
+from .factors import Factor, kernel_factor, landmarks_for, product_factor
+from .functions import Kernel, as_kernel, to_unit_bandwidth
+from .probe import probe_residuals
+
+RANK = 1536  # of the kernel on the inputs alone
+_CLASS_RANK = 384  # within one class, more does not lower the gradient variance
+_PRODUCT_RANK = 768
+_TARGET_RANK = 48
+_FACTOR_VALUES = 640 * 2**20  # 2.7 GB: past this, the default rank falls
+_PROBE_CLASSES = 16  # with more, the product factor has too few columns for each class
+_RESIDUAL_FLOOR = 0.4  # of the residuals' root mean square
+_OWN_BLOCK_SHARE = 2  # a class with fewer places in a batch has too little to balance on its own
+
+
+@dataclass(frozen=True)
+class Block:
+    samples: Ints
+    factor: Factor
+
+
+@dataclass(frozen=True)
+class Geometry:
+    points: Tensor  # the features, at unit bandwidth
+    targets: Targets
+    kernel: Kernel
+    batch_size: int
+    fingerprint: str
+    cache: Cache
+    column: str | None  # where the dataset keeps its labels, if the user named it
+
+    @classmethod
+    def of(
+        cls,
+        data: Any,
+        features: Any,
+        labels: Any,
+        kernel: str | Kernel,
+        device: str | torch.device | None,
+        cache_dir: str | os.PathLike[str] | None,
+        batch_size: int,
+    ) -> Geometry:
+        kernel, cache = as_kernel(kernel), Cache(cache_dir)
+        column = labels if isinstance(labels, str) and labels != "auto" else None
+        source = open_source(data, raw=not callable(features), column=column)
+        given = None if isinstance(labels, str) or not source.size else read_targets(source, labels)
+        found = extract(source, features, as_device(device), cache)
+        targets = given or read_targets(source, labels)
+        points = to_unit_bandwidth(found.matrix, found.unit, kernel)
+        return cls(points, targets, kernel, batch_size, found.fingerprint, cache, column)
+
+    @property
+    def n(self) -> int:
+        return len(self.points)
+
+    @cached_property
+    def classes(self) -> Ints:
+        known = self.targets.classes
+        return np.zeros(self.n, np.int64) if known is None else known
+
+    @cached_property
+    def rare(self) -> Bools:
+        """The samples whose class has a share of less than one place in a batch."""
+        return self._shares < 1
+
+    @property
+    def _shares(self) -> Floats:
+        return np.bincount(self.classes)[self.classes] * self.batch_size / self.n
+
+    def with_features(self, data: Any, features: Any) -> Geometry:
+        from_data = isinstance(features, str) or callable(features)
+        if from_data and data is None:
+            raise ValueError("A copied sampler has no dataset. Give set_features() an n×d array")
+        data = data if from_data else self.points
+        source = open_source(data, raw=not callable(features), column=self.column)
+        found = extract(source, features, self.points.device, Cache(None))
+        return self.with_points(to_unit_bandwidth(found.matrix, found.unit, self.kernel))
+
+    def with_points(self, points: Tensor) -> Geometry:
+        # Features that change each epoch would only fill the cache.
+        return replace(self, points=points.to(self.points.device), cache=Cache(None))
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """Before any feedback: k(x, x′), times a kernel on whatever the targets tell."""
+        if self.targets.values is not None:
+            return self._weighted_by(self._target_factor(self.targets.values))
+        if 1 <= self.classes.max() < _PROBE_CLASSES and not self._exact:
+            return self.for_residuals(probe_residuals(self._uncentred, self.classes))
+        own = self._shares >= _OWN_BLOCK_SHARE
+        block = np.unique(np.where(own, self.classes, -1), return_inverse=True)[1]
+        groups = members(block, block.max() + 1)
+        rank = self._rank(max(_CLASS_RANK, RANK // len(groups)))
+        return [
+            Block(rows, Factor(self._factor(rows, rank, centre=True), self._exact))
+            for rows in (progress(groups, "classes") if len(groups) > 1 else groups)
+        ]
+
+    def for_residuals(self, residuals: Tensor) -> list[Block]:
+        """k(x, x′) · (⟨δ, δ′⟩ + c).
+
+        Without c, well-fitted samples are free, and the solver heaps similar ones into a batch to
+        cancel one outlier. That leaves the inputs less balanced than a shuffle would.
+        """
+        scaled = residuals / residuals.abs().max().clamp_min(1e-30)
+        floor = _RESIDUAL_FLOOR * scaled.square().sum(1).mean().sqrt()
+        return self._weighted_by(torch.hstack([scaled, floor.expand(self.n, 1)]))
+
+    def _weighted_by(self, weights: Tensor) -> list[Block]:
+        """k(x, x′) · ⟨wᵢ, wⱼ⟩, which ties all samples into one block."""
+        rank = self._rank(_PRODUCT_RANK)
+        matrix = product_factor(self._uncentred, weights.to(self.points), rank)
+        return [Block(np.arange(self.n), Factor(matrix, self._exact))]
+
+    @property
+    def _exact(self) -> bool:
+        return self.n <= landmarks_for(self.kernel.rank or RANK) and self.n <= 4096
+
+    def _rank(self, wanted: int) -> int:
+        if self.kernel.rank is not None or self._exact:
+            return self.kernel.rank or RANK
+        return max(64, min(wanted, _FACTOR_VALUES // self.n))
+
+    @cached_property
+    def _uncentred(self) -> Tensor:
+        return self._factor(np.arange(self.n), self._rank(_CLASS_RANK), centre=False)
+
+    @cached_property
+    def _points_digest(self) -> str:
+        return Digest(self.points).hex()
+
+    def _factor(self, rows: Ints, rank: int, centre: bool) -> Tensor:
+        name = self.kernel.name
+        compute = partial(kernel_factor, name, self.points, rows, rank, centre)
+        if not self.cache:
+            return compute()
+        stored = self.cache.fetch(
+            "factor",
+            lambda: Digest(self._points_digest, rows, name, rank, centre),
+            lambda: {"matrix": compute().cpu().numpy()},
+        )
+        # A copy has torch's alignment, on which the last bit of a BLAS result can depend.
+        return torch.from_numpy(stored["matrix"]).to(self.points.device, copy=True)
+
+    def _target_factor(self, values: Any) -> Tensor:
+        source = open_source(values, raw=False)
+        binary = bool(((values == 0) | (values == 1)).all())
+        scaled = "auto" if binary else "standardized"
+        found = extract(source, scaled, self.points.device, Cache(None), warn=False)
+        points = to_unit_bandwidth(found.matrix, found.unit, Kernel())
+        return kernel_factor("gaussian", points, np.arange(self.n), _TARGET_RANK, centre=False)

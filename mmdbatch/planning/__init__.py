@@ -1,0 +1,1 @@
+"""One epoch: which samples, in which batches, in what order, on which rank."""

@@ -1,0 +1,80 @@
+"""How an epoch's samples are cut into batches, and its batches dealt to the ranks."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..support.arrays import Ints
+from ..support.randomness import seeded
+from .ordering import reshuffled
+
+_SHUFFLE_STREAM = 1
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Each rank gets as many samples as DistributedSampler would give it."""
+
+    n: int
+    batch_size: int
+    drop_last: bool
+    replicas: int = 1
+
+    @property
+    def n_full(self) -> int:
+        return self.n // (self.batch_size * self.replicas) * self.replicas
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """The full batches, then a short one for each rank. Those may be empty until padded."""
+        left = 0 if self.drop_last else self.n - self.n_full * self.batch_size
+        short = [(left + k) // self.replicas for k in reversed(range(self.replicas)) if left]
+        return np.concatenate([np.full(self.n_full, self.batch_size), short]).astype(np.int64)
+
+    @property
+    def kept(self) -> int:
+        return int(self.sizes.sum())
+
+    @property
+    def steps(self) -> int:
+        return len(self.sizes) // self.replicas
+
+    @property
+    def samples_per_rank(self) -> int:
+        return -(-self.kept // self.replicas)
+
+    def split(self, order: Ints) -> list[Ints]:
+        ends = np.cumsum(self.sizes).tolist()
+        return [order[first:end] for first, end in zip([0, *ends], ends, strict=False)]
+
+    def shard(self, order: Ints, rank: int, seed: int, epoch: int, *, reorder: bool) -> list[Ints]:
+        """This rank's batches. With `reorder`, batches and their samples come in a new order."""
+        batches = self.split(order)
+        if reorder:
+            rng = seeded(seed, _SHUFFLE_STREAM, epoch)
+            batches[: self.n_full] = [batches[j] for j in reshuffled(self.n_full, rng)]
+            batches = [rng.permutation(batch) for batch in batches]
+        ours = batches[rank :: self.replicas]
+        if len(batches) > self.n_full and len(ours[-1]) < self.sizes[self.n_full]:
+            # Repeat a sample, from another rank if there is one to spare.
+            spare = np.concatenate([*batches[: self.n_full : self.replicas], batches[self.n_full]])
+            ours[-1] = np.append(ours[-1], spare[rank % len(spare)])
+        return ours
+
+    def warn_of_small_batches(self) -> None:
+        if not self.steps:
+            warnings.warn(
+                f"drop_last=True leaves no batches: {self.n} samples do not fill "
+                f"{self.replicas} × {self.batch_size}. Lower batch_size, or use drop_last=False",
+                stacklevel=3,
+            )
+        elif self.batch_size > 1 and self.samples_per_rank % self.batch_size == 1:
+            warnings.warn(
+                "The last batch will hold one sample, on which BatchNorm fails in training. "
+                "Pass drop_last=True, or change batch_size",
+                stacklevel=3,
+            )

@@ -1,0 +1,44 @@
+"""Order batches so that their errors cancel as training goes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+from torch import Tensor
+
+from ..support.arrays import Ints, spans
+from ..support.devices import take
+
+_RUN = 512  # batches are ordered in runs of this many, which keeps the cost linear
+
+
+def balanced_order(errors: Iterable[Tensor], count: int, rng: np.random.Generator) -> Ints:
+    """Each next batch is the one whose error points most against the running sum of errors.
+
+    `errors` yields one matrix for each independent part of the kernel, with a row for each batch.
+    A batch's own size of error is ignored, or the best batches would all come first.
+    """
+    shuffled = rng.permutation(count)
+    runs = [shuffled[span] for span in spans(count, _RUN)]
+    grams = [np.zeros((len(run), len(run))) for run in runs]
+    for part in errors:
+        for run, gram in zip(runs, grams, strict=True):
+            rows = take(part, run)
+            gram += (rows @ rows.T).cpu().numpy()
+    order = []
+    for run, gram in zip(runs, grams, strict=True):
+        alignment, used = np.zeros(len(run)), np.zeros(len(run), bool)
+        for _ in run:
+            best = int(np.where(used, np.inf, alignment).argmin())
+            order.append(run[best])
+            used[best] = True
+            alignment += gram[best]
+    # The greedy choice narrows towards the end. Starting anywhere leaves no trend.
+    return np.roll(np.array(order, np.int64), rng.integers(max(count, 1)))
+
+
+def reshuffled(count: int, rng: np.random.Generator) -> Ints:
+    """A new order that moves short runs of batches whole, so that neighbours still cancel."""
+    runs = np.array_split(np.arange(count), max(min(count, 16), count // 16, 1))
+    return np.concatenate([runs[k][:: rng.choice([-1, 1])] for k in rng.permutation(len(runs))])

@@ -1,0 +1,70 @@
+"""Run one solve on a thread while the current epoch trains."""
+
+from __future__ import annotations
+
+import atexit
+import os
+import threading
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+from ..support.ranks import Team
+
+T = TypeVar("T")
+_running: dict[threading.Thread, threading.Event] = {}
+
+
+class Job(Generic[T]):
+    def __init__(self, work: Callable[[Team], T]) -> None:
+        self._stop = threading.Event()
+        self._result: list[T] = []
+        self._errors: list[BaseException] = []
+        # The thread holds no reference to the job, so a dropped job cancels itself.
+        self._thread = threading.Thread(
+            target=_run,
+            args=(work, self._stop, self._result, self._errors),
+            name="mmdbatch-solve",
+            daemon=True,
+        )
+        _running[self._thread] = self._stop
+        self._thread.start()
+
+    def result(self) -> T:
+        """Wait for the work, and return its result or raise its error."""
+        self._thread.join()
+        if self._errors:
+            raise self._errors[0]
+        return self._result[0]
+
+    def __del__(self) -> None:
+        self._stop.set()
+
+
+def _run(
+    work: Callable[[Team], T], stop: threading.Event, result: list[T], errors: list[BaseException]
+) -> None:
+    try:
+        result.append(work(Team(stop=stop)))
+    except BaseException as error:
+        errors.append(error)
+    finally:
+        del _running[threading.current_thread()]
+
+
+def _wait_for_all() -> None:
+    for thread in list(_running):
+        if thread.is_alive() and thread is not threading.current_thread():
+            thread.join()
+
+
+@atexit.register
+def _stop_all() -> None:
+    """A daemon thread that is still inside torch at exit aborts the process."""
+    for stop in list(_running.values()):
+        stop.set()
+    _wait_for_all()
+
+
+if hasattr(os, "register_at_fork"):
+    # A child would inherit whatever BLAS locks the thread held, with nobody to release them.
+    os.register_at_fork(before=_wait_for_all)

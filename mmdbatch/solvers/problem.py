@@ -1,0 +1,77 @@
+"""What a solver is given, and what it gives back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from ..kernel.factors import Factor
+from ..support.arrays import Bools, Floats, Ints
+from ..support.devices import group_sums, take
+
+
+class ConvergenceWarning(UserWarning):
+    """A relaxation stopped short of a binary point. The rounded result is still feasible."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise ½‖ΦᵀX‖² + ⟨G, X⟩ over assignments X: problem (1.1) with A = ΦΦᵀ.
+
+    `start` is one feasible assignment, and thereby states the constraints: every batch keeps its
+    size and its count of each class. A `rare` class is looser: at most one member in any batch.
+    """
+
+    factor: Factor
+    rows: Ints  # the row of Φ for each sample
+    start: Ints
+    n_batches: int
+    classes: Ints
+    rare: Bools
+    linear: Tensor | None = None  # G, samples × batches
+
+    @classmethod
+    def plain(
+        cls, factor: Factor, sizes: Ints, rng: np.random.Generator, linear: Tensor | None = None
+    ) -> Problem:
+        """The problem with column sums `sizes` and no classes."""
+        n = int(sizes.sum())
+        start = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+        classes, rare = np.zeros(n, np.int64), np.zeros(n, bool)
+        return cls(factor, np.arange(n), start, len(sizes), classes, rare, linear)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def points(self, samples: Ints, rank: int | None = None) -> Tensor:
+        return take(self.factor.matrix[:, :rank], self.rows[samples])
+
+    def sums(self, assignment: Ints) -> Tensor:
+        """XᵀΦ: one row for each batch."""
+        return group_sums(self.factor.matrix, self.rows, assignment, self.n_batches)
+
+    def objective(self, assignment: Ints) -> float:
+        value = 0.5 * float(self.sums(assignment).square().sum())
+        if self.linear is not None:
+            value += float(self.linear[np.arange(len(self)), assignment].sum())
+        return value
+
+
+@dataclass(frozen=True)
+class History:
+    """The quantities of the paper's Figure 1, one entry for each ADMM iteration."""
+
+    h: Floats
+    p: Floats
+    distance_to_binary: Floats
+    nonbinary_share: Floats
+    dual_norm: Floats
+
+
+@dataclass(frozen=True)
+class Outcome:
+    assignment: Ints
+    converged: bool = True
+    history: History | None = None

@@ -1,0 +1,1 @@
+"""What every stage needs: argument checks, random streams, devices, memory, files and ranks."""

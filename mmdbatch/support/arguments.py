@@ -1,0 +1,46 @@
+"""Checks of single arguments, with errors that quote the bad value."""
+
+from __future__ import annotations
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from math import inf
+
+import numpy as np
+
+
+def check_int(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, but got {value!r}")
+    return int(value)
+
+
+def check_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, but got {value!r}")
+    return bool(value)
+
+
+def check_positive(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < inf:
+        raise ValueError(f"{name} must be a positive number, but got {value!r}")
+    return float(value)
+
+
+def check_range(name: str, value: object) -> None:
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise ValueError(f"{name} must be a pair (first, last), but got {value!r}")
+    for end in value:
+        check_positive(f"Each end of {name}", end)
+
+
+def check_name(kind: str, value: object, known: Iterable[str]) -> str:
+    """Return the known name that `value` spells, in any letter case."""
+    names = list(known)
+    spelt = value.strip().lower() if isinstance(value, str) else ""
+    if spelt in names:
+        return spelt
+    close = difflib.get_close_matches(spelt, names, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise ValueError(f"Unknown {kind} {value!r}.{hint} Choose from: {', '.join(names)}")

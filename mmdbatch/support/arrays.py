@@ -1,0 +1,33 @@
+"""Types of host arrays, and ways to group their entries."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Ints = NDArray[np.int64]
+
+
+Floats = NDArray[np.floating[Any]]
+
+
+Bools = NDArray[np.bool_]
+
+
+def spans(total: int, step: int) -> list[slice]:
+    return [slice(first, min(first + step, total)) for first in range(0, total, step)]
+
+
+def rank_within(sorted_keys: Ints) -> tuple[Ints, Ints]:
+    """Each entry's place in its run of equal keys, and that run's length."""
+    firsts = np.flatnonzero(np.diff(sorted_keys, prepend=sorted_keys[:1] - 1))
+    lengths = np.diff(firsts, append=len(sorted_keys))
+    return np.arange(len(sorted_keys)) - np.repeat(firsts, lengths), np.repeat(lengths, lengths)
+
+
+def members(keys: Ints, count: int) -> list[Ints]:
+    """The positions that hold key 0, key 1, ..., key `count` − 1."""
+    ends = np.cumsum(np.bincount(keys, minlength=count))
+    return np.split(np.argsort(keys, kind="stable"), ends[:-1])

@@ -1,0 +1,27 @@
+"""A random assignment that gives each batch its share of each class."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .arrays import Ints
+
+
+def stratified(classes: Ints, sizes: Ints, n_full: int, rng: np.random.Generator) -> Ints:
+    """Assign samples so that each batch holds its share of each class, rounded up or down.
+
+    Samples are lined up by class. The short batches take evenly spaced ones, and the first
+    `n_full` batches are dealt the rest like cards.
+    """
+    n = len(classes)
+    line = rng.permutation(n)
+    line = line[np.argsort(rng.permutation(classes.max() + 1)[classes[line]], kind="stable")]
+    n_short = int(sizes[n_full:].sum())
+    short = np.zeros(n, bool)
+    short[(np.arange(n_short) * n + rng.integers(n)) // max(n_short, 1)] = True
+    assignment = np.empty(n, np.int64)
+    if n_short:
+        assignment[line[short]] = n_full + np.arange(n_short) % (len(sizes) - n_full)
+    if n_full:
+        assignment[line[~short]] = rng.permutation(n_full)[np.arange(n - n_short) % n_full]
+    return assignment

@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+import torch
+from helpers import blobs, digits, gaussian_kernel, kernel_ratio
+from scipy.spatial.distance import pdist
+from sklearn.metrics.pairwise import laplacian_kernel, linear_kernel, rbf_kernel
+from torch.overrides import TorchFunctionMode
+
+from mmdbatch import Kernel, mmd_ratio, partition
+from mmdbatch.kernel.factors import kernel_factor, product_factor
+from mmdbatch.kernel.functions import gram
+from mmdbatch.kernel.geometry import Geometry
+
+REFERENCES = {
+    Kernel(): gaussian_kernel,
+    Kernel(bandwidth=15, scale=2): lambda x: rbf_kernel(x, gamma=0.5 / 30**2),
+    Kernel("laplacian"): lambda x: laplacian_kernel(x, gamma=1 / np.median(pdist(x, "cityblock"))),
+    Kernel("linear"): linear_kernel,
+}
+
+
+def centred(k):
+    return k - k.mean(0) - k.mean(1, keepdims=True) + k.mean()
+
+
+@pytest.mark.parametrize("kernel", REFERENCES, ids=repr)
+def test_kernel_and_ratio_against_scikit_learn(kernel):
+    x = digits(1100)[0].reshape(1100, -1)
+    expected = REFERENCES[kernel](x)
+    if kernel.name != "linear":
+        points = Geometry.of(x, "auto", None, kernel, None, None, 1).points
+        assert np.allclose(gram(kernel.name, points, points), expected, atol=1e-4)
+    batches = np.split(np.random.permutation(1100), [50, 300, 301, 700])
+    assert mmd_ratio(x, batches, kernel=kernel) == pytest.approx(
+        kernel_ratio(expected, batches), 2e-3
+    )
+
+
+@pytest.mark.parametrize("name", ["gaussian", "laplacian", "linear"])
+@pytest.mark.parametrize("rank", [400, 120])
+def test_factor_is_near_the_best_of_its_rank(name, rank):
+    points = Geometry.of(digits(400)[0], "auto", None, name, None, None, 1).points
+    factor = kernel_factor(name, points, np.arange(400), rank, centre=True).numpy()
+    expected = centred(gram(name, points, points).numpy())
+    least = np.linalg.norm(np.linalg.eigvalsh(expected)[:-rank])  # Eckart and Young
+    error = np.linalg.norm(factor @ factor.T - expected)
+    assert error < 2 * least + 1e-3 * np.linalg.norm(expected)
+
+
+def test_product_factor_is_the_product_kernel():
+    left, right = torch.randn(30, 5), torch.randn(30, 3)
+    right /= right.abs().max()
+    factor = product_factor(left, right, 15)
+    expected = centred(((left @ left.T) * (right @ right.T)).numpy())
+    assert np.allclose(factor @ factor.T, expected, atol=1e-4)
+
+
+def test_shuffling_scores_one_and_a_single_batch_zero():
+    x, _ = blobs(200)
+    ratios = [mmd_ratio(x, np.random.permutation(200).reshape(-1, 10)) for _ in range(60)]
+    assert np.mean(ratios) == pytest.approx(1, abs=0.05)
+    assert mmd_ratio(x, [range(200)]) == 0
+
+
+def test_no_tensor_grows_with_n_squared():
+    class Largest(TorchFunctionMode):
+        size = 0
+
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            result = func(*args, **(kwargs or {}))
+            self.size = max(self.size, result.numel() if torch.is_tensor(result) else 0)
+            return result
+
+    x, _ = blobs(12000)
+    with Largest() as largest:
+        found = mmd_ratio(x, partition(x, 100, kernel=Kernel(rank=64)))
+    assert found < 0.05 and largest.size < 12000**2 / 50
