@@ -9,12 +9,13 @@ from pathlib import Path
 from types import ModuleType
 
 from mmdbatch.support.arguments import check_name
-from train.settings import build, read_toml
+from train.toml_files import build, read_toml
 
 from .store import Store
 
 CONFIGS = Path(__file__).parent / "configs"
 KINDS = {
+    "budgets": "studies.budgets",
     "training": "studies.training_curves",
     "variance": "studies.gradient_variance",
     "benchmark": "benchmark.suites",

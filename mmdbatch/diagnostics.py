@@ -100,14 +100,16 @@ def mmd_ratio(
     *,
     kernel: str | Kernel = "gaussian",
     device: str | torch.device | None = None,
+    extract: Any = "auto",
 ) -> float:
     """Σⱼ bⱼ·MMD²(batch j, all rows), over its expectation under a shuffle. Lower is better.
 
     A shuffle scores about 1. Where all partitions are alike (one batch, or constant features),
     the result is 0. The kernel is exact, so time grows with n², but memory only with n.
+    Where `features` is a dataset, `extract` means what the sampler's `features=` does.
     """
     with plain_torch():
-        geometry = Geometry.of(features, "auto", None, kernel, device, None, 1)
+        geometry = Geometry.of(features, extract, None, kernel, device, None, 1)
         checked = [_indices(batch, geometry.n) for batch in batches]
         return RatioMeter(geometry.kernel.name, geometry.points).ratio(checked)
 

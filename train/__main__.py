@@ -13,8 +13,21 @@ import torch.distributed as dist
 from mmdbatch.support.storage import Digest
 
 from .config import Config
-from .loop import Record, train
-from .settings import build, read_toml
+from .loop import train
+from .metrics import Record
+from .toml_files import build, read_toml
+
+_LOGGED = {
+    "epoch": "epoch {:3.0f}",
+    "train_loss": "loss {:.4f}",
+    "validation_error": "validation error {:6.2%}",
+    "test_error": "test error {:6.2%}",
+    "mmd_ratio": "MMD ratio {:.3f}",
+    "headroom": "headroom {:.2f}",
+    "setup_seconds": "set-up {:.1f} s",
+    "sampler_seconds": "sampler {:.1f} s",
+    "train_seconds": "training {:.1f} s",
+}
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -46,12 +59,7 @@ def _join_process_group(config: Config) -> None:
 
 
 def _line(record: Record) -> str:
-    return (
-        f"epoch {record['epoch']:3.0f}  loss {record['train_loss']:.4f}  "
-        f"test error {record['test_error']:6.2%}  MMD ratio {record['mmd_ratio']:.3f}  "
-        f"set-up {record['setup_seconds']:.1f} s  sampler {record['sampler_seconds']:.1f} s  "
-        f"training {record['train_seconds']:.1f} s"
-    )
+    return "  ".join(text.format(record[key]) for key, text in _LOGGED.items() if key in record)
 
 
 if __name__ == "__main__":

@@ -6,22 +6,25 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from mmdbatch import Kernel
-from mmdbatch.data.features import NAMES as FEATURES
-from mmdbatch.solvers import NAMED as SOLVERS
-from mmdbatch.support.arguments import check_int, check_name, check_positive
+from mmdbatch.support.arguments import check_int, check_name, check_positive, check_share
 
-from .settings import build
+from .toml_files import build
 
 _CHOICES = {
     "dataset": ("digits", "mnist", "mnist-hard", "cifar10", "folder"),
-    "model": ("mlp", "cnn", "resnet18", "resnet18-cifar"),
-    "optimizer": ("sgd", "wsgd", "wmsgd", "adam"),
-    "sampler": ("shuffle", "stratified", "mmd"),
-    "solver": tuple(SOLVERS),
-    "features": (*FEATURES, "embedding"),
+    "model": ("mlp", "cnn", "cnn-small", "cnn-medium", "cnn-large", "resnet18", "resnet18-cifar"),
+    "optimizer": ("sgd", "wsgd", "wmsgd", "nesterov", "adam", "adamw"),
+    "schedule": ("constant", "cosine", "one-cycle", "step"),
+    "sampler": ("shuffle", "stratified", "mmd", "infobatch", "orderdp"),
+    "solver": ("admm", "sweep", "vector", "lp", "shapeak", "projection"),
+    "features": ("auto", "pixels", "hog", "standardized", "embedding"),
 }
-_LEAST = {"epochs": 1, "batch_size": 1, "refresh_every": 1, "image_size": 8}
-_COUNTS = ("seed", "limit", "workers", "variance_batches")
+_LEAST = {"epochs": 1, "batch_size": 1, "refresh_every": 1, "image_size": 8, "long_tail": 1}
+_COUNTS = ("seed", "limit", "workers", "variance_batches", "shift", "cutout", "measure_every")
+_FRACTIONS = ("label_smoothing", "label_noise", "validation")
+_FREE = ("root", "download", "device", "workers", "cache_dir", "out", "measure_every")
+# Left out of the identity while at their defaults, so that version-1 runs keep their names.
+_OPTIONAL = ("keep", "schedule", "weight_decay", "shift", "cutout", "long_tail", *_FRACTIONS)
 SAMPLER_KEYS = ("sampler", "solver", "features", "labels", "kernel", "feedback", "refresh_every")
 
 
@@ -54,13 +57,29 @@ class Config:
     cache_dir: str = ""
     out: str = ""
     phase: list[dict[str, Any]] = field(default_factory=list)
+    keep: float = 1.0
+    schedule: str = "constant"
+    weight_decay: float | None = None
+    label_smoothing: float = 0.0
+    shift: int = 0
+    cutout: int = 0
+    label_noise: float = 0.0
+    long_tail: int = 1
+    validation: float = 0.0
+    measure_every: int = 1
 
     def __post_init__(self) -> None:
         for key, known in _CHOICES.items():
             setattr(self, key, check_name(key, getattr(self, key), known))
         for key, least in {**_LEAST, **dict.fromkeys(_COUNTS, 0)}.items():
             check_int(key, getattr(self, key), least)
+        for key in (*_FRACTIONS, "weight_decay"):
+            if not 0 <= (getattr(self, key) or 0) < 1:
+                raise ValueError(f"{key} must be from 0 to under 1, but got {getattr(self, key)}")
         check_positive("lr", self.lr)
+        check_share("keep", self.keep)
+        if self.shift and not self.augment:
+            raise ValueError(f"shift={self.shift} does nothing without augment=true")
         self.kernel, self.device = Kernel(self.kernel).name, self.device.strip().lower()
         for phase in self.phase:
             for key in phase:
@@ -79,5 +98,7 @@ class Config:
 
     def identity(self) -> dict[str, Any]:
         """What must stay the same for a run to resume."""
-        free = ("epochs", "root", "download", "device", "workers", "cache_dir", "out")
-        return {key: value for key, value in asdict(self).items() if key not in free}
+        unused = {*_FREE, *(key for key in _OPTIONAL if getattr(self, key) == getattr(Config, key))}
+        if self.schedule == "constant" and self.sampler != "infobatch":
+            unused.add("epochs")  # nothing is fitted to the length of the run
+        return {key: value for key, value in asdict(self).items() if key not in unused}

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
-from torch.utils.data import DataLoader, Subset, TensorDataset
+from torch.utils.data import Subset, TensorDataset
 
 from mmdbatch.support.randomness import seeded
 
@@ -26,6 +27,7 @@ class Data:
     train: Any  # unaugmented: augmentation is applied to each batch
     test: Any
     n_classes: int
+    validation: Any = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -33,25 +35,49 @@ class Data:
 
 
 def load(config: Config) -> Data:
-    return _load(config.dataset, config.root, config.download, config.image_size, config.limit)
+    """The validation split is held out first, so it keeps its true labels and class shares."""
+    data = _load(config.dataset, config.root, config.download, config.image_size, config.limit)
+    train, validation = data.train, None
+    if config.validation:
+        train, validation = _hold_out(train, int(config.validation * len(train)), seeded(1))
+    if config.long_tail > 1:
+        train = _subset(train, _long_tail(labels_of(train), data.n_classes, config.long_tail))
+    if config.label_noise:
+        labels, rng = labels_of(train), seeded(2)
+        drawn = rng.integers(data.n_classes, size=len(labels))
+        noisy = np.where(rng.random(len(labels)) < config.label_noise, drawn, labels)
+        train = _relabelled(train, torch.from_numpy(noisy))
+    return Data(train, data.test, data.n_classes, validation)
 
 
-def batches_of(dataset: Any, batches: Any, workers: int = 0) -> Iterable[tuple[Tensor, Tensor]]:
-    """Tensors in memory are indexed a batch at a time, which is far quicker than collating."""
-    if isinstance(dataset, TensorDataset):
-        images, labels = dataset.tensors
-        return ((images[rows], labels[rows]) for rows in map(torch.as_tensor, batches))
-    return DataLoader(dataset, batch_sampler=batches, num_workers=workers)
+def labels_of(dataset: Any) -> NDArray[np.int64]:
+    if isinstance(dataset, Subset):
+        return labels_of(dataset.dataset)[list(dataset.indices)]
+    return np.asarray(dataset.tensors[1] if isinstance(dataset, TensorDataset) else dataset.targets)
 
 
-def augmented(images: Tensor, flip: bool, rng: np.random.Generator) -> Tensor:
-    """A random shift of up to an eighth of the side, and a random mirror image."""
-    count, _, height, width = images.shape
-    pad = height // 8
-    padded = functional.pad(images, (pad,) * 4)
-    corners, mirrored = rng.integers(2 * pad + 1, size=(count, 2)), rng.random(count) < flip / 2
-    crops = [padded[i, :, y : y + height, x : x + width] for i, (y, x) in enumerate(corners)]
-    return torch.stack([c.flip(-1) if m else c for c, m in zip(crops, mirrored, strict=True)])
+def _long_tail(labels: NDArray[np.int64], n_classes: int, ratio: int) -> NDArray[np.int64]:
+    """Rows in which the classes shrink geometrically, the last to 1/`ratio` of the first."""
+    line = seeded(3).permutation(len(labels))
+    sizes = np.geomspace(1, 1 / ratio, n_classes) * len(labels) / n_classes
+    return np.concatenate([line[labels[line] == c][: math.ceil(n)] for c, n in enumerate(sizes)])
+
+
+@dataclass
+class _Relabelled:
+    images: Any
+    targets: Tensor
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
+        return self.images[index][0], self.targets[index]
+
+
+def _relabelled(dataset: Any, labels: Tensor) -> Any:
+    in_memory = isinstance(dataset, TensorDataset)
+    return TensorDataset(dataset.tensors[0], labels) if in_memory else _Relabelled(dataset, labels)
 
 
 @functools.lru_cache(maxsize=4)
@@ -130,8 +156,11 @@ def _preloaded(dataset: Any) -> Any:
     return TensorDataset(images, torch.tensor(dataset.targets))
 
 
-def _hold_out(dataset: Any) -> tuple[Any, Any]:
-    order, count = seeded(0).permutation(len(dataset)), max(1, len(dataset) // 5)
+def _hold_out(
+    dataset: Any, count: int | None = None, rng: np.random.Generator | None = None
+) -> tuple[Any, Any]:
+    order = (rng or seeded(0)).permutation(len(dataset))
+    count = max(1, len(dataset) // 5 if count is None else count)
     return _subset(dataset, order[count:]), _subset(dataset, order[:count])
 
 

@@ -1,4 +1,4 @@
-"""What is measured after each epoch. None of it is counted in the times."""
+"""What is measured after an epoch. None of it is counted in the times."""
 
 from __future__ import annotations
 
@@ -6,43 +6,62 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.functional import cross_entropy
+from torch.utils.data import BatchSampler, Subset
 
-from mmdbatch.data.extractors import evaluating
-from mmdbatch.kernel.ratio import RatioMeter
-from mmdbatch.support.arrays import spans
-from mmdbatch.support.devices import take
+from mmdbatch import mmd_ratio
 from mmdbatch.support.randomness import seeded
 
-from .data import batches_of
+from .config import Config
+from .data import Data
+from .loading import make_loader
+from .samplers import input_features
 
+Record = dict[str, float]
 _RATIO_SAMPLES = 4096
 
 
+def measure(model: nn.Module, data: Data, config: Config, batches: list[list[int]]) -> Record:
+    test = evaluate(model, data.test, config.workers)
+    record = {f"test_{name}": value for name, value in test.items()}
+    if data.validation is not None:
+        held_out = evaluate(model, data.validation, config.workers)
+        record |= {f"validation_{name}": value for name, value in held_out.items()}
+    if config.full_loss:
+        record["full_loss"] = evaluate(model, data.train, config.workers)["loss"]
+    options = {"kernel": config.kernel, "extract": input_features(config)}
+    return record | {"mmd_ratio": sampled_ratio(data.train, batches, seeded(0), **options)}
+
+
 @torch.no_grad()
-def loss_and_error(model: nn.Module, dataset: Any, workers: int) -> tuple[float, float]:
-    device = next(model.parameters()).device
-    rows = [list(range(span.start, span.stop)) for span in spans(len(dataset), 500)]
-    loss = wrong = 0.0
-    with evaluating(model):
-        for images, labels in batches_of(dataset, rows, workers):
-            outputs, labels = model(images.to(device)), labels.to(device)
-            loss += float(cross_entropy(outputs, labels, reduction="sum"))
-            wrong += float((outputs.argmax(1) != labels).sum())
-    return loss / len(dataset), wrong / len(dataset)
+def evaluate(model: nn.Module, dataset: Any, workers: int = 0) -> Record:
+    """The mean loss, the error, and the mean of the classes' errors."""
+    device, in_order = (
+        next(model.parameters()).device,
+        BatchSampler(range(len(dataset)), 500, False),
+    )
+    model.eval()
+    steps = [(model(x.to(device)).cpu(), y) for x, y, _ in make_loader(dataset, in_order, workers)]
+    model.train()
+    outputs, labels = map(torch.cat, zip(*steps, strict=True))
+    wrong = (outputs.argmax(1) != labels).double()
+    return {
+        "loss": float(cross_entropy(outputs, labels)),
+        "error": float(wrong.mean()),
+        "class_error": float((labels.bincount(wrong) / labels.bincount()).nanmean()),
+    }
 
 
-def sampled_ratio(kernel: str, points: Tensor, batches: list[list[int]], rounds: int = 1) -> float:
+def sampled_ratio(
+    dataset: Any, batches: list[list[int]], rng: np.random.Generator, **options: Any
+) -> float:
     """The MMD ratio of some whole batches against their union, with the exact kernel.
 
     It is the exact ratio up to 4,096 samples, and an estimate of it beyond, at a fixed cost.
     """
-    rng, ratios = seeded(0), []
-    for _ in range(rounds):
-        count = max(2, -(-_RATIO_SAMPLES // len(batches[0])))
-        chosen = [batches[j] for j in rng.permutation(len(batches))[:count]]
-        meter = RatioMeter(kernel, take(points, np.concatenate(chosen)))
-        ends = np.cumsum([len(batch) for batch in chosen])
-        ratios.append(meter.ratio(np.split(np.arange(ends[-1]), ends[:-1])))
-    return float(np.mean(ratios))
+    count = max(2, -(-_RATIO_SAMPLES // len(batches[0])))
+    chosen = [batches[j] for j in rng.permutation(len(batches))[:count]]
+    ends = np.cumsum([len(batch) for batch in chosen])
+    union = Subset(dataset, np.concatenate(chosen).tolist())
+    return mmd_ratio(union, np.split(np.arange(ends[-1]), ends[:-1]), **options)

@@ -1,12 +1,18 @@
-"""Models and optimisers."""
+"""The models."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
+
+# The width of each convolution, and its stride.
+_CONVOLUTIONS = {
+    "cnn-small": [(16, 2), (32, 2), (64, 2)],
+    "cnn-medium": [(32, 2), (64, 1), (128, 2), (128, 2)],
+    "cnn-large": [(32, 1), (64, 2), (64, 1), (128, 2), (128, 1), (256, 2)],
+}
 
 
 class Classifier(nn.Module):
@@ -30,8 +36,10 @@ def make_model(name: str, shape: tuple[int, ...], n_classes: int) -> Classifier:
         return Classifier(body, 256, n_classes)
     if name == "cnn":
         flat = 32 * math.ceil(height / 4) * math.ceil(width / 4)
-        layers = [*_halving(channels, 16), *_halving(16, 32), nn.Flatten(), nn.Linear(flat, 64)]
+        layers = [*_block(channels, 16, 2), *_block(16, 32, 2), nn.Flatten(), nn.Linear(flat, 64)]
         return Classifier(nn.Sequential(*layers, nn.ReLU()), 64, n_classes)
+    if name in _CONVOLUTIONS:
+        return Classifier(_convolutional(_CONVOLUTIONS[name], shape), 128, n_classes)
     from torchvision.models import resnet18
 
     net = resnet18()
@@ -40,17 +48,45 @@ def make_model(name: str, shape: tuple[int, ...], n_classes: int) -> Classifier:
         net.conv1, net.maxpool = nn.Conv2d(channels, 64, 3, 1, 1, bias=False), nn.Identity()
     elif channels != 3:
         net.conv1 = nn.Conv2d(channels, 64, 7, 2, 3, bias=False)
+    for part in net.modules():
+        if type(part) is nn.Conv2d and part.kernel_size == (3, 3):
+            part.__class__ = _Conv3x3
     net.to(memory_format=torch.channels_last)  # a sixth quicker on a CPU
     return Classifier(net, 512, n_classes)
 
 
-def _halving(inputs: int, outputs: int) -> list[nn.Module]:
-    return [nn.Conv2d(inputs, outputs, 3, 2, 1, bias=False), nn.BatchNorm2d(outputs), nn.ReLU()]
+def _block(inputs: int, outputs: int, stride: int) -> list[nn.Module]:
+    return [
+        nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False),
+        nn.BatchNorm2d(outputs),
+        nn.ReLU(),
+    ]
 
 
-def make_optimizer(name: str, parameters: Iterable[Tensor], lr: float) -> torch.optim.Optimizer:
-    """WSGD and WMSGD as in the paper's code: weight decay 1e-4, without and with momentum 0.9."""
-    if name == "adam":
-        return torch.optim.Adam(parameters, lr, fused=True)
-    decay, momentum = 0 if name == "sgd" else 1e-4, 0.9 if name == "wmsgd" else 0
-    return torch.optim.SGD(parameters, lr, momentum, weight_decay=decay)
+def _convolutional(plan: list[tuple[int, int]], shape: tuple[int, ...]) -> nn.Module:
+    (channels, height, width), layers = shape, []
+    for outputs, stride in plan:
+        layers += _block(channels, outputs, stride)
+        channels, height, width = outputs, -(-height // stride), -(-width // stride)
+    dense = nn.Linear(channels * height * width, 128, bias=False)
+    body = nn.Sequential(*layers, nn.Flatten(), dense, nn.BatchNorm1d(128), nn.ReLU())
+    return body.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+
+class _Conv3x3(nn.Conv2d):
+    """The same function, as one matrix product on maps of up to 2×2.
+
+    There most taps meet only padding. Skipping them halves a CPU's time for ResNet-18 on 32×32.
+    """
+
+    def forward(self, maps: Tensor) -> Tensor:
+        count, _, height, width = maps.shape
+        if max(height, width) > 2 or not maps.is_cpu:
+            return super().forward(maps)
+        rows, columns = range(0, height, self.stride[0]), range(0, width, self.stride[1])
+        weight = self.weight.permute(0, 2, 3, 1)
+        taps = [
+            weight[:, 1 - i : 1 - i + height, 1 - j : 1 - j + width] for i in rows for j in columns
+        ]
+        product = maps.permute(0, 2, 3, 1).flatten(1) @ torch.cat(taps).flatten(1).T
+        return product.view(count, len(rows), len(columns), -1).permute(0, 3, 1, 2)

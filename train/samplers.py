@@ -1,46 +1,19 @@
-"""The baseline samplers, and the choice between them and ours."""
+"""Make the sampler that a config asks for."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import torch
 
 from mmdbatch import MMDBatchSampler
-from mmdbatch.data.readers import open_source
-from mmdbatch.data.targets import read_targets
-from mmdbatch.planning.layout import Layout
-from mmdbatch.support.arrays import Ints
-from mmdbatch.support.randomness import seeded
 from mmdbatch.support.ranks import Team
-from mmdbatch.support.strata import stratified
 
+from .baselines import InfoBatch, LossPruner, OrderDP, RandomSampler
 from .config import Config
+from .data import labels_of
 
-
-class RandomSampler:
-    """Shuffled batches, or stratified ones if given `classes`. Sharded like the MMD sampler."""
-
-    def __init__(self, layout: Layout, classes: Ints | None, seed: int, rank: int = 0) -> None:
-        self.layout, self.classes, self.seed, self.rank = layout, classes, seed, rank
-        self.epoch = 0
-
-    def set_epoch(self, epoch: int) -> None:
-        self.epoch = epoch
-
-    def __len__(self) -> int:
-        return self.layout.steps
-
-    def __iter__(self) -> Iterator[list[int]]:
-        layout, rng = self.layout, seeded(self.seed, self.epoch)
-        order = rng.permutation(layout.n)[: layout.kept]
-        if self.classes is not None:
-            batch = stratified(self.classes[order], layout.sizes, layout.n_full, rng)
-            order = order[np.argsort(batch, kind="stable")]
-        for rows in layout.shard(order, self.rank, self.seed, self.epoch, reorder=False):
-            yield rows.tolist()
+AnySampler = MMDBatchSampler | RandomSampler | LossPruner
 
 
 def input_features(config: Config) -> str:
@@ -48,27 +21,34 @@ def input_features(config: Config) -> str:
 
 
 def make_sampler(
-    config: Config, dataset: Any, team: Team, device: torch.device
-) -> RandomSampler | MMDBatchSampler:
+    config: Config, dataset: Any, team: Team, device: torch.device, solver: Any = None
+) -> AnySampler:
+    n, batch_size = len(dataset), config.batch_size
+    size = max(1, round(config.keep * n))
     # BatchNorm cannot train on a last batch of one.
-    drop_last = config.batch_size > 1 and -(-len(dataset) // team.size) % config.batch_size == 1
-    if config.sampler != "mmd":
-        labels = "auto" if config.sampler == "stratified" else None
-        classes = read_targets(open_source(dataset, raw=True), labels).classes
-        layout = Layout(len(dataset), config.batch_size, drop_last, team.size)
-        return RandomSampler(layout, classes, config.seed, team.rank)
-    return MMDBatchSampler(
-        dataset,
-        config.batch_size,
-        features=input_features(config),
-        labels="auto" if config.labels else None,
-        kernel=config.kernel,
-        solver=config.solver,
-        drop_last=drop_last,
-        seed=config.seed,
-        refresh_every=config.refresh_every,
-        device=device,
-        num_replicas=team.size,
-        rank=team.rank,
-        cache_dir=config.cache_dir or None,
-    )
+    drop_last = batch_size > 1 and -(-size // team.size) % batch_size == 1
+    if config.sampler == "mmd":
+        return MMDBatchSampler(
+            dataset,
+            batch_size,
+            keep=config.keep,
+            features=input_features(config),
+            labels="auto" if config.labels else None,
+            kernel=config.kernel,
+            solver=solver or config.solver,
+            drop_last=drop_last,
+            seed=config.seed,
+            refresh_every=config.refresh_every,
+            device=device,
+            num_replicas=team.size,
+            rank=team.rank,
+            cache_dir=config.cache_dir or None,
+        )
+    size -= drop_last * size % (batch_size * team.size)
+    if config.sampler in ("shuffle", "stratified"):
+        classes = labels_of(dataset) if config.sampler == "stratified" else None
+        return RandomSampler(n, size, batch_size, config.seed, 0, classes, team.size, team.rank)
+    if team.size > 1:
+        raise ValueError(f"sampler={config.sampler} runs in one process. Start it without torchrun")
+    rule = InfoBatch if config.sampler == "infobatch" else OrderDP
+    return rule(n, size, batch_size, config.seed, epochs=config.epochs)

@@ -18,13 +18,12 @@ import torch
 from mmdbatch import MMDBatchSampler
 from mmdbatch.kernel.functions import gram
 from mmdbatch.kernel.geometry import Geometry
-from mmdbatch.planning.layout import Layout
 from mmdbatch.solvers import NAMED, Solver
 from mmdbatch.solvers.base import refined
 from mmdbatch.solvers.problem import Outcome, Problem
 from mmdbatch.support.arguments import check_name
 from mmdbatch.support.ranks import Team
-from train.samplers import RandomSampler
+from train.baselines import RandomSampler
 
 _RELAXATIONS = ("admm", "lp", "shapeak", "projection")
 Epoch = Callable[[int], list[list[int]]]
@@ -80,8 +79,8 @@ def _set_up(method: str, features: Any, classes: Any, batch_size: int) -> Epoch:
             logits = 2 * logits + 7 * torch.nn.functional.one_hot(targets)
             sampler.observe(logits, targets, indices=np.arange(len(classes)))
     else:
-        layout = Layout(len(features), batch_size, drop_last=False)
-        sampler = RandomSampler(layout, classes if method == "stratified" else None, seed=0)
+        strata = classes if method == "stratified" else None
+        sampler = RandomSampler(len(features), len(features), batch_size, classes=strata)
 
     def epoch(number: int) -> list[list[int]]:
         sampler.set_epoch(number)

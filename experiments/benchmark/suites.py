@@ -14,6 +14,7 @@ import torch
 from mmdbatch.kernel.geometry import Geometry
 from mmdbatch.kernel.ratio import RatioMeter
 from mmdbatch.support.arguments import check_name
+from mmdbatch.support.randomness import seeded
 from train.metrics import sampled_ratio
 
 from ..store import Store, fresh_processes, panels, table
@@ -67,14 +68,12 @@ class _Data:
             result |= pool.submit(
                 measure, self.path, method, suite.batch_size, suite.epochs
             ).result()
-        exact = suite.n <= _EXACT_LIMIT
-        rate = (
-            self.meter.ratio
-            if exact
-            else partial(sampled_ratio, "gaussian", self.points, rounds=20)
-        )
-        partitions = result.pop("partitions")
-        return result | {"ratio": float(np.mean([rate(batches) for batches in partitions]))}
+        partitions, rng = result.pop("partitions"), seeded(0)
+        if suite.n <= _EXACT_LIMIT:
+            ratios = [self.meter.ratio(batches) for batches in partitions]
+        else:
+            ratios = [sampled_ratio(self.points, batches, rng) for batches in partitions * 20]
+        return result | {"ratio": float(np.mean(ratios))}
 
 
 def run(settings: Settings, store: Store) -> None:

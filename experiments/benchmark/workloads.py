@@ -20,7 +20,8 @@ from mmdbatch.support.randomness import seeded
 from mmdbatch.support.storage import Cache
 from train.config import Config
 from train.data import load
-from train.models import make_model, make_optimizer
+from train.models import make_model
+from train.optimizers import make_optimizer
 
 NAMES = ("digits", "mnist", "cifar10-hog", "embeddings")
 

@@ -12,7 +12,7 @@ from mmdbatch import partition
 from mmdbatch.support.arguments import check_name
 from mmdbatch.support.arrays import Floats, Ints
 from mmdbatch.support.randomness import seeded
-from train.models import make_optimizer
+from train.optimizers import make_optimizer
 
 from ..store import Store, panels, table
 

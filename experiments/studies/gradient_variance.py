@@ -14,9 +14,11 @@ from torch.nn.functional import cross_entropy
 from mmdbatch import Kernel, MMDBatchSampler, gradient_variance
 from mmdbatch.support.randomness import seeded
 from train.config import Config
-from train.data import batches_of, load
-from train.models import make_model, make_optimizer
-from train.settings import build
+from train.data import load
+from train.loading import make_loader
+from train.models import make_model
+from train.optimizers import make_optimizer
+from train.toml_files import build
 
 from ..store import Store, panels, table
 
@@ -72,7 +74,7 @@ def _trained(config: Config) -> tuple[nn.Module, Tensor, Tensor]:
         batches = [
             rows.tolist() for rows in torch.from_numpy(rng.permutation(n)).split(config.batch_size)
         ]
-        for rows, (images, labels) in zip(batches, batches_of(data.train, batches), strict=True):
+        for images, labels, rows in make_loader(data.train, batches):
             outputs = model(images)
             optimizer.zero_grad()
             cross_entropy(outputs, labels).backward()

@@ -1,22 +1,19 @@
-"""Compare samplers by training: every method, in every setting, with several seeds."""
+"""Training loss by epoch: every method, in every setting, with several seeds."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import torch
 from matplotlib.ticker import LogLocator
 
 from train.config import Config
-from train.loop import Record, train
-from train.settings import build
+from train.metrics import Record
 
-from ..store import Store, fresh_processes, panels, spread, table
+from ..store import Store, panels, spread, table
+from .runs import Run, as_config, runner
 
 Runs = list[list[Record]]  # one run for each seed
 
@@ -40,23 +37,20 @@ def run(settings: Settings, store: Store) -> None:
 
     def config(setup: str, method: str, **more: Any) -> Config:
         values = {"full_loss": True, **setups[setup], **settings.methods[method], **more}
-        built = build(Config, {key: value for key, value in values.items() if key != "lr_grid"})
-        built.out = str(store.place({**built.identity(), "epochs": built.epochs}))
-        return built
+        return as_config(values, "lr_grid")
 
     for setup, method in itertools.product(setups, methods):
         config(setup, method)  # a mistake in the last one should not wait for all the others
-    with ExitStack() as stack:
-        each: Callable[..., Iterable[list[Record]]] = map
-        if settings.processes > 1:
-            each = stack.enter_context(fresh_processes(settings.processes, _one_thread)).map
+    with runner(store, settings.processes) as train_all:
         grid = [(setup, lr) for setup in setups for lr in setups[setup].get("lr_grid", [])]
-        trials = [config(setup, methods[0], seed=settings.seeds[0], lr=lr) for setup, lr in grid]
-        losses = [np.nan_to_num(r[-1]["full_loss"], nan=np.inf) for r in each(_train, trials)]
+        trials = [
+            Run(config(setup, methods[0], seed=settings.seeds[0], lr=lr)) for setup, lr in grid
+        ]
+        losses = [np.nan_to_num(r[-1]["full_loss"], nan=np.inf) for r in train_all(trials)]
         for _, (setup, lr) in sorted(zip(losses, grid, strict=True), reverse=True):
             setups[setup]["lr"] = lr  # the best comes last
         cells = list(itertools.product(setups, methods, settings.seeds))
-        done = each(_train, [config(setup, method, seed=seed) for setup, method, seed in cells])
+        done = train_all([Run(config(setup, method, seed=seed)) for setup, method, seed in cells])
         results: dict[str, dict[str, Runs]] = {setup: {} for setup in setups}
         for (setup, method, _), records in zip(cells, done, strict=True):
             results[setup].setdefault(method, []).append(records)
@@ -83,22 +77,6 @@ def _setups(settings: Settings) -> dict[str, dict[str, Any]]:
             values |= changes
         setups[", ".join(name for name, _ in choice)] = values
     return setups
-
-
-def _one_thread() -> None:
-    torch.set_num_threads(1)
-
-
-def _train(config: Config) -> list[Record]:
-    label = (
-        f"{config.dataset} {config.model} {config.optimizer} {config.sampler} seed {config.seed}"
-    )
-
-    def report(record: Record) -> None:
-        if record["epoch"] == config.epochs or record["train_seconds"] > 30:
-            print(f"{label}: loss {record['full_loss']:.4f} in epoch {record['epoch']}", flush=True)
-
-    return train(config, report)
 
 
 def _column(runs: Runs, key: str) -> np.ndarray:

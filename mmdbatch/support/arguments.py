@@ -44,3 +44,9 @@ def check_name(kind: str, value: object, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(spelt, names, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     raise ValueError(f"Unknown {kind} {value!r}.{hint} Choose from: {', '.join(names)}")
+
+
+def check_share(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) <= 1:
+        raise ValueError(f"{name} must be above 0 and at most 1, such as 0.5, but got {value!r}")
+    return float(value)

@@ -11,7 +11,7 @@ from experiments.papers.grouped_quadratics import Quadratics
 from experiments.store import table
 from experiments.studies import training_curves as training
 from train.config import Config
-from train.settings import build, read_toml
+from train.toml_files import build, read_toml
 
 
 def run(tmp_path, name, *overrides):

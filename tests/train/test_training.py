@@ -9,8 +9,9 @@ from PIL import Image
 from train.__main__ import main
 from train.config import Config
 from train.loop import train
-from train.models import make_model, make_optimizer
-from train.settings import build, read_toml
+from train.models import make_model
+from train.optimizers import make_optimizer
+from train.toml_files import build, read_toml
 
 DIGITS = ROOT / "train" / "configs" / "digits.toml"
 

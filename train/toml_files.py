@@ -6,6 +6,7 @@ import codecs
 import dataclasses
 import re
 import tomllib
+import types
 import typing
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -72,6 +73,8 @@ def _apply(table: dict[str, Any], override: str) -> None:
 
 
 def _typed(key: str, value: Any, hint: Any) -> Any:
+    if isinstance(hint, types.UnionType):  # `float | None`; TOML cannot spell None
+        return None if value is None else _typed(key, value, typing.get_args(hint)[0])
     if isinstance(value, _Typed):
         try:
             parsed = tomllib.loads(f"value = {value.lower() if hint is bool else value}")["value"]

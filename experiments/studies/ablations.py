@@ -1,0 +1,1 @@
+ABLATIONS = {"choice": None, "batches": None}

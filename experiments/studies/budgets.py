@@ -1,0 +1,140 @@
+"""Test error against steps and seconds. Each budget is a run with a schedule of its own."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from mmdbatch.support.arguments import check_name
+from train.config import Config
+from train.metrics import Record
+
+from ..store import Store, panels, spread, table
+from .ablations import ABLATIONS
+from .runs import Run, as_config, runner
+
+Results = dict[str, dict[str, list[list[Record]]]]  # setting → method → seed → epoch
+_VALIDATION = 1 / 6
+
+
+@dataclass
+class Settings:
+    """Each of `settings` is a training config, which each of `methods` then changes.
+
+    In a setting, `methods` names those to run, and `lr_grid` picks the rate with which the first
+    has the least validation error. In a method, `budget` is its steps as a share of those of
+    shuffling for `epochs`, and `ablate` names a part of the solver to replace with chance.
+    """
+
+    settings: dict[str, Any]
+    methods: dict[str, Any]
+    title: str = ""
+    base: dict[str, Any] = field(default_factory=dict)
+    seeds: list[int] = field(default_factory=lambda: [0, 1, 2])
+    processes: int = 1  # with more than one, each run gets one thread
+    cpu_time: bool = False  # one thread for each run, timed by the CPU seconds that it uses
+    only: list[str] = field(default_factory=list)  # names of settings, of methods, or both
+
+
+def run(settings: Settings, store: Store) -> None:
+    plan, notes = planned(settings), []
+    with runner(store, settings.processes, settings.cpu_time) as train_all:
+        for name, methods in plan.items():
+            if grid := (settings.base | settings.settings[name]).get("lr_grid"):
+                first = _run_of(settings, name, _methods_of(settings, name)[0])
+                tuning = {"seed": settings.seeds[0], "validation": _VALIDATION}
+                trials = train_all([Run(replace(first.config, lr=lr, **tuning)) for lr in grid])
+                errors = [records[-1]["validation_error"] for records in trials]
+                for each in methods.values():
+                    each.config.lr = grid[int(np.argmin(errors))]
+                tried = (f"{lr:g}: {error:.2%}" for lr, error in zip(grid, errors, strict=True))
+                notes.append([name, ", ".join(tried)])
+        cells = [(name, method) for name, methods in plan.items() for method in methods]
+        done = iter(train_all([plan[n][m].seeded(s) for n, m in cells for s in settings.seeds]))
+    results: Results = {name: {} for name in plan}
+    for name, method in cells:
+        results[name][method] = list(itertools.islice(done, len(settings.seeds)))
+    rates = [table(["setting", "validation error at each rate"], notes)] if notes else []
+    store.write_table(settings.title, _table(results, settings), *rates)
+    _plot(results, settings, store)
+
+
+def planned(settings: Settings) -> dict[str, dict[str, Run]]:
+    """Every run, so that a mistake in the last does not wait for all the others."""
+    if not (settings.seeds and settings.methods and settings.settings):
+        raise ValueError("A study needs at least one seed, one method and one setting")
+    only = {check_name("part", n, [*settings.settings, *settings.methods]) for n in settings.only}
+    methods = only & set(settings.methods) or set(settings.methods)
+    plan = {
+        name: {m: _run_of(settings, name, m) for m in _methods_of(settings, name) if m in methods}
+        for name in settings.settings
+        if name in only or not only & set(settings.settings)
+    }
+    return {name: runs for name, runs in plan.items() if runs}
+
+
+def _methods_of(settings: Settings, name: str) -> list[str]:
+    wanted = (settings.base | settings.settings[name]).get("methods", settings.methods)
+    return [check_name("method", method, settings.methods) for method in wanted]
+
+
+def _run_of(settings: Settings, name: str, method: str) -> Run:
+    values = {"measure_every": 0, **settings.base, **settings.settings[name]}
+    values |= settings.methods[method]
+    config: Config = as_config(values, "lr_grid", "methods", "budget", "ablate")
+    epochs = config.epochs * values.get("budget", 1) / config.keep
+    if abs(epochs - round(epochs)) > 0.01 * epochs:
+        raise ValueError(f"{method} needs {epochs:.2f} epochs in {name}. Change epochs or budget")
+    ablation = values.get("ablate") and check_name("ablation", values["ablate"], ABLATIONS)
+    return Run(replace(config, epochs=round(epochs)), ablation)
+
+
+def _seconds(records: list[Record], settings: Settings) -> float:
+    parts = ["cpu"] if settings.cpu_time else ["setup", "sampler", "train"]
+    return sum(record[f"{part}_seconds"] for record in records for part in parts)
+
+
+def _table(results: Results, settings: Settings) -> str:
+    rows = []
+    for name, by_method in results.items():
+        for method, runs in by_method.items():
+            headroom = [next((r["headroom"] for r in run if "headroom" in r), None) for run in runs]
+            rows.append(
+                [
+                    name,
+                    method,
+                    spread([100 * run[-1]["test_error"] for run in runs], 2),
+                    spread([100 * run[-1]["test_class_error"] for run in runs], 2),
+                    f"{np.mean([run[-1]['test_loss'] for run in runs]):.3f}",
+                    f"{sum(record['steps'] for record in runs[0]):,}",
+                    f"{np.mean([_seconds(run, settings) for run in runs]):.1f}",
+                    "" if None in headroom else f"{np.mean(np.array(headroom)):.2f}",
+                ]
+            )
+    header = ["test error, %", "mean class error, %", "test loss", "steps", "seconds", "headroom"]
+    return table(["setting", "method", *header], rows)
+
+
+def _plot(results: Results, settings: Settings, store: Store) -> None:
+    """Methods whose names agree up to the first comma share a line."""
+    figure, axes = panels(len(results), 3 if len(results) != 4 else 2, settings.title)
+    families = list(dict.fromkeys(method.split(",")[0] for method in settings.methods))
+    lines = {}
+    for ax, (name, by_method) in zip(axes, results.items(), strict=True):
+        for k, family in enumerate(families):
+            points = []
+            for runs in (runs for m, runs in by_method.items() if m.split(",")[0] == family):
+                errors = [100 * run[-1]["test_error"] for run in runs]
+                seconds = np.mean([_seconds(run, settings) for run in runs])
+                points.append((seconds, np.mean(errors), np.std(errors, ddof=len(runs) > 1)))
+            if points:
+                style = {"color": f"C{k}", "marker": "osD^v<>"[k % 7], "capsize": 2}
+                lines[family] = ax.errorbar(*zip(*sorted(points), strict=True), **style)
+        ax.set(xlabel="seconds, with the sampler's set-up", ylabel="test error, %", xlim=(0, None))
+        ax.set_title(name, parse_math=False)
+    labels = [name.replace("$", r"\$") for name in lines]
+    figure.legend(list(lines.values()), labels, loc="outside lower center", ncols=4)
+    store.write_plot(figure)

@@ -1,0 +1,60 @@
+"""Run many trainings, each in a folder of its own from which it resumes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+
+from train.config import Config
+from train.loop import train
+from train.metrics import Record
+from train.toml_files import build
+
+from ..store import Store, fresh_processes
+from .ablations import ABLATIONS
+
+
+@dataclass(frozen=True)
+class Run:
+    config: Config
+    ablation: str | None = None
+
+    def seeded(self, seed: int) -> Run:
+        return Run(replace(self.config, seed=seed), self.ablation)
+
+
+def as_config(values: dict[str, Any], *study_keys: str) -> Config:
+    return build(Config, {key: value for key, value in values.items() if key not in study_keys})
+
+
+@contextmanager
+def runner(
+    store: Store, processes: int, one_thread: bool = False
+) -> Iterator[Callable[[list[Run]], list[list[Record]]]]:
+    with ExitStack() as stack:
+        each: Callable[..., Any] = map
+        if processes > 1 or one_thread:
+            each = stack.enter_context(fresh_processes(processes, _one_thread)).map
+        yield lambda runs: list(each(partial(_train, store), runs))
+
+
+def _one_thread() -> None:
+    torch.set_num_threads(1)
+
+
+def _train(store: Store, run: Run) -> list[Record]:
+    config = run.config
+    key = {**config.identity(), "epochs": config.epochs}
+    out = store.place(key | ({"ablate": run.ablation} if run.ablation else {}))
+    label = f"{config.dataset} {config.model} {config.sampler} lr {config.lr:g} seed {config.seed}"
+
+    def report(record: Record) -> None:
+        if record["epoch"] == config.epochs or record["train_seconds"] > 30:
+            print(f"{label}: epoch {record['epoch']} of {config.epochs}", flush=True)
+
+    return train(replace(config, out=str(out)), report, ABLATIONS.get(run.ablation or ""))

@@ -1,0 +1,42 @@
+"""A run's folder: results.json, and the checkpoint that it resumes from."""
+
+from __future__ import annotations
+
+import json
+import pickle
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from mmdbatch.support.storage import atomic_write, check_version
+
+CHECKPOINT_VERSION = RESULTS_VERSION = 1
+
+
+def save(folder: str, identity: dict[str, Any], contents: dict[str, Any]) -> None:
+    # Results first: a kill between the two files then repeats an epoch, and loses nothing.
+    results = {"version": RESULTS_VERSION, "config": identity, "epochs": contents["records"]}
+    with atomic_write(Path(folder) / "results.json") as file:
+        file.write(json.dumps(results, indent=1).encode())
+    with atomic_write(Path(folder) / "checkpoint.pt") as file:
+        torch.save({"version": CHECKPOINT_VERSION, "config": identity, **contents}, file)
+
+
+def load(folder: str, identity: dict[str, Any]) -> dict[str, Any] | None:
+    path = Path(folder) / "checkpoint.pt"
+    if not folder or not path.exists():
+        return None
+    try:
+        saved: dict[str, Any] = torch.load(path, map_location="cpu", weights_only=True)
+    except (RuntimeError, OSError, EOFError, pickle.UnpicklingError) as error:
+        raise ValueError(f"{path} is damaged. Delete it, or set another out=") from error
+    check_version(saved.get("version"), CHECKPOINT_VERSION, "a training checkpoint")
+    for key in identity | saved["config"]:
+        then, now = (each.get(key, "its default") for each in (saved["config"], identity))
+        if then != now:
+            raise ValueError(
+                f"{path} is from a run with {key}={then!r}, not {now!r}. "
+                "Set another out=, or delete it"
+            )
+    return saved
