@@ -22,7 +22,7 @@ from .planning.planner import Planner, warn_unless
 from .solvers import Solver, as_solver
 from .solvers.problem import History, Problem
 from .support.arguments import check_flag, check_int
-from .support.devices import as_device, plain_torch
+from .support.devices import CPU, as_device, plain_torch, solving_device
 from .support.memory import require_memory
 from .support.randomness import seeded
 from .support.ranks import Team
@@ -105,7 +105,7 @@ def partition(
     with plain_torch():
         geometry = Geometry.of(features, "auto", labels, kernel, device, None, batch_size)
     layout = Layout(geometry.n, batch_size, drop_last)
-    plan = Planner(geometry, layout, solver, seed).plan(0, None, Team())
+    plan = Planner(geometry, layout, solver, seed).plan(0, None, None, Team())
     batches = [batch.tolist() for batch in layout.split(plan.checked_order(solver))]
     return Partition(batches, geometry.fingerprint, plan.converged, plan.history)
 
@@ -136,7 +136,9 @@ def solve(
         "Use partition(), which needs only features",
     )
     with plain_torch():
-        quadratic = _matrix("A", A, (n, n)).to(as_device(device))
+        quadratic = _matrix("A", A, (n, n))
+        home = as_device(device) or (A.device if isinstance(A, Tensor) else CPU)
+        quadratic = quadratic.to(solving_device(home))
         linear = None if G is None else _matrix("G", G, (n, m)).to(quadratic.device)
         values, vectors = torch.linalg.eigh((quadratic + quadratic.T) / 2)
         factor = vectors * (values - values[0].clamp_max(0)).sqrt()
@@ -147,12 +149,12 @@ def solve(
         if linear is not None:
             objective += linear.gather(1, assignment[:, None]).sum()
     warn_unless(outcome.converged, solver)
-    return Solution(assignment, float(objective), outcome.converged, outcome.history)
+    return Solution(assignment.to(home), float(objective), outcome.converged, outcome.history)
 
 
 def _matrix(name: str, value: Any, shape: tuple[int, int]) -> Tensor:
     try:
-        matrix = as_tensor(value).double()
+        matrix = as_tensor(value).cpu().double()
     except NotNumeric as error:
         raise TypeError(f"{name} must be a matrix of real numbers") from error
     if matrix.shape != shape:

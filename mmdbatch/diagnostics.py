@@ -20,7 +20,7 @@ from .kernel.ratio import RatioMeter
 from .sampler import MMDBatchSampler
 from .support.arguments import check_int
 from .support.arrays import Ints
-from .support.devices import plain_torch
+from .support.devices import plain_torch, to_host
 from .support.progress import progress
 from .support.randomness import fixed_randomness, seeded
 
@@ -54,7 +54,7 @@ def gradient_variance(
     is in. The model, the sampler and the global random states stay as they are.
     """
     check_int("max_batches", max_batches, 2)
-    listed = batches._peek() if isinstance(batches, MMDBatchSampler) else list(batches)
+    listed = batches._engine.peek() if isinstance(batches, MMDBatchSampler) else list(batches)
     size = max(map(len, listed), default=0)
     full = [batch for batch in listed if len(batch) == size]
     if len(full) < 2:
@@ -69,7 +69,7 @@ def gradient_variance(
             raise ValueError("The model has no parameters that require grad. Unfreeze some")
 
         def gradient(batch: Any) -> Tensor:
-            samples = [dataset[index] for index in np.asarray(batch).tolist()]
+            samples = [dataset[index] for index in to_host(batch).tolist()]
             inputs, targets = split_sample(collate_fn(samples), None)
             inputs = for_module(inputs, twin)
             outputs = twin(**inputs) if isinstance(inputs, Mapping) else twin(inputs)
@@ -115,7 +115,7 @@ def mmd_ratio(
 
 
 def _indices(batch: Any, n: int) -> Ints:
-    rows = np.asarray(batch.cpu() if isinstance(batch, Tensor) else batch)
+    rows = to_host(batch)
     if rows.ndim != 1 or not len(rows) or rows.dtype.kind not in "iu":
         raise ValueError(f"Each batch must be a non-empty list of indices, but got {batch!r}")
     if rows.min() < 0 or rows.max() >= n:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from mmdbatch.solvers.base import staircase
+from mmdbatch.solvers.iteration import staircase
 from mmdbatch.solvers.objectives import Quadratic
 from mmdbatch.solvers.projection import projection_admm
 from mmdbatch.solvers.shapeak import sharp_peak_admm

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from .readers.source import Source
 class Targets:
     classes: Ints | None = None  # numbered from 0 in sorted order
     values: Floats | None = None  # n×d: continuous or multi-label
+    floats: Floats | None = None  # n×d: the labels as given, if a loss could take them as they are
 
 
 def read_targets(source: Source, labels: Any) -> Targets:
@@ -54,13 +55,19 @@ def _interpret(labels: Any, n: int) -> Targets:
     _require_present(~np.isfinite(array).all(1))
     if array.shape[1] > 1:
         one_hot = ((array == 0) | (array == 1)).all() and (array.sum(1) == 1).all()
-        return _classes(array.argmax(1)) if one_hot else Targets(values=array.astype(np.float64))
+        return _classes(array.argmax(1)) if one_hot else _values(array)
     if array.dtype.kind == "f":
         # Whole numbers that hardly ever repeat are prices or counts, not classes.
         whole = (array == array.round()).all()
         if not whole or len(np.unique(array)) > max(n // 2, 32):
-            return Targets(values=array.astype(np.float64))
+            return _values(array)
+        return replace(_classes(array[:, 0]), floats=array.astype(np.float64))
     return _classes(array[:, 0])
+
+
+def _values(array: NDArray[Any]) -> Targets:
+    values = array.astype(np.float64)
+    return Targets(values=values, floats=values)
 
 
 def _classes(labels: NDArray[Any]) -> Targets:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..support.arrays import Floats, Ints, spans
-from ..support.devices import group_sums, take
+from ..support.devices import on, take
 from ..support.memory import require_memory
 from ..support.progress import progress
 from ..support.randomness import seeded
@@ -24,19 +24,26 @@ def landmarks_for(rank: int) -> int:
     return -(-4 * rank // 3)
 
 
-def kernel_factor(name: str, points: Tensor, rows: Ints, rank: int, centre: bool) -> Tensor:
-    """A factor of the kernel on `points[rows]`, centred or not, on its principal axes."""
-    count = min(landmarks_for(rank), len(rows))
+def require_factor_memory(name: str, points: Tensor, n: int, rank: int) -> tuple[int, bool]:
+    """Returns the number of landmarks, and whether the features themselves take their place."""
+    count = min(landmarks_for(rank), n)
     direct = name == "linear" and points.shape[1] <= count
     count = points.shape[1] if direct else count
     require_memory(
-        len(rows) * min(rank, count) + 6.0 * count**2,
+        n * min(rank, count) + 6.0 * count**2,
         points.device,
-        f"A kernel factor of {len(rows):,} × {min(rank, count):,}",
+        f"A kernel factor of {n:,} × {min(rank, count):,}",
         "Pass kernel=Kernel(rank=...) with a lower rank",
     )
+    return count, direct
+
+
+def kernel_factor(name: str, points: Tensor, rows: Ints, rank: int, centre: bool) -> Tensor:
+    """A factor of the kernel on `points[rows]`, centred or not, on its principal axes."""
+    count, direct = require_factor_memory(name, points, len(rows), rank)
     if count == len(rows) and not direct:
-        return _exact(gram(name, take(points, rows), take(points, rows)), centre)
+        chosen = take(points, rows)
+        return _exact(gram(name, chosen, chosen), centre)
 
     rng = seeded(0)
     sample = take(points, rng.permutation(rows)[: max(6 * count, 4096)])
@@ -56,27 +63,31 @@ def kernel_factor(name: str, points: Tensor, rows: Ints, rank: int, centre: bool
         axes = _principal_axes(lifted @ lifted.T, rank)[1]
         axes = torch.linalg.solve_triangular(lower.T, axes, upper=True).contiguous()
     del lifted
-    factor = points.new_empty(len(rows), axes.shape[1])
+    factor, indices = points.new_empty(len(rows), axes.shape[1]), on(points, rows)
     for span in progress(spans(len(rows), _CHUNK), "kernel factor"):
-        torch.mm(lift(take(points, rows[span])).sub_(shift), axes, out=factor[span])
+        torch.mm(lift(points.index_select(0, indices[span])).sub_(shift), axes, out=factor[span])
     return factor.sub_(factor.mean(0)) if centre else factor
 
 
-def product_factor(left: Tensor, right: Tensor, rank: int) -> Tensor:
-    """A centred factor of ⟨leftᵢ, leftⱼ⟩ · ⟨rightᵢ, rightⱼ⟩: the strongest products of columns."""
+def product_factor(left: Tensor, right: Tensor, rank: int, rows: Ints | None = None) -> Tensor:
+    """A centred factor of ⟨leftᵢ, leftⱼ⟩ · ⟨rightᵢ, rightⱼ⟩: the strongest products of columns.
+
+    With `rows`, it is the factor of those rows of `left`, and `right` holds only theirs.
+    """
+    n, indices = len(right), on(left, np.arange(len(left)) if rows is None else rows)
     right = right / right.abs().max().clamp_min(1e-30)
     right = right @ _principal_axes(right.T @ right, right.shape[1])[1]
     right = torch.where(right.abs() < 1e-9, 0, right)  # would become denormals
     strength = left.new_zeros(left.shape[1], right.shape[1])
-    for span in spans(len(left), _CHUNK):
-        strength.addmm_(left[span].square().T, right[span].square())
+    for span in spans(n, _CHUNK):
+        strength.addmm_(left.index_select(0, indices[span]).square_().T, right[span].square())
     pairs = strength.flatten().topk(min(rank, strength.numel())).indices
     from_left, from_right = pairs // right.shape[1], pairs % right.shape[1]
-    factor = left.new_empty(len(left), len(pairs))
-    for span in spans(len(left), _CHUNK):
-        rows = span.stop - span.start
-        torch.gather(left[span], 1, from_left.expand(rows, -1), out=factor[span])
-        factor[span] *= right[span].gather(1, from_right.expand(rows, -1))
+    factor = left.new_empty(n, len(pairs))
+    for span in spans(n, _CHUNK):
+        chunk = left.index_select(0, indices[span])
+        torch.gather(chunk, 1, from_left.expand(len(chunk), -1), out=factor[span])
+        factor[span] *= right[span].gather(1, from_right.expand(len(chunk), -1))
     return factor.sub_(factor.mean(0))
 
 
@@ -106,11 +117,10 @@ def _landmarks(name: str, sample: Tensor, count: int) -> Tensor:
     centres = sample[:count]
     for _ in range(0 if name == "laplacian" else 2):
         closeness = torch.addmm(-0.5 * centres.square().sum(1), sample, centres.T)
-        nearest = closeness.argmax(1).cpu().numpy()
-        sums = group_sums(sample, np.arange(len(sample)), nearest, count) + centres
-        centres = (
-            sums / torch.as_tensor(np.bincount(nearest, minlength=count) + 1).to(sums)[:, None]
-        )
+        nearest, order = closeness.argmax(1).sort(stable=True)
+        ends = torch.searchsorted(nearest, torch.arange(count + 1, device=sample.device))
+        sums = torch.nn.functional.embedding_bag(order, sample, ends[:-1], mode="sum")
+        centres = (sums + centres) / (ends.diff() + 1)[:, None]
     return centres
 
 
@@ -132,10 +142,17 @@ class Factor:
     matrix: Tensor
     exact: bool = False  # A = ΦΦᵀ, and the whole data set is small enough for pairwise swaps
 
+    def on_host(self) -> Factor:
+        return self if self.matrix.is_cpu else self._host_copy
+
+    @cached_property
+    def _host_copy(self) -> Factor:
+        return Factor(self.matrix.cpu(), self.exact)
+
     @cached_property
     def energies(self) -> Floats:
         """‖φᵢ‖² for each row."""
-        return torch.linalg.vector_norm(self.matrix, dim=1).square().cpu().numpy()
+        return torch.linalg.vector_norm(self.on_host().matrix, dim=1).square().numpy()
 
     @cached_property
     def spectrum(self) -> Tensor:

@@ -14,17 +14,19 @@ from torch import Tensor
 from ..data.features import extract
 from ..data.readers import open_source
 from ..data.targets import Targets, read_targets
-from ..support.arrays import Bools, Floats, Ints, members
-from ..support.devices import as_device
+from ..support.arrays import Floats, Ints, members
+from ..support.devices import as_device, take
 from ..support.progress import progress
 from ..support.storage import Cache, Digest
-from .factors import Factor, kernel_factor, landmarks_for, product_factor
+from .factors import Factor, kernel_factor, landmarks_for, product_factor, require_factor_memory
 from .functions import Kernel, as_kernel, to_unit_bandwidth
 from .probe import probe_residuals
 
 RANK = 1536  # of the kernel on the inputs alone
 _CLASS_RANK = 384  # within one class, more does not lower the gradient variance
 _PRODUCT_RANK = 768
+# With selection the model's uncertainty does most of the work, and finer kernels train no better.
+_SELECTING_RANKS = {_CLASS_RANK: 128, _PRODUCT_RANK: 256, RANK: 256}
 _TARGET_RANK = 48
 _FACTOR_VALUES = 640 * 2**20  # 2.7 GB: past this, the default rank falls
 _PROBE_CLASSES = 16  # with more, the product factor has too few columns for each class
@@ -47,6 +49,7 @@ class Geometry:
     fingerprint: str
     cache: Cache
     column: str | None  # where the dataset keeps its labels, if the user named it
+    keep: float = 1.0  # the share of the samples that an epoch holds
 
     @classmethod
     def of(
@@ -58,6 +61,7 @@ class Geometry:
         device: str | torch.device | None,
         cache_dir: str | os.PathLike[str] | None,
         batch_size: int,
+        keep: float = 1.0,
     ) -> Geometry:
         kernel, cache = as_kernel(kernel), Cache(cache_dir)
         column = labels if isinstance(labels, str) and labels != "auto" else None
@@ -66,7 +70,7 @@ class Geometry:
         found = extract(source, features, as_device(device), cache)
         targets = given or read_targets(source, labels)
         points = to_unit_bandwidth(found.matrix, found.unit, kernel)
-        return cls(points, targets, kernel, batch_size, found.fingerprint, cache, column)
+        return cls(points, targets, kernel, batch_size, found.fingerprint, cache, column, keep)
 
     @property
     def n(self) -> int:
@@ -76,11 +80,6 @@ class Geometry:
     def classes(self) -> Ints:
         known = self.targets.classes
         return np.zeros(self.n, np.int64) if known is None else known
-
-    @cached_property
-    def rare(self) -> Bools:
-        """The samples whose class has a share of less than one place in a batch."""
-        return self._shares < 1
 
     @property
     def _shares(self) -> Floats:
@@ -99,45 +98,67 @@ class Geometry:
         # Features that change each epoch would only fill the cache.
         return replace(self, points=points.to(self.points.device), cache=Cache(None))
 
+    def require_memory(self) -> None:
+        """Factors are built when first read. This refuses at once those that cannot fit."""
+        rank, rows = self._rank(RANK), self.n
+        if self.targets.classes is not None and not self._probed:
+            rank, rows = self._rank(_CLASS_RANK), max(map(len, self._groups))
+        require_factor_memory(self.kernel.name, self.points, rows, rank)
+
     @cached_property
     def blocks(self) -> list[Block]:
         """Before any feedback: k(x, x′), times a kernel on whatever the targets tell."""
+        everyone = np.arange(self.n)
         if self.targets.values is not None:
-            return self._weighted_by(self._target_factor(self.targets.values))
-        if 1 <= self.classes.max() < _PROBE_CLASSES and not self._exact:
-            return self.for_residuals(probe_residuals(self._uncentred, self.classes))
-        own = self._shares >= _OWN_BLOCK_SHARE
-        block = np.unique(np.where(own, self.classes, -1), return_inverse=True)[1]
-        groups = members(block, block.max() + 1)
-        rank = self._rank(max(_CLASS_RANK, RANK // len(groups)))
+            return [self._weighted_by(self._target_factor(self.targets.values), everyone)]
+        if self._probed:
+            return [self.for_residuals(probe_residuals(self._uncentred, self.classes), everyone)]
+        groups = self._groups
+        rank = self._rank(RANK, len(groups))
         return [
             Block(rows, Factor(self._factor(rows, rank, centre=True), self._exact))
             for rows in (progress(groups, "classes") if len(groups) > 1 else groups)
         ]
 
-    def for_residuals(self, residuals: Tensor) -> list[Block]:
-        """k(x, x′) · (⟨δ, δ′⟩ + c).
+    def for_residuals(self, residuals: Tensor, rows: Ints) -> Block:
+        """k(x, x′) · (⟨δ, δ′⟩ + c) on `rows`, given the residuals of all samples.
 
         Without c, well-fitted samples are free, and the solver heaps similar ones into a batch to
         cancel one outlier. That leaves the inputs less balanced than a shuffle would.
         """
-        scaled = residuals / residuals.abs().max().clamp_min(1e-30)
+        scaled = take(residuals, rows)
+        scaled /= scaled.abs().max().clamp_min(1e-30)
         floor = _RESIDUAL_FLOOR * scaled.square().sum(1).mean().sqrt()
-        return self._weighted_by(torch.hstack([scaled, floor.expand(self.n, 1)]))
+        floor = torch.where(floor > 0, floor, 1).expand(len(rows), 1)
+        return self._weighted_by(torch.hstack([scaled, floor]), rows)
 
-    def _weighted_by(self, weights: Tensor) -> list[Block]:
+    def _weighted_by(self, weights: Tensor, rows: Ints) -> Block:
         """k(x, x′) · ⟨wᵢ, wⱼ⟩, which ties all samples into one block."""
         rank = self._rank(_PRODUCT_RANK)
-        matrix = product_factor(self._uncentred, weights.to(self.points), rank)
-        return [Block(np.arange(self.n), Factor(matrix, self._exact))]
+        matrix = product_factor(self._uncentred, weights.to(self.points), rank, rows)
+        return Block(rows, Factor(matrix, self._exact))
+
+    @property
+    def _probed(self) -> bool:
+        return bool(1 <= self.classes.max() < _PROBE_CLASSES) and not self._exact
+
+    @property
+    def _groups(self) -> list[Ints]:
+        own = self._shares >= _OWN_BLOCK_SHARE
+        block = np.unique(np.where(own, self.classes, -1), return_inverse=True)[1]
+        return members(block, block.max() + 1)
 
     @property
     def _exact(self) -> bool:
         return self.n <= landmarks_for(self.kernel.rank or RANK) and self.n <= 4096
 
-    def _rank(self, wanted: int) -> int:
+    def _rank(self, wanted: int, blocks: int = 1) -> int:
         if self.kernel.rank is not None or self._exact:
             return self.kernel.rank or RANK
+        if self.keep < 1:
+            wanted = max(_SELECTING_RANKS[_CLASS_RANK], _SELECTING_RANKS[wanted] // blocks)
+        else:
+            wanted = max(_CLASS_RANK, wanted // blocks)
         return max(64, min(wanted, _FACTOR_VALUES // self.n))
 
     @cached_property

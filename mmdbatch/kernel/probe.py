@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..support.arrays import Ints
-from ..support.devices import on, take
+from ..support.devices import CPU, take
 from ..support.randomness import seeded
 
 # On the summed loss, with features of unit total variance. A probe that fits more closely
@@ -18,13 +18,14 @@ _ITERATIONS = 30
 
 def probe_residuals(factor: Tensor, classes: Ints) -> Tensor:
     """softmax − one-hot. Samples that a simple classifier finds hard are hard for most models."""
-    wanted = torch.nn.functional.one_hot(on(factor, classes)).to(factor)
-    return probe_logits(factor, wanted).softmax(1) - wanted
+    wanted = torch.nn.functional.one_hot(torch.from_numpy(classes)).to(factor.dtype)
+    return probe_logits(factor, wanted).softmax(1) - wanted.to(factor)
 
 
 def probe_logits(factor: Tensor, wanted: Tensor, iterations: int = _ITERATIONS) -> Tensor:
     rows = seeded(0).permutation(len(factor))[:_FIT_SAMPLES]
-    x, y = take(factor, rows), take(wanted, rows)
+    # On the host: a line search would wait for a device hundreds of times.
+    x, y = take(factor, rows).cpu(), take(wanted.cpu(), rows)
     mean, variance = x.mean(0), x.var(0, correction=0)
     # The columns are nearly uncorrelated, so scaling each by its curvature speeds the descent.
     ridge = RIDGE * variance.sum().clamp_min(1e-20) / len(x)
@@ -40,6 +41,7 @@ def probe_logits(factor: Tensor, wanted: Tensor, iterations: int = _ITERATIONS) 
         return (penalty * weights**2).sum() / 2 - (logs * y).sum() / len(x)
 
     descent = torch.optim.LBFGS([parameters], max_iter=iterations, line_search_fn="strong_wolfe")
-    descent.step(loss_and_gradient)
+    with CPU:
+        descent.step(loss_and_gradient)
     weights = parameters[:-1] * scale[:, None]
-    return torch.addmm(parameters[-1] - mean @ weights, factor, weights)
+    return torch.addmm((parameters[-1] - mean @ weights).to(factor), factor, weights.to(factor))

@@ -17,7 +17,7 @@ _SHUFFLE_STREAM = 1
 
 @dataclass(frozen=True)
 class Layout:
-    """Each rank gets as many samples as DistributedSampler would give it."""
+    """Of an epoch's `n` samples, each rank gets as many as DistributedSampler would give it."""
 
     n: int
     batch_size: int

@@ -44,7 +44,7 @@ def _run(
     work: Callable[[Team], T], stop: threading.Event, result: list[T], errors: list[BaseException]
 ) -> None:
     try:
-        result.append(work(Team(stop=stop)))
+        result.append(work(Team(stops=(stop,))))
     except BaseException as error:
         errors.append(error)
     finally:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping
-from functools import partial
 from typing import Any
 
 import torch
@@ -14,41 +13,37 @@ from torch.utils.data import Sampler
 from ..kernel.functions import Kernel
 from ..kernel.geometry import Geometry
 from ..planning.layout import Layout
-from ..planning.planner import Plan, Planner
+from ..planning.selection import headroom
 from ..solvers import Solver, as_solver
-from ..support.arguments import check_flag, check_int
-from ..support.arrays import Ints
+from ..support.arguments import check_flag, check_int, check_share
 from ..support.devices import plain_torch
-from ..support.ranks import Team, group_size
-from ..support.storage import Digest, check_version
-from .background import Job
-from .checks import (
-    check_identity,
-    check_same_on_all_ranks,
-    checked_indices,
-    resolve_shard,
-    step_tensors,
-)
-from .epochs import Clock, EpochIterator, Pass
-from .feedback import Feedback
-from .wrapper_guards import caller, check_batch_stream, check_index_stream
-
-STATE_VERSION = 1
+from ..support.storage import Digest
+from .engine import Engine
+from .epochs import EpochIterator
+from .residuals import step_tensors
+from .sharing import Sharing
+from .state import STATE_VERSION, check_identity, upgraded
+from .wrapper_guards import check_batch_stream, check_index_stream
 
 
 class MMDBatchSampler(Sampler[list[int]]):
     """Yields batches that each look like the whole dataset. Use it in place of `shuffle=True`.
 
-    >>> sampler = MMDBatchSampler(dataset, batch_size=256)
+    >>> sampler = MMDBatchSampler(dataset, batch_size=256, keep=0.5)
     >>> loader = DataLoader(dataset, batch_sampler=sampler)
+    >>> for inputs, targets in loader:
+    ...     outputs = model(inputs)
+    ...     sampler.observe(outputs, targets)
 
     Args:
         data: A map-style dataset, or a tensor, array or frame with one row for each sample.
         batch_size: Samples in each batch, on each rank.
+        keep: The share of the samples in each epoch. Under 1, those that the model is unsure of
+            come more often, which needs `observe`.
         features: "auto", "pixels", "hog", "standardized", a callable or module on batches of
             inputs, or an n×d array.
-        labels: "auto" for the dataset's targets, an array, a column name, or None to balance
-            the inputs alone.
+        labels: "auto" for the dataset's targets, an array, a column name, a position in the
+            sample, a function of the sample, or None to balance the inputs alone.
         kernel: "gaussian", "laplacian", "linear", or a `Kernel`.
         solver: "admm", "sweep", "vector", "lp", "shapeak", "projection", or a solver object.
         drop_last: Leave out a random set of samples, so that every batch is full.
@@ -58,7 +53,8 @@ class MMDBatchSampler(Sampler[list[int]]):
         num_replicas, rank: Shard the batches between this many ranks, as this one.
         share_solve: Whether the process group solves together. By default it does when the
             sampler is sharded over it, or once `observe` has been called with `indices`.
-        background: Solve the next epoch on a thread during this one. The batches are the same.
+        background: Solve the next epoch on a thread during this one. With `observe`, it
+            sees only what was observed up to the middle of this one.
         cache_dir: A directory that keeps features and kernel factors between runs.
     """
 
@@ -67,6 +63,7 @@ class MMDBatchSampler(Sampler[list[int]]):
         data: Any,
         batch_size: int,
         *,
+        keep: float = 1.0,
         features: Any = "auto",
         labels: Any = "auto",
         kernel: str | Kernel = "gaussian",
@@ -81,33 +78,59 @@ class MMDBatchSampler(Sampler[list[int]]):
         background: bool = False,
         cache_dir: str | os.PathLike[str] | None = None,
     ) -> None:
-        self.batch_size = check_int("batch_size", batch_size, 1)
+        batch_size, seed = check_int("batch_size", batch_size, 1), check_int("seed", seed, -(2**63))
+        drop_last, background = (
+            check_flag("drop_last", drop_last),
+            check_flag("background", background),
+        )
         self.refresh_every = check_int("refresh_every", refresh_every, 1)
-        self.seed = check_int("seed", seed, -(2**63))
-        self.drop_last = check_flag("drop_last", drop_last)
-        self.num_replicas, self.rank = resolve_shard(num_replicas, rank)
-        self._share_solve = None if share_solve is None else check_flag("share_solve", share_solve)
-        self._background = check_flag("background", background)
-        solver = as_solver(solver)
+        self.keep = check_share("keep", keep)
+        sharing, solver = Sharing(num_replicas, rank, share_solve), as_solver(solver)
         with plain_torch():
-            geometry = Geometry.of(data, features, labels, kernel, device, cache_dir, batch_size)
+            geometry = Geometry.of(
+                data, features, labels, kernel, device, cache_dir, batch_size, self.keep
+            )
+        if not (size := round(self.keep * geometry.n)):
+            raise ValueError(f"keep={keep} leaves none of the {geometry.n} samples. Raise it")
         self._data, targets = data, geometry.targets
         self._fingerprint = Digest(geometry.fingerprint, targets.classes, targets.values).hex()
-        self._layout = Layout(geometry.n, self.batch_size, self.drop_last, self.num_replicas)
-        self._layout.warn_of_small_batches()
-        self._planner = Planner(geometry, self._layout, solver, self.seed)
-        self._feedback = Feedback(geometry.n, targets)
-        self._clock = Clock(self._layout.steps)
-        self._plan: tuple[int, Ints] | None = None  # the number of the solve, and its order
-        self._job: tuple[int, Job[Plan]] | None = None
-        self._features_replaced = self._plan_outdated = False
+        layout = Layout(size, batch_size, drop_last, sharing.replicas)
+        self._engine = Engine(
+            geometry,
+            layout,
+            solver,
+            sharing,
+            seed=seed,
+            refresh_every=self.refresh_every,
+            background=background,
+        )
 
     def __len__(self) -> int:
-        return self._layout.steps
+        return self._engine.layout.steps
 
     def __iter__(self) -> Iterator[list[int]]:
-        check_batch_stream(caller(), self, self.num_replicas)
-        return EpochIterator(self._clock, self._begin)
+        check_batch_stream(self, self.num_replicas, self._engine.sharing.dispatched)
+        return EpochIterator(self._engine.clock, self._engine.begin)
+
+    @property
+    def batch_size(self) -> int:
+        return self._engine.layout.batch_size
+
+    @property
+    def drop_last(self) -> bool:
+        return self._engine.layout.drop_last
+
+    @property
+    def seed(self) -> int:
+        return self._engine.seed
+
+    @property
+    def num_replicas(self) -> int:
+        return self._engine.sharing.replicas
+
+    @property
+    def rank(self) -> int:
+        return self._engine.sharing.rank
 
     @property
     def sampler(self) -> Sampler[int]:
@@ -117,176 +140,104 @@ class MMDBatchSampler(Sampler[list[int]]):
     @property
     def epoch(self) -> int:
         """The epoch that the next iteration will serve."""
-        return self._clock.upcoming()[0]
+        return self._engine.clock.upcoming()[0]
+
+    @property
+    def headroom(self) -> float | None:
+        """From 0 to 1: how unevenly the model's uncertainty is spread, and so what `keep` can gain.
+
+        None until `observe` has seen nine in ten samples, and for a regression.
+        """
+        table = self._engine.feedback.settled().table()
+        if table is None or table[:, -1].isnan().float().mean() > 0.1:
+            return None
+        return headroom(table[:, -1].numpy())
 
     def set_epoch(self, epoch: int) -> None:
         """Choose the epoch of the next iteration. From now on, epochs change only by this call."""
-        self._clock.request(check_int("epoch", epoch, 0))
+        self._engine.clock.request(check_int("epoch", epoch, 0))
 
     def set_features(self, features: Any) -> None:
         """Solve on other features from the next epoch on, such as the model's own embeddings."""
+        plans = self._engine.plans
         with plain_torch():
-            self._use(self._planner.geometry.with_features(self._data, features))
-        self._plan_outdated = True
+            plans.replace_features(plans.planner.geometry.with_features(self._data, features))
 
+    @torch._disable_dynamo  # unlike torch.compiler.disable, it imports Dynamo only when called
     def observe(
-        self, outputs: Tensor, targets: Any, *, indices: Any = None, loss: str = "auto"
+        self,
+        outputs: Tensor,
+        targets: Any,
+        *,
+        indices: Any = None,
+        loss: str = "auto",
+        ignore_index: int | None = None,
+        class_axis: int | None = None,
     ) -> None:
-        """Record this step's residuals δ, so that the next solve balances k(x, x′)·⟨δ, δ′⟩.
+        """Record this step's residuals and uncertainties, which shape the next epoch.
 
         Call it once for each batch, in order, with the logits or predictions and the targets that
         the loss gets. Where the loader reorders, splits or shards batches, name the samples with
         `indices`. `loss` is "cross_entropy", "bce" (on logits), "mse", or "auto" to go by the
-        shapes and the targets.
+        shapes and the targets. Give `ignore_index` if the loss's is also a class number, and
+        `class_axis` (1 or -1) if the shapes fit both.
+
+        On an accelerator it does not wait for the device, so some errors come at the epoch's end.
         """
         with plain_torch():
             outputs, targets = step_tensors(outputs, targets)
-            if indices is None:
-                rows = self._expected_batch(targets)
-            else:
-                rows = checked_indices(indices, len(outputs), self._layout.n)
-                if self._share_solve is None and self.num_replicas == 1 and group_size() > 1:
-                    self._share_solve = True  # or each rank would solve on other residuals
-            team = self._team()
-            if team.size < self.num_replicas:
-                raise RuntimeError(
-                    "observe() on a sharded sampler needs all ranks to exchange residuals. Call "
-                    "torch.distributed.init_process_group, shard over the whole group, and leave "
-                    "share_solve on"
-                )
-            self._feedback.record(rows, outputs, targets, loss, team)
-        self._job = None
-        if indices is None and self._clock.current is not None:
-            self._clock.current.observed += 1
+            reading = self._engine.feedback.read(outputs, targets, loss, ignore_index, class_axis)
+            self._engine.observe(reading, indices)
 
     def state_dict(self, batches_done: int | None = None) -> dict[str, Any]:
         """All that an exact resume needs, as plain values and tensors. Nothing is copied.
 
-        A DataLoader with workers runs ahead of training. In mid-epoch, give `batches_done`, the
-        number of this epoch's batches that have been trained on, unless you call `observe`.
+        If your loop fetches batches ahead of training and does not call `observe`, give
+        `batches_done`, the number of this epoch's batches that have been trained on.
         """
         if batches_done is not None and check_int("batches_done", batches_done, 0) > len(self):
             raise ValueError(
                 f"batches_done is {batches_done}, but an epoch has {len(self)} batches"
             )
-        epoch, position = self._clock.place(batches_done)
-        return {
-            "version": STATE_VERSION,
-            "identity": self._identity(),
-            "epoch": epoch,
-            "position": position,
-            "solve": self._plan and self._plan[0],
-            "order": self._plan and torch.from_numpy(self._plan[1]),
-            "outdated": self._plan_outdated,
-            "points": self._planner.geometry.points if self._features_replaced else None,
-            **self._feedback.state(),
-        }
+        epoch, position = self._engine.clock.place(batches_done)
+        with plain_torch():
+            return {
+                "version": STATE_VERSION,
+                "identity": self._identity(),
+                "epoch": epoch,
+                "position": position,
+                **self._engine.plans.state(),
+                **self._engine.feedback.state(),
+            }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from where `state_dict` was called. Any rank's state serves every rank."""
-        check_version(state.get("version"), STATE_VERSION, "a sampler state")
-        check_identity(state["identity"], self._identity())
         with plain_torch():
-            if state["points"] is not None:
-                self._use(self._planner.geometry.with_points(state["points"]))
-            self._feedback.restore(state)
-        order = state["order"]
-        self._plan = None if order is None else (state["solve"], order.cpu().numpy())
-        self._plan_outdated, self._job = state["outdated"], None
-        self._clock.seek(state["epoch"], state["position"])
+            state = upgraded(state)
+            check_identity(state["identity"], self._identity())
+            self._engine.plans.restore(state)
+            self._engine.feedback.restore(state)
+        self._engine.clock.seek(state["epoch"], state["position"])
 
     def __getstate__(self) -> dict[str, Any]:
         # Datasets often hold lambdas or open files, and only set_features(callable) needs ours.
-        return {**vars(self), "_job": None, "_data": None}
+        return {**vars(self), "_data": None}
 
     def _identity(self) -> dict[str, Any]:
-        names = "batch_size", "drop_last", "seed", "refresh_every", "num_replicas"
-        settings = {name: getattr(self, name) for name in names}
-        return {"data": self._fingerprint, **settings}
-
-    def _use(self, geometry: Geometry) -> None:
-        self._planner = Planner(geometry, self._layout, self._planner.solver, self.seed)
-        self._features_replaced, self._job = True, None
-
-    def _team(self) -> Team:
-        if group_size() == 1 or self._share_solve is False:
-            return Team()
-        world = Team.world()
-        sharded_over_it = (world.rank, world.size) == (self.rank, self.num_replicas)
-        return world if sharded_over_it or self._share_solve else Team()
-
-    def _begin(self) -> Pass:
-        epoch, position = self._clock.upcoming()
-        solve, since = divmod(epoch, self.refresh_every)
-        with plain_torch():
-            if (
-                self._plan is None
-                or self._plan[0] != solve
-                or (self._plan_outdated and not position)
-            ):
-                self._plan, self._plan_outdated = (solve, self._solve(solve)), False
-            self._feedback.detach()
-        ahead = self._background and self._feedback.table is None and self._team().rank == 0
-        if ahead and (self._job is None or self._job[0] != solve + 1):
-            self._job = solve + 1, Job(partial(self._planner.plan, solve + 1, None))
-        batches = self._layout.shard(self._plan[1], self.rank, self.seed, epoch, reorder=since > 0)
-        return self._clock.begin(epoch, position, batches)
-
-    def _peek(self) -> list[Ints]:
-        """The next epoch's batches, of all ranks, solved here alone and without moving on."""
-        solve = self.epoch // self.refresh_every
-        if self._plan is not None and self._plan[0] == solve and not self._plan_outdated:
-            return self._layout.split(self._plan[1])
-        return self._layout.split(
-            self._planner.plan(solve, self._feedback.complete(), Team()).order
-        )
-
-    def _solve(self, solve: int) -> Ints:
-        team, job, self._job = self._team(), self._job, None
-        # Sizes only: the features themselves may differ between machines by rounding.
-        check_same_on_all_ranks((self._layout.n, self.batch_size, self.seed, solve), team)
-        residuals, solver = self._feedback.complete(), self._planner.solver
-        if self._background and residuals is None:
-            # Only the first rank solves ahead: a thread's collectives would cross the model's.
-            alone = partial(self._planner.plan, solve, None, team.alone())
-            finish = job[1].result if job and job[0] == solve else alone
-            return team.agree(lambda: finish().checked_order(solver), self._layout.kept)
-        return self._planner.plan(solve, residuals, team).checked_order(solver)
-
-    def _expected_batch(self, targets: Tensor) -> Ints:
-        walk = self._clock.current
-        if self._share_solve is not False and self.num_replicas == 1 and group_size() > 1:
-            cause = "several processes are running, and the sampler does not do the sharding"
-        elif walk is None or walk.observed >= walk.sent:
-            cause = "it was called more often than the sampler has yielded batches"
-        elif len(targets) != len(batch := walk.batches[walk.observed]):
-            cause = f"it got {len(targets)} rows for a batch of {len(batch)}"
-        else:
-            walk.lead = walk.lead or walk.sent - walk.observed
-            if self._feedback.can_verify(targets):
-                cause = "the targets are not the labels of the next batch"
-                if self._feedback.matches(batch, targets):
-                    return batch
-            else:
-                cause = "it was not called for an earlier batch"
-                if walk.sent - walk.observed <= walk.lead:
-                    return batch
-        raise RuntimeError(
-            f"observe() cannot tell which samples these are: {cause}. Call it once for each "
-            "training batch, in order, or pass indices="
-        )
+        names = "batch_size", "keep", "drop_last", "seed", "refresh_every", "num_replicas"
+        return {"data": self._fingerprint, **{name: getattr(self, name) for name in names}}
 
 
 class _IndexStream(Sampler[int]):
     def __init__(self, batches: MMDBatchSampler) -> None:
-        self._batches = batches
+        self.batches = batches
 
     def __len__(self) -> int:
-        return self._batches._layout.samples_per_rank
+        return self.batches._engine.layout.samples_per_rank
 
     def __iter__(self) -> Iterator[int]:
-        check_index_stream(caller(), self, self._batches.batch_size)
-        return (index for batch in self._batches for index in batch)
+        check_index_stream(self, self.batches.batch_size)
+        return (index for batch in self.batches for index in batch)
 
     def set_epoch(self, epoch: int) -> None:
-        self._batches.set_epoch(epoch)
+        self.batches.set_epoch(epoch)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from ..support.arrays import Ints
 from ..support.storage import check_version
+from .consumer import Consumer
 
 
 @dataclass
@@ -18,13 +19,19 @@ class Pass:
     batches: list[Ints]
     sent: int
     observed: int
-    lead: int | None = None  # how far ahead the loader was at the first observe()
+    consumer: Consumer
+    first: int  # the batch at which it began
+    lead: int | None = None  # how many batches awaited their observe() at the first one
     exhausted: bool = False
+
+    def delivered(self) -> int:
+        past_the_loader = self.consumer.delivered(len(self.batches) - self.first)
+        return self.sent if past_the_loader is None else self.first + past_the_loader
 
     def trained(self) -> int:
         """The best guess at how many batches the training loop is done with."""
-        in_step = self.lead is not None and self.sent - self.observed <= self.lead
-        return self.observed if in_step else self.sent
+        in_step = self.lead is not None and self.delivered() - self.observed <= self.lead
+        return self.observed if in_step else self.delivered()
 
 
 class Clock:
@@ -46,8 +53,9 @@ class Clock:
         self._requested, self._interrupted = epoch, False
         self._moved_on = self.current is not None and self.current.epoch != epoch
 
-    def begin(self, epoch: int, position: int, batches: list[Ints]) -> Pass:
-        self.current = Pass(epoch, batches, position, position)
+    def begin(self, epoch: int, position: int, batches: list[Ints], consumer: Consumer) -> Pass:
+        first = 0 if consumer.skipped else position  # a wrapper that skips counts from the start
+        self.current = Pass(epoch, batches, first, first + consumer.skipped, consumer, first)
         if self._requested is not None:
             self.request(epoch)
         self._automatic, self._resume, self._moved_on = epoch + 1, None, False
@@ -71,6 +79,14 @@ class Clock:
         """Whether set_epoch has asked for some other epoch than this."""
         return self._requested not in (None, epoch) and not self._interrupted
 
+    def jump(self, epoch: int, position: int = 0) -> None:
+        """For adapters: go there next, and count on by itself from there."""
+        self._requested = None
+        self.seek(epoch, position)
+
+    def behind_loaded_state(self) -> bool:
+        return self._resume is not None and self.upcoming()[0] < self._resume[0]
+
     def overtaken(self, walk: Pass) -> bool:
         return walk is self.current and self._moved_on
 
@@ -78,7 +94,7 @@ class Clock:
 class EpochIterator(Iterator[list[int]]):
     """Does nothing until its first `next()`: a DataLoader makes iterators that it never uses."""
 
-    def __init__(self, clock: Clock, begin: Callable[[], Pass]) -> None:
+    def __init__(self, clock: Clock, begin: Callable[[Consumer], Pass]) -> None:
         self._clock, self._begin = clock, begin
         self._pass: Pass | None = None
         self._restored: tuple[int, int] | None = None
@@ -90,7 +106,10 @@ class EpochIterator(Iterator[list[int]]):
             epoch, position = self._restored or (0, -1)
             if position == clock.length and not clock.skips(epoch):
                 raise StopIteration
-            self._pass = self._begin()
+            consumer = Consumer.calling()
+            if consumer.skipped >= max(clock.length, 1):  # the rest of an epoch that is over
+                raise StopIteration
+            self._pass = self._begin(consumer)
         walk = self._pass
         if walk.sent >= len(walk.batches):
             walk.exhausted = True
@@ -99,8 +118,8 @@ class EpochIterator(Iterator[list[int]]):
             self._warned = True
             warnings.warn(
                 f"set_epoch() came after the loader had started on epoch {walk.epoch}, which it "
-                "will finish. Call it before iterating. With Lightning, call "
-                "sampler.set_epoch(self.trainer.current_epoch) in train_dataloader()",
+                "will finish. Call it before iterating. With Lightning, return "
+                "mmdbatch.integrations.for_lightning(self.trainer, loader) from train_dataloader()",
                 stacklevel=2,
             )
         walk.sent += 1

@@ -1,61 +1,155 @@
-"""The derivative of the loss with respect to the model's outputs."""
+"""What one training step tells about its samples. Nothing here waits for the device."""
 
 from __future__ import annotations
 
 import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ..data.samples import NotNumeric, as_tensor
+from ..support.devices import on
 from ..support.randomness import seeded
 
-LOSSES = ("auto", "cross_entropy", "bce", "mse")
+LOSSES = ("cross_entropy", "bce", "mse")  # in the order in which "auto" prefers them
 MAX_WIDTH = 64
+REFUTED = -1.0  # in place of an uncertainty: these targets are not those of this loss
+_HUGE = 1e30
 
 
-def guess_loss(outputs: Tensor, targets: Tensor) -> str:
-    if outputs.numel() != targets.numel():
-        return "cross_entropy"
-    rows = targets.reshape(len(targets), -1).float()
-    if rows.shape[1] > 1 and (rows >= 0).all() and ((rows.sum(1) - 1).abs() < 0.02).all():
-        return "cross_entropy"
-    return "bce" if ((rows == 0) | (rows == 1)).all() else "mse"
+@dataclass(frozen=True)
+class Reading:
+    """`values[i, k]` is sample i's residual δ under `losses[k]`, then its uncertainty.
+
+    δ is the derivative of the loss with respect to the outputs. A broken sample's is NaN.
+    """
+
+    losses: tuple[str, ...]
+    values: Tensor
+    targets: Tensor  # with class numbers, −1 stands for those that the loss ignores
+    beyond: Tensor | None = None  # the least and the greatest target past the last class
 
 
-def residuals(outputs: Tensor, targets: Tensor, loss: str) -> Tensor:
-    """δ, one float32 row for each sample, sketched down to `MAX_WIDTH` columns if it is wider."""
-    outputs = outputs.float()
-    if outputs.numel() == targets.numel():
-        link = {"cross_entropy": lambda z: z.softmax(1), "bce": torch.sigmoid, "mse": lambda z: z}
-        if loss == "cross_entropy" and outputs[0].numel() == 1:
-            raise ValueError('One output for each sample needs loss="bce" or loss="mse"')
-        delta = link[loss](outputs) - targets.reshape(outputs.shape).float()
-    elif loss == "cross_entropy" and outputs.ndim > 1 and outputs[:, 0].numel() == targets.numel():
-        classes = targets.reshape(outputs[:, :1].shape).long()
-        if int(classes.max()) >= outputs.shape[1]:
-            raise ValueError(
-                f"A target is {int(classes.max())}, but outputs has {outputs.shape[1]} classes on "
-                "axis 1. Pass the logits and targets that the loss gets"
-            )
-        counted = (classes >= 0).float()  # negative targets are the loss's ignore_index
-        delta = outputs.softmax(1).scatter_add_(1, classes.clamp_min(0), -counted) * counted
-    else:
+def step_tensors(outputs: Any, targets: Any) -> tuple[Tensor, Tensor]:
+    try:
+        if isinstance(outputs, Mapping):
+            outputs = outputs["logits"]
+        outputs, targets = as_tensor(outputs), as_tensor(targets)
+    except (NotNumeric, KeyError) as error:
+        raise TypeError("observe() needs the outputs and the targets as tensors") from error
+    if outputs.ndim == 0 or targets.ndim == 0 or not 0 < len(outputs) == len(targets):
         raise ValueError(
-            f"outputs of shape {tuple(outputs.shape)} and targets of shape {tuple(targets.shape)} "
-            f"do not fit loss={loss!r}. Pass what the loss gets, with classes on axis 1"
+            f"observe() needs one row for each sample, but outputs has shape "
+            f"{tuple(outputs.shape)} and targets {tuple(targets.shape)}. Pass the model's "
+            "outputs, not the loss"
         )
-    delta = delta.reshape(len(delta), -1).cpu()
-    broken = ~torch.isfinite(outputs.reshape(len(delta), -1)).all(1).cpu()
-    if delta.shape[1] > MAX_WIDTH:
-        buckets, signs = _count_sketch(delta.shape[1])
-        delta = delta.new_zeros(len(delta), MAX_WIDTH).index_add_(1, buckets, delta * signs)
-    return delta.masked_fill_(broken[:, None], torch.nan)
+    return outputs, targets.to(outputs.device, non_blocking=outputs.is_cuda)
 
 
-@functools.lru_cache(maxsize=4)
-def _count_sketch(width: int) -> tuple[Tensor, Tensor]:
-    """Random buckets and signs, which keep inner products in expectation."""
-    rng = seeded(0, width)
-    signs = rng.choice(np.array([-1, 1], np.float32), width)
-    return torch.from_numpy(rng.permutation(width) % MAX_WIDTH), torch.from_numpy(signs)
+def class_axes(outputs: Tensor, targets: Tensor) -> list[int]:
+    """The axes on which `outputs` can hold the classes, if `targets` are class numbers."""
+    shape = tuple(outputs.shape)
+    if len(shape) < 2 or outputs.numel() == targets.numel():
+        return []
+    rest = {1: (shape[0], *shape[2:]), len(shape) - 1: shape[:-1]}
+    fitting = [axis for axis, others in rest.items() if others == targets.shape]
+    return (
+        fitting or [axis for axis, others in rest.items() if np.prod(others) == targets.numel()][:1]
+    )
+
+
+def read_classes(outputs: Tensor, targets: Tensor, axis: int, ignore_index: int | None) -> Reading:
+    """Residuals are summed over tokens or pixels, so their number may differ between batches."""
+    count, n_classes = len(outputs), outputs.shape[axis]
+    chances = (
+        outputs.softmax(axis, dtype=torch.float32).movedim(axis, 1).reshape(count, n_classes, -1)
+    )
+    classes = targets.reshape(count, 1, -1).long()
+    if ignore_index is not None:
+        classes = classes.masked_fill(classes == ignore_index, -1)
+    past, greatest = classes >= n_classes, classes.max()
+    beyond = torch.stack([torch.where(past, classes, greatest).min(), greatest])
+    classes = classes.masked_fill(past, -1)
+    counted = (classes >= 0).float()
+    impurity = (1 - torch.linalg.vector_norm(chances, dim=1, keepdim=True).square()) * counted
+    uncertainty = impurity.sum(2) / counted.sum(2).clamp_min(1)
+    delta = chances.mul_(counted).scatter_add_(1, classes.clamp_min(0), -counted).sum(2)
+    values = _packed(delta, uncertainty.clamp_min(0), outputs)
+    return Reading(LOSSES[:1], values[:, None], classes[:, 0], beyond)
+
+
+def read_values(
+    outputs: Tensor, targets: Tensor, loss: str, possible: Sequence[str], ignore_index: int | None
+) -> Reading:
+    """For targets shaped like the outputs. "auto" reads them under every loss still `possible`."""
+    count, losses = len(outputs), LOSSES if loss == "auto" else (loss,)
+    precise = torch.promote_types(outputs.dtype, torch.float32)
+    outputs, wanted = outputs.to(precise), targets.reshape(outputs.shape).to(precise)
+    if outputs[0].numel() == 1:
+        if loss == "cross_entropy":
+            raise ValueError('One output for each sample needs loss="bce" or loss="mse"')
+        possible = [name for name in possible if name != "cross_entropy"]
+    counted = torch.ones_like(wanted) if ignore_index is None else wanted != ignore_index
+    wanted, blank = wanted * counted, outputs.new_full((count, 1), torch.nan)
+    slots = []
+    for name in losses:
+        if loss == "auto" and name not in possible:
+            slots.append(
+                blank.new_full((count, min(outputs[0].numel(), MAX_WIDTH) + 1), REFUTED).float()
+            )
+            continue
+        if name == "cross_entropy":
+            predicted = outputs.softmax(1)
+            uncertainty = (1 - predicted.square().sum(1)).reshape(count, -1).mean(1, keepdim=True)
+        elif name == "bce":
+            predicted = outputs.sigmoid()
+            spread = (2 * predicted * (1 - predicted) * counted).reshape(count, -1)
+            uncertainty = spread.sum(1, keepdim=True) / counted.reshape(count, -1).sum(
+                1, keepdim=True
+            ).clamp_min(1)
+        else:
+            predicted, uncertainty = outputs, blank
+        delta = ((predicted - wanted) * counted).reshape(count, -1)
+        slots.append(
+            _packed(
+                delta.clamp(-_HUGE, _HUGE),
+                uncertainty.clamp_min(0),
+                torch.hstack([outputs.reshape(count, -1), wanted.reshape(count, -1)]),
+            )
+        )
+        if loss == "auto":
+            slots[-1][:, -1].masked_fill_(refutes(name, wanted), REFUTED)
+    return Reading(losses, torch.stack(slots, 1), targets)
+
+
+def refutes(loss: str, targets: Tensor) -> Tensor:
+    """For each sample, whether "auto" must rule out this loss on seeing its targets."""
+    if loss == "cross_entropy" and targets.ndim > 1:
+        wrong = (targets < 0).any(1) | ((targets.sum(1) - 1).abs() >= 0.02)
+    else:
+        wrong = (targets != 0) & (targets != 1) & ~targets.isnan() & (loss != "mse")
+    return wrong.reshape(len(targets), -1).any(1)
+
+
+def _packed(delta: Tensor, uncertainty: Tensor, must_be_finite: Tensor) -> Tensor:
+    delta = delta.float()
+    if (width := delta.shape[1]) > MAX_WIDTH:  # a count sketch keeps inner products on average
+        delta = pad(delta, (0, -width % MAX_WIDTH))
+        signs = _signs(1 << (width - 1).bit_length(), delta.device)[: delta.shape[1]]
+        delta = (delta * signs).view(len(delta), -1, MAX_WIDTH).sum(1)
+    values = torch.hstack([delta, uncertainty.float()])
+    rows = must_be_finite.reshape(len(values), -1)
+    whole = rows.amin(1, keepdim=True).isfinite() & rows.amax(1, keepdim=True).isfinite()
+    return values.masked_fill_(~whole, torch.nan)
+
+
+@functools.lru_cache(maxsize=8)
+def _signs(width: int, device: torch.device) -> Tensor:
+    """A longer list begins with the shorter ones."""
+    signs = np.where(seeded(0).random(width) < 0.5, -1.0, 1.0)
+    return on(torch.empty(0, dtype=torch.float32, device=device), signs)

@@ -1,44 +1,53 @@
-"""Catch wrappers that would silently spoil the batches.
-
-They tell a sampler nothing about themselves, so the only evidence is who calls `iter()`.
-"""
+"""Catch wrappers that would silently spoil the batches, or a resume."""
 
 from __future__ import annotations
 
-import inspect
+import warnings
 from typing import Any
 
-
-def caller() -> Any:
-    """The object whose method called the function that calls this."""
-    frame = inspect.currentframe()
-    for _ in range(2):
-        frame = frame.f_back if frame else None
-    return frame.f_locals.get("self") if frame else None
+from .consumer import callers
 
 
-def _rebatches(wrapper: Any, sampler: object) -> bool:
-    is_batcher = "BatchSampler" in type(wrapper).__name__
-    return is_batcher and getattr(wrapper, "sampler", None) is sampler
+def _rebatcher(found: dict[str, Any], sampler: object) -> Any:
+    batchers = (wrapper for name, wrapper in found.items() if "BatchSampler" in name)
+    return next((each for each in batchers if getattr(each, "sampler", None) is sampler), None)
 
 
-def check_batch_stream(wrapper: Any, sampler: object, num_replicas: int) -> None:
-    if _rebatches(wrapper, sampler):
+def check_batch_stream(sampler: object, num_replicas: int, dispatched: bool) -> None:
+    found = callers()
+    if _rebatcher(found, sampler) is not None:
         raise ValueError(
             "MMDBatchSampler yields whole batches, but it was passed as sampler=. "
             "Use DataLoader(dataset, batch_sampler=sampler), without batch_size or shuffle"
         )
-    shards_again = type(wrapper).__name__ == "BatchSamplerShard" and wrapper.num_processes > 1
-    if shards_again and num_replicas > 1:
+    shards_again = getattr(found.get("BatchSamplerShard"), "num_processes", 1) > 1
+    if num_replicas > 1 and (shards_again or ("DataLoaderDispatcher" in found and not dispatched)):
         raise ValueError(
-            "Accelerate shards the batches itself, so most samples would never be seen. "
-            "Create MMDBatchSampler without num_replicas and rank"
+            "Accelerate shards the batches itself, so most samples would never be seen. Create "
+            "MMDBatchSampler without num_replicas and rank, or use "
+            "mmdbatch.integrations.for_accelerate"
+        )
+    if "_DatasetSamplerWrapper" in found:
+        fix = "Use mmdbatch.integrations.for_lightning, or use_distributed_sampler=False"
+        if num_replicas > 1:
+            raise ValueError(
+                f"Lightning shards the samples again, and most would never be seen. {fix}"
+            )
+        warnings.warn(
+            f"Lightning deals out single samples, which undoes the batches. {fix}", stacklevel=3
         )
 
 
-def check_index_stream(wrapper: Any, stream: object, batch_size: int) -> None:
-    if _rebatches(wrapper, stream) and wrapper.batch_size != batch_size:
+def check_index_stream(stream: object, batch_size: int) -> None:
+    wrapper = _rebatcher(callers(), stream)
+    if wrapper is not None and wrapper.batch_size != batch_size:
         raise ValueError(
             f"The loader cuts batches of {wrapper.batch_size}, but the sampler balanced batches "
             f"of {batch_size}. Give both the same batch_size"
         )
+
+
+def warn_of_inexact_resume(cause: str, adapter: str | None) -> None:
+    warnings.warn(
+        f"{cause}. For an exact resume, use mmdbatch.integrations.{adapter}", stacklevel=4
+    )

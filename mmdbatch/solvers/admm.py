@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,15 +10,13 @@ from torch import Tensor
 
 from ..support.arguments import check_int, check_positive, check_range
 from ..support.ranks import Team
-from .base import Relaxation, Solver, staircase
+from .base import Relaxation, Solver
 from .feasible import Assignments
-from .objectives import Quadratic, Resolvable
-from .problem import History, Outcome, Problem
+from .iteration import CHECK_EVERY, Log, half_admm, schedule
+from .objectives import Quadratic
+from .problem import Outcome, Problem
 from .prox import half_prox
 from .tree import Relaxed, settled
-
-_BETA_STAGES = 5
-_CHECK_EVERY = 20  # a stopping test makes the host wait for the device
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,40 +46,8 @@ class ADMM(Relaxation):
         )
 
     def schedule(self, steps: int) -> list[tuple[float, float]]:
-        """(β, η/β) for each iteration. The growing β comes from Sun's projection ADMM."""
-        taus = np.geomspace(*self.tau, steps).tolist()
-        return list(zip(staircase(self.beta, _BETA_STAGES, steps), taus, strict=True))
-
-
-def half_admm(
-    objective: Resolvable,
-    project: Callable[[Tensor], Tensor],
-    y: Tensor,
-    schedule: list[tuple[float, float]],
-    history: bool = False,
-) -> Relaxed:
-    """ADMM on min f(Y) + η(‖X‖½ − ‖X‖₁), X = Y, with X in the box and Y in the affine set.
-
-    ‖X‖₁ is constant on the feasible set. Subtracting it spares the multipliers from chasing the
-    rising η; they cannot keep up, and X collapses to 0. `project` must commute with the Hessian
-    of f, which holds for a centred A. The multiplier is kept scaled: U = Λ/β.
-    """
-    u = torch.zeros_like(y)
-    log, last_beta, last_checked = _Log(), schedule[0][0], y
-    for step, (beta, tau) in enumerate(schedule, 1):
-        if beta != last_beta:
-            u, last_beta = u * (last_beta / beta), beta
-        previous = y
-        x = half_prox((y + u).add_(tau), tau)  # (4.4)
-        y = project(objective.resolvent(x - u, beta))  # (4.5), with the whole quadratic
-        u.add_(y).sub_(x)  # (4.8)
-        if history:  # A has left the X-step, so h of (4.14) loses its ½A
-            log.add(beta * (y - previous), beta * (y - x), x, beta * u)
-        if step % _CHECK_EVERY == 0:
-            if _finished(x, last_checked, project):
-                break
-            last_checked = x
-    return Relaxed(x + y, settled(x, y), log.history())
+        """(β, η/β) for each iteration."""
+        return schedule(self.beta, self.tau, steps)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,7 +89,7 @@ class PaperADMM(Solver):
         eta = self.eta or beta / 100
         g = 0.0 if objective.linear is None else objective.linear
         dual = torch.zeros_like(y)
-        log = _Log()
+        log = Log()
         for step in range(1, self.iterations + 1):
             previous = y
             r = y + (dual - objective.apply(y) / 2) / beta
@@ -132,7 +97,7 @@ class PaperADMM(Solver):
             b = x - (dual + objective.apply(x) / 2 + g) / beta
             y = feasible.project_affine(b)  # (4.7)
             dual = dual + beta * (y - x)  # (4.8)
-            checking = step % _CHECK_EVERY == 0
+            checking = step % CHECK_EVERY == 0
             if self.history or checking:
                 h = objective.apply(y - previous) / 2 - beta * (y - previous)  # (4.14)
                 p = beta * (y - x)
@@ -141,24 +106,3 @@ class PaperADMM(Solver):
                 if checking and float(torch.maximum(h.norm(), p.norm())) < self.tolerance * beta:
                     break
         return Relaxed(x + y, settled(x, y), log.history())
-
-
-def _finished(x: Tensor, last_checked: Tensor, project: Callable[[Tensor], Tensor]) -> bool:
-    """The stopping rule: X is binary, feasible, and the same as at the last check."""
-    gaps = torch.stack([x - x.round(), project(x) - x, x - last_checked])
-    return float(gaps.abs().max()) < 1e-6
-
-
-class _Log:
-    """Collects the history on the device, and fetches it once at the end."""
-
-    def __init__(self) -> None:
-        self._rows: list[Tensor] = []
-
-    def add(self, h: Tensor, p: Tensor, x: Tensor, dual: Tensor) -> None:
-        nonbinary = ((x > 0) & (x < 1)).to(x.dtype).mean()
-        row = [h.norm(), p.norm(), (x - x.round()).norm(), nonbinary, dual.norm()]
-        self._rows.append(torch.stack(row))
-
-    def history(self) -> History | None:
-        return History(*torch.stack(self._rows).T.cpu().numpy()) if self._rows else None

@@ -10,14 +10,16 @@ from typing import ClassVar
 import numpy as np
 
 from ..support.arguments import check_int
-from ..support.arrays import Ints
+from ..support.arrays import Bools, Ints
 from ..support.ranks import Team
+from .choice import least_mmd_subset
 from .feasible import Assignments
 from .objectives import Quadratic
-from .problem import Outcome, Problem
+from .parts import fill_parts, split
+from .problem import Choice, Outcome, Problem
 from .swaps import swap
 from .sweep import LOOKAHEAD, sweep
-from .tree import Relaxed, solve_tree
+from .tree import FAN_OUT, Relaxed, solve_tree
 
 _LARGE_RANK = 128  # what a relaxation sees of an approximate factor
 _TINY = 64  # up to this many samples, restarts cost nothing and local minima are common
@@ -38,6 +40,10 @@ class Solver(ABC):
     def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
         """Return a feasible assignment, the same on every rank of `team`."""
 
+    def choose(self, choice: Choice, rng: np.random.Generator, team: Team) -> Bools:
+        """The samples of an epoch. Whatever makes the batches, the ℓ1/2-ADMM makes this choice."""
+        return least_mmd_subset(choice, rng, team)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Sweep(Solver):
@@ -50,11 +56,11 @@ class Sweep(Solver):
 
     def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
         def work() -> Ints:
-            assignment = _build(problem, rng, team)
-            assignment = _improve(problem, assignment, self.passes, rng, team)
+            host = problem.on_host()
+            assignment = _improve(host, _build(host, rng, team), self.passes, rng, team)
             # Stripes go by norm, which says nothing about where G wants a sample.
             with_costs = problem.linear is not None and problem.factor.exact
-            return swap(problem, assignment, rng, team) if with_costs else assignment
+            return swap(host, assignment, rng, team) if with_costs else assignment
 
         return Outcome(team.agree(work, len(problem)))
 
@@ -62,6 +68,8 @@ class Sweep(Solver):
 @dataclass(frozen=True, kw_only=True)
 class Relaxation(Solver):
     """A continuous method run on a tree of narrow problems, then rounded, then refined.
+
+    On a large problem it instead splits the samples into a few parts, which sweeps then fill.
 
     `iterations` is the budget for each node; None chooses by the size of the problem. `rank`
     limits the columns of the factor that the relaxation sees; refinement sees them all.
@@ -91,6 +99,12 @@ class Relaxation(Solver):
 
     def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
         exact = problem.factor.exact
+        if self.refine and not exact and problem.n_batches > FAN_OUT and problem.linear is None:
+            core = partial(self.relax, steps=self.iterations or self._budget[0] // 2)
+            outcome = split(problem, core, self.rank or _LARGE_RANK, rng, team)
+            return replace(
+                outcome, assignment=fill_parts(problem, outcome.assignment, _build, rng, team)
+            )
         steps = self.iterations or (
             int(np.clip(len(problem) // 4, *self._budget)) if exact else self._budget[0]
         )
@@ -99,20 +113,15 @@ class Relaxation(Solver):
         return refined(problem, outcome, rng, team) if self.refine else outcome
 
 
-def staircase(span: tuple[float, float], stages: int, steps: int) -> list[float]:
-    """A geometric rise in few stages, since each new penalty needs a new factorisation."""
-    values: list[float] = np.geomspace(*span, stages)[np.arange(steps) * stages // steps].tolist()
-    return values
-
-
-def refined(problem: Problem, outcome: Outcome, rng: np.random.Generator, team: Team) -> Outcome:
+def refined(given: Problem, outcome: Outcome, rng: np.random.Generator, team: Team) -> Outcome:
     """Lower the objective of `outcome`, and never raise it.
 
     Local moves cannot undo a poor balance along the factor's weak axes, so a building sweep
-    competes with the assignment handed in. On large problems it usually wins.
+    competes with the assignment handed in.
     """
 
     def work() -> Ints:
+        problem = given.on_host()
         builds = _TINY_RESTARTS if len(problem) <= _TINY else 1
         candidates = [outcome.assignment, *(_build(problem, rng, team) for _ in range(builds))]
         if not problem.factor.exact:
@@ -120,7 +129,7 @@ def refined(problem: Problem, outcome: Outcome, rng: np.random.Generator, team: 
         improved = [_improve(problem, candidate, 4, rng, team) for candidate in candidates]
         return min((swap(problem, each, rng, team) for each in improved), key=problem.objective)
 
-    return replace(outcome, assignment=team.agree(work, len(problem)))
+    return replace(outcome, assignment=team.agree(work, len(given)))
 
 
 def _build(problem: Problem, rng: np.random.Generator, team: Team) -> Ints:

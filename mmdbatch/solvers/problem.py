@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
@@ -45,6 +45,18 @@ class Problem:
     def __len__(self) -> int:
         return len(self.rows)
 
+    def on_host(self) -> Problem:
+        """For sweeps and swaps, whose many small steps would each wait for a device."""
+        linear = None if self.linear is None else self.linear.cpu()
+        return replace(self, factor=self.factor.on_host(), linear=linear)
+
+    def part(self, samples: Ints, start: Ints, n_batches: int) -> Problem:
+        """Some of the samples, in batches of their own."""
+        classes = np.unique(self.classes[samples], return_inverse=True)[1]
+        return Problem(
+            self.factor, self.rows[samples], start, n_batches, classes, self.rare[samples]
+        )
+
     def points(self, samples: Ints, rank: int | None = None) -> Tensor:
         return take(self.factor.matrix[:, :rank], self.rows[samples])
 
@@ -57,6 +69,20 @@ class Problem:
         if self.linear is not None:
             value += float(self.linear[np.arange(len(self)), assignment].sum())
         return value
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Minimise ½‖Φᵀ(x − π)‖² − λ⟨urgency, x⟩ over 0/1 vectors x with as many ones as `start`.
+
+    That is problem (1.1) with two columns. x may differ from `start` only in the `free` rows.
+    """
+
+    factor: Factor
+    rates: Floats  # π
+    start: Bools
+    free: Ints
+    urgency: Floats
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ..support.arguments import check_range
-from .base import Relaxation, staircase
+from .base import Relaxation
 from .feasible import Assignments
+from .iteration import staircase
 from .objectives import OnAffineSet, Quadratic, Resolvable
 from .tree import Relaxed, settled
 

@@ -71,16 +71,17 @@ def solve_tree(
             for span in spans(len(families), _stack_height(problem, len(families)))
         ]
 
-        def work(job: int, stacks: list[_Stack] = stacks, level: int = level) -> Ints:
+        def work(job: int, _: Team, stacks: list[_Stack] = stacks, level: int = level) -> Ints:
             stack = stacks[job]
             objective, feasible = stack.relaxation(rank)
             relaxed = core(objective, feasible, seeded(seed, level, job))
-            if relaxed.history is not None:
+            if relaxed.history is not None and job == 0:
                 histories.append(relaxed.history)
             return np.append(stack.batches(feasible.round(relaxed.point)), relaxed.converged)
 
         assignment = assignment.copy()
-        results = team.share(work, [len(stack.samples) + 1 for stack in stacks])
+        lengths = [len(stack.samples) + 1 for stack in stacks]
+        results = team.share(work, lengths, threads=problem.factor.matrix.is_cpu)
         for stack, result in zip(stacks, results, strict=True):
             assignment[stack.samples] = result[:-1]
             converged &= bool(result[-1])

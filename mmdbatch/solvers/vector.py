@@ -12,9 +12,9 @@ from ..support.arguments import check_int
 from ..support.arrays import Ints, rank_within
 from ..support.devices import on, take
 from ..support.ranks import Team
-from .admm import ADMM, half_admm
 from .base import Solver, refined
 from .feasible import Assignments
+from .iteration import half_admm, schedule
 from .objectives import Quadratic
 from .problem import Outcome, Problem
 
@@ -44,6 +44,7 @@ class Vector(Solver):
         return refined(problem, outcome, rng, team) if self.refine else outcome
 
     def _choose_all(self, problem: Problem, rng: np.random.Generator, team: Team) -> Ints:
+        problem = problem.on_host()  # each batch would wait for a device several times
         # With a centred factor, MMD(chosen, rest) is a multiple of the norm of the chosen sum.
         assignment = np.full(len(problem), -1)
         mean = problem.sums(problem.start).sum(0)[: self.rank] / len(problem)
@@ -86,8 +87,8 @@ class Vector(Solver):
 
         start = project(0.25 * on(points, rng.standard_normal(tuple(centre.shape))))
         objective = Quadratic(points / scale.sqrt(), linear / scale)
-        schedule = ADMM(beta=(1.2, 1.2), tau=(0.1, 0.5)).schedule(self.iterations)
-        score = half_admm(objective, project, start, schedule).point.ravel() / 2
+        penalties = schedule((1.2, 1.2), (0.1, 0.5), self.iterations)
+        score = half_admm(objective, project, start, penalties).point.ravel() / 2
         order = np.lexsort((-score.cpu().numpy(), split.group))
         chosen = order[rank_within(split.group)[0] < split.quota[split.group, 0]]
         score[chosen] -= 1

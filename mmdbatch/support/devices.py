@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,11 +14,21 @@ from torch import Tensor
 
 from .arrays import Ints
 
+CPU = torch.device("cpu")
+_AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu", "privateuseone")
+
 
 def on(like: Tensor, array: NDArray[Any]) -> Tensor:
-    """`array` on the device of `like`; floats take its dtype too."""
-    dtype = like.dtype if array.dtype.kind == "f" else None
-    return torch.as_tensor(array, dtype=dtype, device=like.device)
+    """`array` on the device of `like`, without waiting for it. Floats take its dtype too."""
+    host = torch.as_tensor(array, dtype=like.dtype if array.dtype.kind == "f" else None, device=CPU)
+    return host.to(like.device, non_blocking=like.is_cuda)
+
+
+def to_host(values: Any) -> NDArray[Any]:
+    """Indices or numbers as an array, from a tensor on any device or a list of such."""
+    if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
+        values = torch.stack(list(values))
+    return np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values)
 
 
 def take(matrix: Tensor, rows: Ints) -> Tensor:
@@ -27,22 +38,27 @@ def take(matrix: Tensor, rows: Ints) -> Tensor:
 def group_sums(matrix: Tensor, rows: Ints, keys: Ints, count: int) -> Tensor:
     """Sum `matrix[rows]` by key without copying it. Unlike `index_add_`, deterministic on CUDA."""
     sizes = np.bincount(keys, minlength=count)
-    ordered = on(matrix, rows[np.argsort(keys, kind="stable")])
-    offsets = on(matrix, np.cumsum(sizes) - sizes)
-    return torch.nn.functional.embedding_bag(ordered, matrix, offsets, mode="sum")
+    plan = on(matrix, np.append(rows[np.argsort(keys, kind="stable")], np.cumsum(sizes) - sizes))
+    return torch.nn.functional.embedding_bag(
+        plan[: len(rows)], matrix, plan[len(rows) :], mode="sum"
+    )
 
 
 @contextmanager
 def plain_torch() -> Iterator[None]:
-    """Step out of the caller's autocast, inference mode and autograd."""
-    accelerator = torch.accelerator.current_accelerator(check_available=True)
-    with (
-        torch.inference_mode(False),
-        torch.no_grad(),
-        torch.autocast("cpu", enabled=False),
-        torch.autocast(accelerator.type if accelerator else "cpu", enabled=False),
-    ):
-        yield
+    """Step out of the caller's autocast, inference mode and autograd.
+
+    `torch.autocast` would ask CUDA for its devices, after which a forked worker cannot use it.
+    """
+    casting = [kind for kind in _AUTOCAST_DEVICES if torch.is_autocast_enabled(kind)]
+    try:
+        for kind in casting:
+            torch.set_autocast_enabled(kind, False)
+        with torch.inference_mode(False), torch.no_grad():
+            yield
+    finally:
+        for kind in casting:
+            torch.set_autocast_enabled(kind, True)
 
 
 def as_device(device: str | torch.device | None) -> torch.device | None:
@@ -50,7 +66,28 @@ def as_device(device: str | torch.device | None) -> torch.device | None:
         return None
     try:
         return torch.empty(0, device=device).device
-    except (RuntimeError, AssertionError, TypeError) as error:
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise ValueError(
             f'device={device!r} is not available here. Use "cpu", or leave it out'
         ) from error
+
+
+def solving_device(device: torch.device) -> torch.device:
+    """`device`, or the CPU if it lacks something that a solve needs."""
+    return device if device == CPU or (takes_threads(device) and _has_kernels(device)) else CPU
+
+
+def takes_threads(device: torch.device) -> bool:
+    return device.type != "mps"  # two threads there can abort the process: pytorch issue 197805
+
+
+@functools.cache
+def _has_kernels(device: torch.device) -> bool:
+    try:
+        matrix, rows = torch.eye(2, device=device), torch.arange(2, device=device)
+        torch.linalg.eigh(matrix.double())
+        torch.cholesky_inverse(matrix)
+        torch.nn.functional.embedding_bag(rows, matrix, rows, mode="sum")
+    except (TypeError, RuntimeError):
+        return False
+    return True

@@ -48,15 +48,15 @@ def read_arrays(path: str | os.PathLike[str]) -> Arrays:
             raise ValueError(f"{path} is damaged or is not an mmdbatch file: {error}") from error
 
 
-def check_version(found: object, supported: int, what: str) -> None:
+def check_version(found: object, newest: int, what: str) -> None:
     if found is None:
         raise ValueError(f"This is not {what}: it has no format version")
     if not isinstance(found, int):
         raise ValueError(f"The version of {what} must be a whole number, but got {found!r}")
-    if found != supported:
+    if not 1 <= found <= newest:
         raise ValueError(
-            f"This is {what} of format version {found!r}, but this mmdbatch reads version "
-            f"{supported}. Upgrade mmdbatch"
+            f"This is {what} of format version {found!r}, but this mmdbatch reads up to version "
+            f"{newest}. Upgrade mmdbatch"
         )
 
 

@@ -9,7 +9,6 @@ from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset
 
 from mmdbatch import MMDBatchSampler, gradient_variance
-from mmdbatch.sampler.residuals import guess_loss, residuals
 
 X, Y = (torch.tensor(part) for part in blobs(240))
 LOGITS = torch.randn(240, 3, generator=torch.Generator().manual_seed(0)) * 2
@@ -34,8 +33,10 @@ def make(**options):
 def test_residuals_are_the_gradient_of_the_loss(loss, outputs, targets):
     outputs = torch.randn(outputs, requires_grad=True)
     loss(outputs, targets, reduction="sum").backward()
-    found = residuals(outputs.detach(), targets, guess_loss(outputs, targets))
-    assert torch.allclose(found, outputs.grad.reshape(len(outputs), -1), atol=1e-6)
+    sampler = MMDBatchSampler(X[: len(outputs)], 1)
+    sampler.observe(outputs, targets, indices=range(len(outputs)))
+    expected = outputs.grad.sum(2) if outputs.ndim == 3 else outputs.grad.reshape(len(outputs), -1)
+    assert torch.allclose(sampler.state_dict()["residuals"], expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("workers", [0, 2])

@@ -106,8 +106,8 @@ def test_a_foreign_state_is_refused(options, message):
 
 
 def test_state_versions():
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
-        make().load_state_dict({**make().state_dict(), "version": 2})
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+        make().load_state_dict({**make().state_dict(), "version": 3})
     with pytest.raises(ValueError, match="not a sampler state"):
         make().load_state_dict({"weight": 1})
 

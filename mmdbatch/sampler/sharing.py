@@ -1,0 +1,81 @@
+"""Which ranks share the batches, the solve and the residuals."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+from ..support.arguments import check_flag, check_int
+from ..support.ranks import Team, group_size
+from ..support.storage import Digest
+from .consumer import Consumer
+
+
+class Sharing:
+    def __init__(
+        self, num_replicas: int | None, rank: int | None, share_solve: bool | None
+    ) -> None:
+        self.replicas, self.rank = _resolve_shard(num_replicas, rank)
+        self.wanted = None if share_solve is None else check_flag("share_solve", share_solve)
+        self.dispatched = False  # the first rank loads every rank's batches, as one
+
+    @property
+    def sharded_elsewhere(self) -> bool:
+        return self.wanted is not False and self.replicas == 1 and group_size() > 1
+
+    def observers(self, with_indices: bool) -> Team:
+        if with_indices and self.sharded_elsewhere:
+            self.wanted = True  # or each rank would solve on other residuals
+        team = self._team()
+        if team.size < self.replicas:
+            raise RuntimeError(
+                "observe() on a sharded sampler needs all ranks to exchange residuals. Call "
+                "torch.distributed.init_process_group, shard over the whole group, and leave "
+                "share_solve on"
+            )
+        return team
+
+    def solvers(self, consumer: Consumer) -> Team:
+        if consumer.dispatches:
+            return Team()  # no other rank iterates
+        if self.wanted is None and consumer.shards == group_size() > 1:
+            return Team.world()  # each rank keeps its part of a stream that must be the same
+        return self._team()
+
+    def _team(self) -> Team:
+        if group_size() == 1 or self.wanted is False:
+            return Team()
+        world = Team.world()
+        sharded_over_it = (world.rank, world.size) == (self.rank, self.replicas)
+        return world if sharded_over_it or self.wanted else Team()
+
+
+def check_same_on_all_ranks(settings: tuple[int, ...], team: Team) -> None:
+    if team.size > 1:
+        ours = int(Digest(settings).hex()[:12], 16)
+        every = team.sum(torch.from_numpy(np.eye(team.size, dtype=np.int64)[team.rank] * ours))
+        if (every != ours).any():
+            raise RuntimeError(
+                "The ranks differ in their dataset, epoch, seed, keep or batch size. Give all the "
+                "same, or pass share_solve=False if each rank has data of its own"
+            )
+
+
+def _resolve_shard(num_replicas: int | None, rank: int | None) -> tuple[int, int]:
+    """Given one of the two, the process group supplies the other. Given neither, no sharding."""
+    if (num_replicas is None and rank is None) or (num_replicas == 1 and rank is None):
+        return 1, 0
+    if num_replicas is not None:
+        check_int("num_replicas", num_replicas, 1)
+    if num_replicas is None or rank is None:
+        if not (dist.is_available() and dist.is_initialized()):
+            raise ValueError(
+                f"Got num_replicas={num_replicas!r} and rank={rank!r}. Without a process group, "
+                "give both"
+            )
+        num_replicas = dist.get_world_size() if num_replicas is None else num_replicas
+        rank = dist.get_rank() if rank is None else rank
+    if check_int("rank", rank, 0) >= num_replicas:
+        raise ValueError(f"rank must be from 0 to {num_replicas - 1}, but got {rank}")
+    return int(num_replicas), int(rank)

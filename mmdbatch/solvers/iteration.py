@@ -1,0 +1,83 @@
+"""The iteration of the ℓ1/2-ADMM. Equation numbers are those of Xie, Gu and Liu."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .objectives import Resolvable
+from .problem import History
+from .prox import half_prox
+from .tree import Relaxed, settled
+
+CHECK_EVERY = 20  # a stopping test makes the host wait for the device
+_BETA_STAGES = 5
+
+
+def staircase(span: tuple[float, float], stages: int, steps: int) -> list[float]:
+    """A geometric rise in few stages, since each new penalty needs a new factorisation."""
+    values: list[float] = np.geomspace(*span, stages)[np.arange(steps) * stages // steps].tolist()
+    return values
+
+
+def schedule(
+    beta: tuple[float, float], tau: tuple[float, float], steps: int
+) -> list[tuple[float, float]]:
+    """(β, η/β) for each iteration. The growing β comes from Sun's projection ADMM."""
+    taus = np.geomspace(*tau, steps).tolist()
+    return list(zip(staircase(beta, _BETA_STAGES, steps), taus, strict=True))
+
+
+def half_admm(
+    objective: Resolvable,
+    project: Callable[[Tensor], Tensor],
+    y: Tensor,
+    schedule: list[tuple[float, float]],
+    history: bool = False,
+) -> Relaxed:
+    """ADMM on min f(Y) + η(‖X‖½ − ‖X‖₁), X = Y, with X in the box and Y in the affine set.
+
+    ‖X‖₁ is constant on the feasible set. Subtracting it spares the multipliers from chasing the
+    rising η; they cannot keep up, and X collapses to 0. `project` must commute with the Hessian
+    of f, which holds for a centred A. The multiplier is kept scaled: U = Λ/β.
+    """
+    u = torch.zeros_like(y)
+    log, last_beta, last_checked = Log(), schedule[0][0], y
+    for step, (beta, tau) in enumerate(schedule, 1):
+        if beta != last_beta:
+            u, last_beta = u * (last_beta / beta), beta
+        previous = y
+        x = half_prox((y + u).add_(tau), tau)  # (4.4)
+        y = project(objective.resolvent(x - u, beta))  # (4.5), with the whole quadratic
+        u.add_(y).sub_(x)  # (4.8)
+        if history:  # A has left the X-step, so h of (4.14) loses its ½A
+            log.add(beta * (y - previous), beta * (y - x), x, beta * u)
+        if step % CHECK_EVERY == 0:
+            if _finished(x, last_checked, project):
+                break
+            last_checked = x
+    return Relaxed(x + y, settled(x, y), log.history())
+
+
+def _finished(x: Tensor, last_checked: Tensor, project: Callable[[Tensor], Tensor]) -> bool:
+    """The stopping rule: X is binary, feasible, and the same as at the last check."""
+    gaps = torch.stack([x - x.round(), project(x) - x, x - last_checked])
+    return float(gaps.abs().max()) < 1e-6
+
+
+class Log:
+    """Collects the history on the device, and fetches it once at the end."""
+
+    def __init__(self) -> None:
+        self._rows: list[Tensor] = []
+
+    def add(self, h: Tensor, p: Tensor, x: Tensor, dual: Tensor) -> None:
+        nonbinary = ((x > 0) & (x < 1)).to(x.dtype).mean()
+        row = [h.norm(), p.norm(), (x - x.round()).norm(), nonbinary, dual.norm()]
+        self._rows.append(torch.stack(row))
+
+    def history(self) -> History | None:
+        return History(*torch.stack(self._rows).T.cpu().numpy()) if self._rows else None
