@@ -65,8 +65,10 @@ class Partition:
         stored = read_arrays(path)
         version = stored["version"].item() if {"version", "order"} <= set(stored) else None
         check_version(version, PARTITION_VERSION, "a saved partition")
+        if missing := {"sizes", "fingerprint", "converged"} - set(stored):
+            raise ValueError(f"{path} is damaged: it lacks {sorted(missing)}. Partition anew")
         with plain_torch():
-            found = extract(open_source(features, raw=True), "auto", None, Cache(None), warn=False)
+            found = extract(open_source(features, raw=True), "auto", Cache(None), warn=False)
         if found.fingerprint != str(stored["fingerprint"]):
             raise ValueError(
                 f"{path} was saved for different data. Pass the same features, or partition anew"

@@ -13,7 +13,10 @@ from torch import Tensor, nn
 from torch.utils.data import default_collate
 
 from .data.extractors import for_module
-from .data.samples import split_sample
+from .data.fields import Fields, find_fields
+from .data.readers.source import spread_over
+from .data.readers.stand_in import StandIn
+from .data.samples import Parts
 from .kernel.functions import Kernel
 from .kernel.geometry import Geometry
 from .kernel.ratio import RatioMeter
@@ -68,19 +71,40 @@ def gradient_variance(
         if not parameters:
             raise ValueError("The model has no parameters that require grad. Unfreeze some")
 
+        stand_in, probe = StandIn(dataset, "none"), spread_over(range(len(dataset))).tolist()
+        samples = [stand_in.data[index] for index in probe]
+
         def gradient(batch: Any) -> Tensor:
-            samples = [dataset[index] for index in to_host(batch).tolist()]
-            inputs, targets = split_sample(collate_fn(samples), None)
-            inputs = for_module(inputs, twin)
-            outputs = twin(**inputs) if isinstance(inputs, Mapping) else twin(inputs)
+            collated = collate_fn([stand_in.data[index] for index in to_host(batch).tolist()])
+            fields = _fields_of(collated, samples, probe)
+            inputs, targets = fields.input_of(collated), fields.label_of(collated)
+            if isinstance(inputs, Mapping):
+                outputs = twin(**for_module(inputs, twin))
+            else:
+                parts = inputs if isinstance(inputs, Parts) else [inputs]
+                outputs = twin(*(for_module(part, twin) for part in parts))
             value = loss(outputs, for_module(targets, twin)).mean()
-            parts = torch.autograd.grad(value, parameters, materialize_grads=True)
-            return torch.cat([part.to_dense().flatten().float() for part in parts])
+            slopes = torch.autograd.grad(value, parameters, materialize_grads=True)
+            return torch.cat([slope.to_dense().flatten().float() for slope in slopes])
 
         return GradientVariance(
             _variance(map(gradient, progress(ours, "gradients"))),
             _variance(map(gradient, progress(shuffled, "shuffled gradients"))),
         )
+
+
+def _fields_of(collated: Any, samples: list[Any], rows: list[int]) -> Fields:
+    """Single samples tell best, unless the collate function has changed their form."""
+    tuples = isinstance(collated, tuple | list) and isinstance(samples[0], tuple | list)
+    if tuples and len(collated) == len(samples[0]) > 2:
+        fields = find_fields(samples, rows, None)
+        if fields.label is not None:
+            return fields
+    return (
+        Fields((0,), 1)
+        if isinstance(collated, tuple | list) and len(collated) > 1
+        else find_fields([collated], [0], None)
+    )
 
 
 def _variance(vectors: Iterable[Tensor]) -> float:

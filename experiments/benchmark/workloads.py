@@ -46,7 +46,7 @@ def workload(name: str, n: int, root: str) -> tuple[NDArray[Any], Ints, float]:
     if not name.endswith("-hog"):
         return images.flatten(1).numpy(), classes, 0
     started = time.perf_counter()
-    features = extract(open_source(images, raw=True), "hog", None, Cache(None))
+    features = extract(open_source(images, raw=True), "hog", Cache(None))
     return features.matrix.numpy(), classes, time.perf_counter() - started
 
 

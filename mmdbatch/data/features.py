@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,22 +14,19 @@ from torch import Tensor
 
 from ..support.arguments import check_name
 from ..support.arrays import spans
+from ..support.devices import CPU
 from ..support.memory import require_memory
 from ..support.progress import progress
 from ..support.storage import Arrays, Cache, Digest
-from .extractors import callable_reader, identity_of
-from .images import hog_reader, looks_like_images, pixel_reader
+from .extractors import identity_of
+from .feature_choice import NAMES, Reader, choose_reader, flatten
 from .readers import open_source
-from .readers.source import Source
-from .samples import as_tensor, require_one_shape, stack
+from .readers.source import Source, spread_over
+from .samples import Parts, as_tensor, on_host, require_one_shape
 
-NAMES = ("auto", "pixels", "hog", "standardized")
-_PROBE = 64
 _CHUNK_VALUES = 2**22
 _CALLABLE_BATCH = 256
 _FAR = 1e12  # outliers are clamped to this, so that squared distances stay finite
-
-Reader = Callable[[Any], Tensor]
 
 
 @dataclass(frozen=True)
@@ -39,98 +36,80 @@ class Features:
     matrix: Tensor
     unit: float
     fingerprint: str  # of the inputs, so arithmetic that differs between machines cannot change it
+    device: torch.device = CPU  # where they came from. `matrix` is on the host
+    words: str = ""  # how they were made
+    given: bool = False  # as an array, so the dataset's inputs were not read
 
 
-def extract(
-    source: Source, features: Any, device: torch.device | None, cache: Cache, warn: bool = True
-) -> Features:
+def extract(source: Source, features: Any, cache: Cache, warn: bool = True) -> Features:
     """`features` is a name, a callable on batches, or an array with a row for each sample."""
     if source.size == 0:
         raise ValueError("The dataset is empty. It needs at least one sample")
     if isinstance(features, str) or features is None:
         features = check_name("features", "auto" if features is None else features, NAMES)
     elif not callable(features):
-        given = open_source(features, raw=False)
+        given = open_source(features, raw=True)
         if given.size != source.size:
             raise ValueError(
                 f"features has {given.size} rows, but the dataset has {source.size} samples. "
                 "Give one row for each sample"
             )
         source, features = given, "given"
-    probe_rows = np.unique(np.linspace(0, source.size - 1, _PROBE).astype(np.int64))
-    probe = source.inputs(probe_rows)
-    if Digest(probe).hex() != Digest(source.inputs(probe_rows)).hex():
-        warnings.warn(
-            "The dataset draws from a random generator of its own, so features will differ "
-            "between runs. Pass features=, computed from the unaugmented samples",
-            stacklevel=2,
-        )
-    read = _choose_reader(features, probe, source.size)
+    probe, device = source.inputs(spread_over(range(source.size))), None
+    if not callable(features):
+        probe, device = on_host(probe)
+    read, words = choose_reader(features, probe, source.size)
     sample = read(probe)
     if sample.shape[1] == 0:
         raise ValueError("The features have no columns. Give at least one value for each sample")
-    device = device or sample.device
     require_memory(
         source.size * (sample.shape[1] + 64.0),
-        device,
+        CPU,
         f"The features of {source.size:,} samples ({sample.shape[1]:,} values each)",
         "Pass smaller features=, such as embeddings",
     )
 
     def compute() -> Features:
-        return _read_all(source, read, sample, _chunk_rows(features, probe), device)
+        return _read_all(source, read, sample, _chunk_rows(features, probe), callable(features))
 
-    if cache and (read is not _flatten):
-        found = _cached(source, features, probe, sample, compute, cache, device)
-    else:
-        found = compute()
+    cached = cache and read is not flatten
+    found = _cached(source, features, probe, sample, compute, cache) if cached else compute()
     if features == "standardized":
         spread = found.matrix.std(0, correction=0)
         found.matrix.sub_(found.matrix.mean(0)).div_(torch.where(spread > 0, spread, 1))
-        return Features(found.matrix, 1.0, found.fingerprint)
-    if warn and read is _flatten:
+        found, words = replace(found, unit=1.0), f"{words}, standardized"
+    elif warn and read is flatten:
         _warn_of_dominant_columns(found.matrix)
-    return found
-
-
-def _choose_reader(features: Any, probe: Any, n: int) -> Reader:
-    if callable(features):
-        return callable_reader(features)
-    if features != "given" and looks_like_images(probe):
-        return hog_reader(probe, n) if features == "hog" else pixel_reader(probe)
-    if features == "hog":
-        raise ValueError(
-            f'features="hog" needs images, but a sample has shape {tuple(stack(probe).shape[1:])}. '
-            'Reshape the samples to height × width, or use features="auto"'
-        )
-    return _flatten
-
-
-def _flatten(samples: Any) -> Tensor:
-    batch = stack(samples)
-    return batch.reshape(len(batch), batch[0].numel())
+    return replace(found, device=device or sample.device, words=words, given=features == "given")
 
 
 def _chunk_rows(features: Any, probe: Any) -> int:
     if callable(features):
         return _CALLABLE_BATCH
-    largest = max(as_tensor(sample).numel() for sample in probe)
+    largest = max(map(_size_of, probe))
     return int(np.clip(_CHUNK_VALUES // largest, 8, 8192))
 
 
-def _read_all(
-    source: Source, read: Reader, sample: Tensor, rows: int, device: torch.device
-) -> Features:
+def _size_of(sample: Any) -> int:
+    if isinstance(sample, Mapping) and "input_ids" in sample:
+        return len(sample["input_ids"]) or 1
+    return (
+        sum(map(_size_of, sample)) if isinstance(sample, Parts) else as_tensor(sample).numel() or 1
+    )
+
+
+def _read_all(source: Source, read: Reader, sample: Tensor, rows: int, on_device: bool) -> Features:
     sample = sample.cpu().double().nan_to_num(0, 0, 0)
     offset = sample.median(0).values
     spreads = (sample - offset).abs().amax(1)
     unit = float(spreads[spreads > 0].median()) if spreads.any() else 1.0
-    matrix = torch.empty(source.size, len(offset), dtype=torch.float32, device=device)
+    matrix = torch.empty(source.size, len(offset), dtype=torch.float32, device=CPU)
     digest = Digest()
     for span in progress(spans(source.size, rows), "features"):
         samples = source.inputs(np.arange(span.start, span.stop))
+        samples = samples if on_device else on_host(samples)[0]
         digest.add(samples)
-        chunk = read(samples)
+        chunk = read(samples).cpu()
         require_one_shape({chunk.shape[1:], offset.shape})
         wide = chunk.dtype in (torch.float64, torch.int64, torch.int32) or not 1e-20 < unit < 1e20
         chunk = chunk.double() if wide else chunk.float()
@@ -151,7 +130,6 @@ def _cached(
     sample: Tensor,
     compute: Callable[[], Features],
     cache: Cache,
-    device: torch.device,
 ) -> Features:
     def key() -> Digest | None:
         digest = identity_of(features) if callable(features) else Digest(features)
@@ -169,13 +147,13 @@ def _cached(
     def arrays() -> Arrays:
         found = compute()
         return {
-            "matrix": found.matrix.cpu().numpy(),
+            "matrix": found.matrix.numpy(),
             "unit": np.array(found.unit),
             "fingerprint": np.array(found.fingerprint),
         }
 
     stored = cache.fetch("features", key, arrays)
-    matrix = torch.from_numpy(stored["matrix"]).to(device)
+    matrix = torch.from_numpy(stored["matrix"])
     return Features(matrix, float(stored["unit"]), str(stored["fingerprint"]))
 
 

@@ -20,7 +20,7 @@ _HOG_SIDES = (16, 64)
 _HOG_PROCESSES_FROM = 5000  # fewer images do not pay for starting workers
 
 
-def looks_like_images(samples: Any) -> bool:
+def could_be_images(samples: Any) -> bool:
     """Arrays of two or three axes count, but two axes of varying length are a ragged sequence."""
     if isinstance(samples[0], Image):
         return True
@@ -28,6 +28,37 @@ def looks_like_images(samples: Any) -> bool:
     if {len(shape) for shape in shapes} == {2}:
         require_one_shape(shapes)
     return all(len(shape) in (2, 3) for shape in shapes)
+
+
+def are_images(samples: Any) -> bool:
+    """Of arrays that could be, whether to average neighbours along both sides does no harm."""
+    if isinstance(samples[0], Image) or len({as_tensor(sample).shape for sample in samples}) > 1:
+        return True
+    given = stack(samples)
+    if given[0].numel() <= MAX_PIXEL_VALUES:  # nothing is pooled
+        return True
+    batch = _channels_first(given)
+    short, long = sorted(batch.shape[2:])
+    if short >= 16 and (
+        batch.shape[1] in (3, 4) or (given.dtype == torch.uint8 and long <= 2 * short)
+    ):
+        return True
+    return (
+        short >= 8 and long <= 2 * short and min(smoothness(batch, 2), smoothness(batch, 3)) > 0.5
+    )
+
+
+def smoothness(batch: Tensor, axis: int) -> float:
+    """The correlation of neighbours along `axis`, once each place's mean is removed."""
+    values = batch[:: 1 + len(batch) // 16].double().nan_to_num(0, 0, 0).movedim(axis, -1)
+    values = values - values.mean(0)
+    return (
+        float(
+            (values[..., 1:] * values[..., :-1]).mean() / values.square().mean().clamp_min(1e-300)
+        )
+        if values.shape[-1] > 1
+        else 0.0
+    )
 
 
 def pixel_reader(probe: Any) -> Callable[[Any], Tensor]:

@@ -1,8 +1,7 @@
-"""Take one sample apart, and stack many into a tensor."""
+"""Turn the numbers of one sample, or of many, into a tensor."""
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,47 +10,19 @@ import torch
 from PIL.Image import Image
 from torch import Tensor
 
-INPUT_KEYS = ("pixel_values", "image", "img", "x", "input", "inputs", "features", "embedding")
-TARGET_KEYS = ("label", "labels", "target", "targets", "y", "class", "fine_label")
-_BOOKKEEPING_KEYS = ("id", "idx", "index")
+
+class Parts(tuple[Any, ...]):
+    """An input of several fields, such as views or modalities."""
 
 
 class NotNumeric(ValueError):
     def __init__(self, found: str) -> None:
+        self.found = found
         super().__init__(
             f"The samples hold {found}, which cannot be compared as they are. Pass features=: "
             "an n×d array of embeddings, or a callable that turns a batch into one"
+            + ('. Or pass features="tokens" to count the tokens' if "token" in found else "")
         )
-
-
-def find_key(keys: Any, wanted: tuple[str, ...]) -> Any:
-    by_name = {str(key).lower(): key for key in keys}
-    return next((by_name[name] for name in wanted if name in by_name), None)
-
-
-def target_key(keys: Any, column: str | None) -> Any:
-    if column is not None and column not in keys:
-        raise ValueError(f"labels={column!r} is not a column. Choose from: {list(keys)}")
-    return find_key(keys, TARGET_KEYS) if column is None else column
-
-
-def split_sample(sample: Any, column: str | None) -> tuple[Any, Any]:
-    """(input, target), with None for no target."""
-    if isinstance(sample, Mapping):
-        label = target_key(sample, column)
-        rest = {
-            key: value
-            for key, value in sample.items()
-            if key != label and str(key).lower() not in _BOOKKEEPING_KEYS
-        }
-        key = next(iter(rest)) if len(rest) == 1 else find_key(rest, INPUT_KEYS)
-        tokens = "input_ids" in rest  # stays a dict, so that it is refused as text
-        return rest if key is None or tokens else rest[key], sample.get(label)
-    if isinstance(sample, tuple | list) and sample:
-        bare_row = all(isinstance(item, numbers.Number) for item in sample)
-        if not bare_row or (isinstance(sample, tuple) and len(sample) == 2):
-            return sample[0], sample[1] if len(sample) > 1 else None
-    return sample, None
 
 
 def as_tensor(value: Any) -> Tensor:
@@ -66,7 +37,7 @@ def as_tensor(value: Any) -> Tensor:
     if isinstance(value, Mapping):
         if "input_ids" in value or not value:
             raise NotNumeric("token ids (text)" if value else "no inputs")
-        return torch.cat([as_tensor(item).reshape(-1).double() for item in value.values()])
+        return torch.cat([_column(key, item) for key, item in value.items()])
     if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor | Image):
         return stack(value)
     try:
@@ -97,6 +68,13 @@ def require_one_shape(shapes: set[torch.Size]) -> None:
         raise NotNumeric(f"ragged arrays (shapes {first} and {second})")
 
 
+def _column(key: Any, value: Any) -> Tensor:
+    try:
+        return as_tensor(value).reshape(-1).cpu().double()
+    except NotNumeric as error:
+        raise NotNumeric(f"{error.found} in {key!r}") from error
+
+
 def _image_tensor(image: Image) -> Tensor:
     """Channels first, in [0, 1]."""
     if image.mode.startswith(("I", "F")):
@@ -107,3 +85,13 @@ def _image_tensor(image: Image) -> Tensor:
     grey = image.mode in ("1", "L", "LA")
     pixels = torch.from_numpy(np.array(image.convert("L" if grey else "RGB")))
     return (pixels[None] if grey else pixels.permute(2, 0, 1)).float().div_(255)
+
+
+def on_host(samples: Any) -> tuple[Any, torch.device]:
+    """The samples with their tensors on the host, and the device that the first was on."""
+    if isinstance(samples, Tensor):
+        return samples.cpu(), samples.device
+    if type(samples) in (list, Parts) and samples and isinstance(samples[0], Tensor | Parts):
+        moved, devices = zip(*map(on_host, samples), strict=True)
+        return type(samples)(moved), devices[0]
+    return samples, torch.device("cpu")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..support.arrays import Bools, Floats, Ints
-from .readers.items import is_label
+from ..support.randomness import fixed_randomness
+from .fields import is_label
+from .readers.nested import UNLABELLED
 from .readers.source import Source
 
 
@@ -20,24 +23,58 @@ class Targets:
     classes: Ints | None = None  # numbered from 0 in sorted order
     values: Floats | None = None  # n×d: continuous or multi-label
     floats: Floats | None = None  # n×d: the labels as given, if a loss could take them as they are
+    unlabelled: Bools | None = None  # the samples that have a class only for want of a label
+
+    def __str__(self) -> str:
+        if self.classes is not None:
+            return f"{self.classes.max() + 1:,} class{'es' * bool(self.classes.any())}"
+        return (
+            "none" if self.values is None else f"continuous, {self.values.shape[1]} for each sample"
+        )
+
+
+def locates_labels(labels: Any) -> bool:
+    """Whether `labels=` is a name, a position or a function, rather than the labels themselves."""
+    if isinstance(labels, str):
+        return labels != "auto"
+    return callable(labels) or (isinstance(labels, int) and not isinstance(labels, bool))
+
+
+def given_targets(labels: Any, n: int) -> Targets:
+    return Targets() if labels is None else _interpret(labels, n)
 
 
 def read_targets(source: Source, labels: Any) -> Targets:
-    """`labels` is "auto", a column name (already known to `source`), an array, or None."""
-    if labels is None:
-        return Targets()
-    if not isinstance(labels, str):
-        return _interpret(labels, source.size)
-    found = source.targets(np.arange(source.size))
+    """`labels` is "auto", or says where they are, which `source` already knows."""
+    with fixed_randomness():
+        found = source.targets(np.arange(source.size))
+    absent = np.zeros(source.size, bool)
+    if isinstance(found, list) and (absent := np.array([t is UNLABELLED for t in found])).any():
+        found = [target for target in found if target is not UNLABELLED]
     usable = found is not None and (is_label(found[0]) or found[0] is None)
     if usable and isinstance(found, list):  # sequences of varying length are not labels
         usable = len({len(item) for item in found if isinstance(item, list)}) <= 1
-    if not usable and labels != "auto":
+    if not usable and locates_labels(labels):
         raise ValueError(
-            f'labels={labels!r} names no column of labels. Use "auto", None, an array, or a '
-            "column of a frame or of dict samples"
+            f'labels={labels!r} names no column of labels. Use "auto", None, an array, a column '
+            "name, a position in the sample, or a function from a sample to its label"
         )
-    return _interpret(found, source.size) if usable else Targets()
+    targets = _interpret(found, int((~absent).sum())) if usable else Targets()
+    return _with_unlabelled(targets, absent) if usable and absent.any() else targets
+
+
+def _with_unlabelled(targets: Targets, absent: Bools) -> Targets:
+    outcome = "no labels are used" if targets.classes is None else "they count as one more class"
+    warnings.warn(
+        f"{absent.sum():,} samples of the concatenation have no labels, so {outcome}. Pass "
+        "labels= with one for each sample, or labels=None",
+        stacklevel=2,
+    )
+    if targets.classes is None:
+        return Targets()
+    classes = np.full(len(absent), targets.classes.max() + 1)
+    classes[~absent] = targets.classes
+    return Targets(classes, unlabelled=absent)
 
 
 def _interpret(labels: Any, n: int) -> Targets:
@@ -56,13 +93,14 @@ def _interpret(labels: Any, n: int) -> Targets:
     if array.shape[1] > 1:
         one_hot = ((array == 0) | (array == 1)).all() and (array.sum(1) == 1).all()
         return _classes(array.argmax(1)) if one_hot else _values(array)
-    if array.dtype.kind == "f":
-        # Whole numbers that hardly ever repeat are prices or counts, not classes.
-        whole = (array == array.round()).all()
-        if not whole or len(np.unique(array)) > max(n // 2, 32):
-            return _values(array)
-        return replace(_classes(array[:, 0]), floats=array.astype(np.float64))
-    return _classes(array[:, 0])
+    kinds, floats = np.unique(array), array.dtype.kind == "f"
+    # Whole numbers that hardly ever repeat are prices or counts, unless they number many classes.
+    numbering = not floats and kinds[0] in (0, 1) and kinds[-1] < 1.1 * len(kinds)
+    if (floats and (kinds != kinds.round()).any()) or (
+        len(kinds) > max(n // 2, 32) and not numbering
+    ):
+        return _values(array)
+    return replace(_classes(array[:, 0]), floats=array.astype(np.float64) if floats else None)
 
 
 def _values(array: NDArray[Any]) -> Targets:

@@ -49,19 +49,19 @@ def as_kernel(kernel: str | Kernel | None) -> Kernel:
 
 def to_unit_bandwidth(points: Tensor, unit: float, kernel: Kernel) -> Tensor:
     """Centre and rescale the features, in place, so that σ = 1. `unit` is their present scale."""
-    sample = take(points, seeded(0).permutation(len(points))[:_SUBSAMPLE]).cpu()
+    sample = take(points, seeded(0).permutation(len(points))[:_SUBSAMPLE])
     if kernel.bandwidth is None:
         sigma = _median_distance(points, sample, 1 if kernel.name == "laplacian" else 2)
     else:
         sigma = kernel.bandwidth / unit
-    points.sub_(sample.median(0).values.to(points.device)).div_(sigma * kernel.scale)
+    points.sub_(sample.median(0).values).div_(sigma * kernel.scale)
     return points.clamp_(-_FAR, _FAR)
 
 
 def _median_distance(points: Tensor, sample: Tensor, norm: int) -> float:
     distances = torch.pdist(sample, norm)
     if not distances.any():  # the subsample met nothing but copies of one row
-        distances = torch.linalg.vector_norm(points - sample[0].to(points), norm, dim=1).cpu()
+        distances = torch.linalg.vector_norm(points - sample[0], norm, dim=1)
     return float(distances[distances > 0].median()) if distances.any() else 1.0
 
 

@@ -13,9 +13,11 @@ from torch import Tensor
 
 from ..data.features import extract
 from ..data.readers import open_source
-from ..data.targets import Targets, read_targets
+from ..data.reading import Summary, read_dataset
+from ..data.targets import Targets
 from ..support.arrays import Floats, Ints, members
-from ..support.devices import as_device, take
+from ..support.devices import as_device, solving_device, take
+from ..support.memory import require_memory
 from ..support.progress import progress
 from ..support.storage import Cache, Digest
 from .factors import Factor, kernel_factor, landmarks_for, product_factor, require_factor_memory
@@ -48,7 +50,7 @@ class Geometry:
     batch_size: int
     fingerprint: str
     cache: Cache
-    column: str | None  # where the dataset keeps its labels, if the user named it
+    summary: Summary
     keep: float = 1.0  # the share of the samples that an epoch holds
 
     @classmethod
@@ -63,14 +65,12 @@ class Geometry:
         batch_size: int,
         keep: float = 1.0,
     ) -> Geometry:
-        kernel, cache = as_kernel(kernel), Cache(cache_dir)
-        column = labels if isinstance(labels, str) and labels != "auto" else None
-        source = open_source(data, raw=not callable(features), column=column)
-        given = None if isinstance(labels, str) or not source.size else read_targets(source, labels)
-        found = extract(source, features, as_device(device), cache)
-        targets = given or read_targets(source, labels)
-        points = to_unit_bandwidth(found.matrix, found.unit, kernel)
-        return cls(points, targets, kernel, batch_size, found.fingerprint, cache, column, keep)
+        kernel, cache, wanted = as_kernel(kernel), Cache(cache_dir), as_device(device)
+        found, targets, summary = read_dataset(data, features, labels, cache)
+        home = solving_device(wanted or found.device)
+        require_memory(found.matrix.numel(), home, "The features", 'Pass device="cpu"')
+        points = to_unit_bandwidth(found.matrix, found.unit, kernel).to(home)
+        return cls(points, targets, kernel, batch_size, found.fingerprint, cache, summary, keep)
 
     @property
     def n(self) -> int:
@@ -89,10 +89,11 @@ class Geometry:
         from_data = isinstance(features, str) or callable(features)
         if from_data and data is None:
             raise ValueError("A copied sampler has no dataset. Give set_features() an n×d array")
-        data = data if from_data else self.points
-        source = open_source(data, raw=not callable(features), column=self.column)
-        found = extract(source, features, self.points.device, Cache(None))
-        return self.with_points(to_unit_bandwidth(found.matrix, found.unit, self.kernel))
+        data, key = (data, self.summary.key) if from_data else (self.points, None)
+        found, _, summary = read_dataset(data, features, None, Cache(None), key)
+        described = replace(self.summary, input=summary.input, transforms=summary.transforms)
+        points = to_unit_bandwidth(found.matrix, found.unit, self.kernel)
+        return replace(self.with_points(points), summary=described)
 
     def with_points(self, points: Tensor) -> Geometry:
         # Features that change each epoch would only fill the cache.
@@ -186,6 +187,6 @@ class Geometry:
         source = open_source(values, raw=False)
         binary = bool(((values == 0) | (values == 1)).all())
         scaled = "auto" if binary else "standardized"
-        found = extract(source, scaled, self.points.device, Cache(None), warn=False)
-        points = to_unit_bandwidth(found.matrix, found.unit, Kernel())
+        found = extract(source, scaled, Cache(None), warn=False)
+        points = to_unit_bandwidth(found.matrix, found.unit, Kernel()).to(self.points.device)
         return kernel_factor("gaussian", points, np.arange(self.n), _TARGET_RANK, centre=False)

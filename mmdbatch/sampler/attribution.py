@@ -56,6 +56,8 @@ class Witness:
         if classes is not None and classes.any() and (targets == targets.round()).all():
             # Each class must keep one target. The dataset may number its classes in any way.
             known = dict(self._target_of_class)
+            if self._labels.unlabelled is not None:
+                targets = np.where(self._labels.unlabelled[rows], -1, targets.ravel())
             pairs = zip(classes[rows].tolist(), targets.ravel().tolist(), strict=True)
             if all(target < 0 or known.setdefault(c, target) == target for c, target in pairs):
                 self._target_of_class = known

@@ -40,7 +40,7 @@ class MMDBatchSampler(Sampler[list[int]]):
         batch_size: Samples in each batch, on each rank.
         keep: The share of the samples in each epoch. Under 1, those that the model is unsure of
             come more often, which needs `observe`.
-        features: "auto", "pixels", "hog", "standardized", a callable or module on batches of
+        features: "auto", "pixels", "hog", "standardized", "tokens", a callable or module on batches of
             inputs, or an n×d array.
         labels: "auto" for the dataset's targets, an array, a column name, a position in the
             sample, a function of the sample, or None to balance the inputs alone.
@@ -107,6 +107,18 @@ class MMDBatchSampler(Sampler[list[int]]):
 
     def __len__(self) -> int:
         return self._engine.layout.steps
+
+    def __repr__(self) -> str:
+        geometry, layout = self._engine.plans.planner.geometry, self._engine.layout
+        ranks = f" on each of {layout.replicas} ranks" * (layout.replicas > 1)
+        return (
+            f"{type(self).__name__}(\n"
+            f"  input:      {geometry.summary.input}\n"
+            f"  transforms: {geometry.summary.transforms}\n"
+            f"  labels:     {geometry.summary.labels}\n"
+            f"  each epoch: {len(self):,} batches of {self.batch_size}{ranks}, "
+            f"with {layout.kept:,} of {geometry.n:,} samples\n)"
+        )
 
     def __iter__(self) -> Iterator[list[int]]:
         check_batch_stream(self, self.num_replicas, self._engine.sharing.dispatched)

@@ -13,8 +13,8 @@ from .objectives import Quadratic
 from .parts import slices
 from .problem import Choice
 
-URGENCY_WEIGHT = 0.03  # λ, for a factor of unit mean energy
-PENALTIES = schedule((0.1, 1.0), (0.05, 0.5), 40)
+_URGENCY_WEIGHT = 0.03  # λ, for a factor of unit mean energy
+_PENALTIES = schedule(beta=(0.35, 3.0), tau=(0.3, 0.4), steps=30)
 
 
 def least_mmd_subset(choice: Choice, rng: np.random.Generator, team: Team) -> Bools:
@@ -43,9 +43,11 @@ def _relax(points: Tensor, error: Tensor, start: Tensor, urgency: Tensor) -> Ten
     points -= points.mean(0)  # as Σx is fixed, this changes nothing, and the Y-step can commute
     scale = points.square().sum(1).mean().sqrt().clamp_min(1e-15)
     points, share = points.div_(scale), start.mean()
-    linear = points @ (error / scale - start @ points) - URGENCY_WEIGHT * (urgency - urgency.mean())
+    linear = points @ (error / scale - start @ points) - _URGENCY_WEIGHT * (
+        urgency - urgency.mean()
+    )
     objective = Quadratic(points[None], linear[None, :, None])
     relaxed = half_admm(
-        objective, lambda x: x + (share - x.mean()), start[None, :, None], PENALTIES
+        objective, lambda x: x + (share - x.mean()), start[None, :, None], _PENALTIES
     )
     return relaxed.point.ravel()

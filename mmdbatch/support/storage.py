@@ -6,7 +6,6 @@ import hashlib
 import os
 import uuid
 import warnings
-import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -19,7 +18,7 @@ from PIL.Image import Image
 from torch import Tensor
 
 Arrays = dict[str, NDArray[Any]]
-_CACHE_VERSION = 1  # raise it whenever features or factors are computed differently
+_CACHE_VERSION = 2  # raise it whenever features or factors are computed differently
 
 
 @contextmanager
@@ -43,8 +42,11 @@ def read_arrays(path: str | os.PathLike[str]) -> Arrays:
     with open(path, "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                # NumPy trusts a header before the checksum is reached, and may never reach it.
+                if archive.zip is None or archive.zip.testzip() is not None:
+                    raise ValueError("a checksum is wrong")
                 return dict(archive)
-        except (zipfile.BadZipFile, EOFError, ValueError, NotImplementedError) as error:
+        except Exception as error:  # zipfile has a different one for each kind of damage
             raise ValueError(f"{path} is damaged or is not an mmdbatch file: {error}") from error
 
 
@@ -118,11 +120,14 @@ class Cache:
             return compute()
         path = self._directory / f"{kind}-v{_CACHE_VERSION}-{digest.hex()}.npz"
         with suppress(OSError, ValueError):  # missing or damaged: compute it again
-            return read_arrays(path)
+            stored = read_arrays(path)
+            # The archive's list of its members has no checksum, so one could be lost unnoticed.
+            if str(stored.pop("members", None)) == ",".join(stored):
+                return stored
         arrays = compute()
         try:
             with atomic_write(path) as file:
-                np.savez(file, allow_pickle=False, **arrays)
+                np.savez(file, members=",".join(arrays), **arrays)  # type: ignore[arg-type]
         except OSError as error:
             warnings.warn(f"Could not write to the cache: {error}", stacklevel=2)
         return arrays

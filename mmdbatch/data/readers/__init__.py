@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,38 +17,43 @@ from torch.utils.data import (
     TensorDataset,
 )
 
-from ..samples import target_key
-from .arrays import ArraysSource
-from .items import ItemsSource, reader_of
+from ...support.arrays import Ints
+from ..fields import find_fields
+from .arrays import of_array, of_tensors
+from .items import ItemsSource
 from .nested import ConcatSource, SubsetSource
-from .source import Source
+from .source import Request, Source, spread_over
+from .stock import is_hugging_face
+from .tables import is_frame, of_frame, of_hugging_face
 
-_IN_MEMORY_SETS = ("torchvision.datasets.mnist.MNIST", "torchvision.datasets.cifar.CIFAR10")
+
+def open_source(data: Any, *, raw: bool, label: Any = None) -> Source:
+    """With `raw`, inputs come without augmentation. `label` is a name, position or function."""
+    return _open(Request(raw, label), data, None)
 
 
-def open_source(data: Any, *, raw: bool, column: str | None = None) -> Source:
-    """With `raw`, images come without the dataset's transforms. `column` names the labels."""
+def _open(request: Request, data: Any, rows: Ints | range | None) -> Source:
+    """Only `rows` are ever read, since a Subset may be there to leave out broken samples."""
+    if is_frame(data):
+        return of_frame(data, request)
     _check_map_style(data)
-    getter = type(data).__getitem__
-    if getter is Subset.__getitem__:
-        return SubsetSource(open_source(data.dataset, raw=raw, column=column), data.indices)
-    if getter is ConcatDataset.__getitem__:
-        return ConcatSource([open_source(part, raw=raw, column=column) for part in data.datasets])
-    if getter is TensorDataset.__getitem__:
-        return ArraysSource(*data.tensors[:2])
-    if hasattr(data, "columns") and hasattr(data, "to_numpy"):
-        if column is None:
-            return ArraysSource(data.to_numpy())
-        labels = data[target_key(data.columns, column)].to_numpy()
-        return ArraysSource(data.drop(columns=column).to_numpy(), labels)
-    if hasattr(data, "to_numpy") or hasattr(data, "tocsr"):
-        return ArraysSource(data.to_numpy() if hasattr(data, "to_numpy") else data.tocsr())
     if isinstance(data, Tensor | np.ndarray):
-        return ArraysSource(data)
-    items = ItemsSource(data, raw, column)
-    if raw and reader_of(data) in _IN_MEMORY_SETS:
-        return ArraysSource(data.data, items.targets(np.arange(len(data))))
-    return items
+        return of_array(data, request)
+    if hasattr(type(data), "tocsr") or hasattr(type(data), "to_numpy"):
+        return of_array(data.tocsr() if hasattr(data, "tocsr") else data.to_numpy(), request)
+    getter, rows = type(data).__getitem__, range(len(data)) if rows is None else rows
+    if getter is Subset.__getitem__:
+        return SubsetSource(data, rows, partial(_open, request))
+    if getter is ConcatDataset.__getitem__:
+        return ConcatSource(data, rows, partial(_open, request))
+    if getter is TensorDataset.__getitem__:
+        return of_tensors(data, request, rows)
+    if request.raw and len(rows) and is_hugging_face(data) and data.format["type"] != "custom":
+        probe = spread_over(rows).tolist()
+        fields = find_fields(data.__getitems__(probe), probe, request.key)
+        if table := of_hugging_face(data, fields, request):
+            return table
+    return ItemsSource(data, request, rows)
 
 
 def _check_map_style(data: Any) -> None:
@@ -55,18 +61,17 @@ def _check_map_style(data: Any) -> None:
     if isinstance(data, Sampler):
         raise ValueError(
             f"MMDBatchSampler needs the dataset, but got a {kind}. If Lightning is rebuilding the "
-            "batch sampler: set Trainer(use_distributed_sampler=False), pass "
-            "num_replicas=trainer.world_size and rank=trainer.global_rank, and use a plain "
-            "DataLoader for predict()"
+            "batch sampler: use mmdbatch.integrations.for_lightning, or shard it yourself and set "
+            "Trainer(use_distributed_sampler=False). Give predict() a plain DataLoader"
         )
     if isinstance(data, DataLoader):
         raise TypeError("MMDBatchSampler needs the dataset, not a DataLoader: pass loader.dataset")
     if isinstance(data, Mapping | str):
         raise TypeError(f"data must be a dataset or an array, not a {kind}: pass its training set")
-    if hasattr(data, "__getitem__") and getattr(data, "ndim", 1) >= 1:
-        if hasattr(data, "tocsr"):
+    if hasattr(type(data), "__getitem__") and getattr(data, "ndim", 1) >= 1:
+        if hasattr(type(data), "tocsr"):
             return
-        if hasattr(data, "__len__") and not isinstance(data, IterableDataset):
+        if hasattr(type(data), "__len__") and not isinstance(data, IterableDataset):
             return
     raise TypeError(
         f"data must be a map-style dataset or an array, but {kind} is iterable only, or has no "

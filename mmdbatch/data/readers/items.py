@@ -1,114 +1,178 @@
-"""Any dataset with `__getitem__`."""
+"""Any dataset with `__getitem__`: inputs from under its augmentation, labels from above it."""
 
 from __future__ import annotations
 
-import copy
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from PIL.Image import Image
-from torch import Tensor
 
 from ...support.arrays import Ints, spans
 from ...support.progress import progress
 from ...support.randomness import fixed_randomness
-from ..samples import split_sample, target_key
-from .source import Source, select
+from ...support.storage import Digest
+from ..fields import Fields, find_fields, is_label, name_of, plain
+from ..samples import Parts, as_tensor
+from .source import Notes, Request, Source, select, spread_over
+from .stand_in import StandIn
+from .stock import image_files, images_in_memory, is_hugging_face, listed_labels
+
+
+class _View:
+    """The dataset with some of its transforms skipped, and what a few of its samples show."""
+
+    def __init__(self, data: Any, skip: str, request: Request, probe: Ints) -> None:
+        self.skips, self._probe = skip != "none", probe
+        self._stand_in = StandIn(data, skip)
+        self.data = (
+            data.with_format(None) if self.skips and is_hugging_face(data) else self._stand_in.data
+        )
+        self.samples = self.read(probe)
+        # A label that the transform makes is not among the columns under it.
+        made_later = (
+            self.skips and isinstance(self.samples[0], dict) and request.key not in self.samples[0]
+        )
+        fields = find_fields(self.samples, probe.tolist(), None if made_later else request.key)
+        self.fields: Fields = fields if request.raw else fields.for_callable(self.samples[0])
+        self.label_of = request.label if callable(request.label) else fields.label_of
+        self._by_function = callable(request.label)
+
+    def read(self, indices: Ints, seed: int = 0) -> list[Any]:
+        with fixed_randomness(int(indices[0]) + seed):
+            if is_hugging_face(self.data):  # it reads rows far faster in bulk
+                return list(self.data.__getitems__(indices.tolist()))
+            return [self.data[index] for index in indices.tolist()]
+
+    def labels(self, samples: list[Any]) -> list[Any]:
+        return [plain(label) if is_label(label) else None for label in map(self.label_of, samples)]
+
+    @cached_property
+    def again(self) -> list[Any]:
+        return self.read(self._probe, seed=1)
+
+    @cached_property
+    def random(self) -> bool:
+        first, second = (
+            Digest([*map(self.fields.input_of, s)]) for s in (self.samples, self.again)
+        )
+        return first.hex() != second.hex()
+
+    @property
+    def example(self) -> Any:
+        found = self.fields.input_of(self.samples[0])
+        return found[0] if isinstance(found, Parts) else found
+
+    @property
+    def may_miss_labels(self) -> bool:
+        """Whether a skipped transform could have changed what counts as the label."""
+        saw_them = is_hugging_face(self.data) or self._stand_in.skipped.saw_labels
+        return self.skips and (saw_them or self._by_function)
 
 
 class ItemsSource(Source):
-    """Anything with `__getitem__`. Targets are kept as inputs pass, so nothing is read twice."""
+    def __init__(self, data: Any, request: Request, rows: Ints | range) -> None:
+        self._data, self._request, self._probe = data, request, spread_over(rows)
+        self.size = len(data)
+        self._seen: dict[int, Any] = {}  # labels are kept as inputs pass, so nothing is read twice
 
-    def __init__(self, data: Any, raw: bool, column: str | None) -> None:
-        self.size, self._column = len(data), column
-        self._data = _without_transforms(data, column) if raw and self.size else data
-        self._seen: dict[int, Any] = {}
+    def _view(self, skip: str) -> _View:
+        return _View(self._data, skip, self._request, self._probe)
 
-    def _read(self, indices: Ints) -> list[tuple[Any, Any]]:
-        with fixed_randomness(int(indices[0])):
-            if hasattr(self._data, "column_names"):  # Hugging Face reads rows far faster in bulk
-                samples = self._data.__getitems__(indices.tolist())
-            else:
-                samples = [self._data[index] for index in indices.tolist()]
-        return [split_sample(sample, self._column) for sample in samples]
+    @cached_property
+    def _whole(self) -> _View:
+        return self._view("none")
+
+    @cached_property
+    def _bare(self) -> _View:
+        """Images are read from under the transform. Other inputs only if it is random."""
+        data, view = self._data, self._whole
+        if not self._request.raw:
+            return view
+        has_transform = (
+            data.format["type"] == "custom" if is_hugging_face(data) else hasattr(data, "transform")
+        )
+        with suppress(Exception):  # the dataset may depend on its transform
+            if has_transform and _is_image((outer := self._view("outer")).example):
+                view = outer
+        with suppress(Exception):
+            if view.random and not (inner := self._view("all")).random:
+                view = (
+                    inner
+                    if _is_image(inner.example) or as_tensor(inner.example).numel() > 1
+                    else view
+                )
+        return view
+
+    @cached_property
+    def _labelled(self) -> _View:
+        bare, whole = self._bare, self._whole
+        alike = not bare.may_miss_labels and bare.labels(bare.samples) == whole.labels(
+            whole.samples
+        )
+        return bare if alike else whole
+
+    @cached_property
+    def _random_labels(self) -> bool:
+        whole = self._whole
+        return Digest(whole.labels(whole.samples)).hex() != Digest(whole.labels(whole.again)).hex()
 
     def inputs(self, indices: Ints) -> Any:
-        inputs, targets = zip(*self._read(indices), strict=True)
-        if is_label(targets[0]):
-            self._seen.update(zip(indices.tolist(), map(_plain, targets), strict=True))
-        return list(inputs)
+        if self._request.raw and (images := images_in_memory(self._data)) is not None:
+            return select(images, indices)
+        view = self._bare
+        samples = view.read(indices)
+        if view is self._labelled:
+            self._seen.update(zip(indices.tolist(), view.labels(samples), strict=True))
+        return [view.fields.input_of(sample) for sample in samples]
 
     def targets(self, indices: Ints) -> Any:
-        if not is_label(self._read(indices[:1])[0][1]):
+        view, probed = self._labelled, self._whole.labels(self._whole.samples)
+        if all(label is None for label in probed) or self._random_labels:
             return None
         unseen = np.array([index for index in indices.tolist() if index not in self._seen])
-        listed = self._listed_targets() if len(unseen) else None
-        if listed is not None:
-            return select(listed, indices)
+        if len(unseen) and not callable(self._request.label):
+            with fixed_randomness():
+                listed = listed_labels(self._whole.data, view.fields.label)
+            if listed is not None and list(map(plain, select(listed, self._probe))) == probed:
+                return select(listed, indices)
         for span in progress(spans(len(unseen), 256), "labels"):
-            self.inputs(unseen[span])
-        return [self._seen.get(index) for index in indices.tolist()]
+            labels = view.labels(view.read(unseen[span]))
+            self._seen.update(zip(unseen[span].tolist(), labels, strict=True))
+        return [self._seen[index] for index in indices.tolist()]
 
-    def _listed_targets(self) -> Any:
-        """Targets that the dataset lists, if they match what it returns for a few samples."""
-        data = self._data
-        if hasattr(data, "column_names"):
-            key = self._column or target_key(data.column_names, None)
-            found = list(data.with_format(None)[key][:]) if key in data.column_names else None
-        else:
-            found = getattr(data, "targets", getattr(data, "labels", None))
-        if not isinstance(found, list | Tensor | np.ndarray) or len(found) != self.size:
-            return None
-        probe = np.linspace(0, self.size - 1, 16).astype(np.int64)
-        pairs = zip(select(found, probe), self._read(probe), strict=True)
-        return found if all(_plain(given) == _plain(read[1]) for given, read in pairs) else None
+    def notes(self) -> list[Notes]:
+        bare, fields = self._bare, self._whole.fields
+        transforms = "skipped" if bare.skips else "none skipped"
+        label_doubt = (
+            "the labels change from one reading to the next, so none are used"
+            if self._random_labels
+            else fields.doubt
+        )
+        input_doubt = None
+        if bare.random:
+            transforms, input_doubt = (
+                "random, and not skipped",
+                "Random augmentation reaches the features",
+            )
+            if Digest(bare.samples).hex() != Digest(bare.read(self._probe)).hex():
+                input_doubt = "The dataset draws from a random generator of its own, so features will differ between runs"
+        return [
+            Notes(
+                name_of(bare.fields.inputs),
+                name_of([fields.label]),
+                transforms,
+                input_doubt,
+                label_doubt,
+            )
+        ]
 
     def files(self, indices: Ints) -> list[str] | None:
-        data = self._data
-        stock = reader_of(data) == "torchvision.datasets.folder.DatasetFolder"
-        if stock and data.transform is _unchanged and data.loader.__module__.startswith("torchv"):
-            return [str(data.samples[index][0]) for index in indices]
-        return None
+        return image_files(self._bare.data, indices)
 
 
-def reader_of(data: Any) -> str:
-    """The class that defines `__getitem__`, by name, so that torchvision need not be installed."""
-    owner = next(cls for cls in type(data).__mro__ if "__getitem__" in vars(cls))
-    return f"{owner.__module__}.{owner.__qualname__}"
-
-
-def is_label(target: Any) -> bool:
-    """Classes and vectors guide the batches. Masks, boxes and token sequences do not."""
-    if isinstance(target, list | tuple):
-        return 0 < len(target) <= 4096 and isinstance(target[0], int | float | np.number)
-    if isinstance(target, Tensor | np.ndarray):
-        return target.ndim == 0 or (target.ndim == 1 and 0 < len(target) <= 4096)
-    return isinstance(target, str | bytes | int | float | np.generic)
-
-
-def _plain(target: Any) -> Any:
-    return target.tolist() if hasattr(target, "tolist") else target
-
-
-def _unchanged(image: Any) -> Any:
-    return image
-
-
-def _without_transforms(data: Any, column: str | None) -> Any:
-    """A shallow copy of `data` that skips its transforms, if what lies under them is an image."""
-    if hasattr(data, "column_names"):
-        if data.format["type"] != "custom":
-            return data
-        bare = data.with_format(None)
-    elif hasattr(data, "transform"):
-        bare = copy.copy(data)
-    else:
-        return data
-    with suppress(Exception), fixed_randomness():  # the dataset may depend on its transform
-        if not hasattr(data, "column_names"):
-            bare.transform = _unchanged
-        image = split_sample(bare[0], column)[0]
-        if isinstance(image, Image) or (image.ndim >= 2 and "uint8" in str(image.dtype)):
-            return bare
-    return data
+def _is_image(value: Any) -> bool:
+    return isinstance(value, Image) or (
+        getattr(value, "ndim", 0) >= 2 and "uint8" in str(value.dtype)
+    )

@@ -1,0 +1,72 @@
+"""Choose how inputs become features, from what a few of them look like."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .extractors import callable_reader
+from .images import are_images, could_be_images, hog_reader, pixel_reader
+from .samples import Parts, stack
+from .sequences import count_tokens, is_mask_of, looks_like_tokens, window_reader
+
+NAMES = ("auto", "pixels", "hog", "standardized", "tokens")
+Reader = Callable[[Any], Tensor]
+
+
+def choose_reader(features: Any, probe: Any, n: int) -> tuple[Reader, str]:
+    """A function from a batch of inputs to their features, and what it does, in words."""
+    if callable(features):
+        return callable_reader(features), "from the callable"
+    if isinstance(probe[0], Parts):
+        return _parts_reader(features, probe, n)
+    if features == "tokens":
+        return count_tokens, "token counts"
+    if features != "given" and could_be_images(probe):
+        if features == "hog":
+            return hog_reader(probe, n), "HOG"
+        if features == "pixels" or are_images(probe):
+            return pixel_reader(probe), "pixels"
+        return window_reader(probe)
+    if features == "hog":
+        raise ValueError(
+            f'features="hog" needs images, but a sample has shape {tuple(stack(probe).shape[1:])}. '
+            'Reshape the samples to height × width, or use features="auto"'
+        )
+    if features == "auto" and looks_like_tokens(stack(probe)):
+        warnings.warn(
+            "The inputs look like token ids, but are compared as magnitudes. If they are ids, pass "
+            'features="tokens" or embeddings. If not, convert them to floats',
+            stacklevel=2,
+        )
+    return flatten, "as given"
+
+
+def flatten(samples: Any) -> Tensor:
+    batch = stack(samples)
+    return batch.reshape(len(batch), batch[0].numel())
+
+
+def _parts_reader(features: str, probe: list[Parts], n: int) -> tuple[Reader, str]:
+    """Each field is read in its own way, and weighs as much as any other."""
+    columns = [list(column) for column in zip(*probe, strict=True)]
+    if features == "tokens" or any(is_mask_of(other, columns[0]) for other in columns[1:]):
+        return lambda samples: count_tokens([parts[0] for parts in samples]), "token counts"
+    names = [features if features != "hog" or could_be_images(c) else "auto" for c in columns]
+    readers, words = zip(
+        *(choose_reader(name, c, n) for name, c in zip(names, columns, strict=True)), strict=True
+    )
+    spreads = [
+        float(read(c).double().var(0, correction=0).sum().sqrt()) or 1.0
+        for read, c in zip(readers, columns, strict=True)
+    ]
+
+    def read_all(samples: Any) -> Tensor:
+        fields = zip(readers, zip(*samples, strict=True), spreads, strict=True)
+        return torch.hstack([read(list(field)).double() / spread for read, field, spread in fields])
+
+    return read_all, " and ".join(dict.fromkeys(words)) + ", each field weighted alike"
