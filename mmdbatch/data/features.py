@@ -113,7 +113,7 @@ def _read_all(source: Source, read: Reader, sample: Tensor, rows: int, on_device
         require_one_shape({chunk.shape[1:], offset.shape})
         wide = chunk.dtype in (torch.float64, torch.int64, torch.int32) or not 1e-20 < unit < 1e20
         chunk = chunk.double() if wide else chunk.float()
-        bad = torch.isfinite(chunk).all(1).logical_not_().nonzero()
+        bad = (chunk.amin(1).isfinite() & chunk.amax(1).isfinite()).logical_not_().nonzero()
         if len(bad):
             raise ValueError(
                 f"The features hold NaN or infinity, first in row {span.start + int(bad[0])}. "

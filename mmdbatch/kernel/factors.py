@@ -130,7 +130,7 @@ def _cholesky(kernel: Tensor) -> Tensor:
     for _ in range(10):
         lower, failed = torch.linalg.cholesky_ex(kernel + torch.diag(jitter))
         if not failed:
-            return torch.as_tensor(lower)
+            return torch.as_tensor(lower, device=kernel.device)
         jitter *= 10
     return torch.diag((kernel.diagonal() + 1).sqrt())
 

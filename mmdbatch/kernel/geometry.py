@@ -113,7 +113,11 @@ class Geometry:
         if self.targets.values is not None:
             return [self._weighted_by(self._target_factor(self.targets.values), everyone)]
         if self._probed:
-            return [self.for_residuals(probe_residuals(self._uncentred, self.classes), everyone)]
+            return [
+                self.for_residuals(
+                    probe_residuals(self._uncentred, self.classes, quick=self.keep < 1), everyone
+                )
+            ]
         groups = self._groups
         rank = self._rank(RANK, len(groups))
         return [

@@ -13,17 +13,21 @@ from ..support.randomness import seeded
 # overlooks samples that the user's model will find hard.
 RIDGE = 0.3
 _FIT_SAMPLES = 2**16
+_QUICK_FIT_SAMPLES = 2**13
 _ITERATIONS = 30
 
 
-def probe_residuals(factor: Tensor, classes: Ints) -> Tensor:
+def probe_residuals(factor: Tensor, classes: Ints, quick: bool) -> Tensor:
     """softmax − one-hot. Samples that a simple classifier finds hard are hard for most models."""
     wanted = torch.nn.functional.one_hot(torch.from_numpy(classes)).to(factor.dtype)
-    return probe_logits(factor, wanted).softmax(1) - wanted.to(factor)
+    samples = _QUICK_FIT_SAMPLES if quick else _FIT_SAMPLES
+    return probe_logits(factor, wanted, samples=samples).softmax(1) - wanted.to(factor)
 
 
-def probe_logits(factor: Tensor, wanted: Tensor, iterations: int = _ITERATIONS) -> Tensor:
-    rows = seeded(0).permutation(len(factor))[:_FIT_SAMPLES]
+def probe_logits(
+    factor: Tensor, wanted: Tensor, iterations: int = _ITERATIONS, samples: int = _FIT_SAMPLES
+) -> Tensor:
+    rows = seeded(0).permutation(len(factor))[:samples]
     # On the host: a line search would wait for a device hundreds of times.
     x, y = take(factor, rows).cpu(), take(wanted.cpu(), rows)
     mean, variance = x.mean(0), x.var(0, correction=0)

@@ -45,7 +45,9 @@ class Witness:
 
     def __init__(self, labels: Targets) -> None:
         self._labels = labels
-        self._target_of_class: dict[int, float] = {}
+        self._target_of_class = np.full(
+            0 if labels.classes is None else labels.classes.max() + 1, np.nan
+        )
         values = labels.values
         self._known = None if values is None else np.unique(values[:, 0].astype(np.float32))
         self.width = 1 if values is None else values.shape[1]
@@ -53,13 +55,22 @@ class Witness:
     def confirms(self, rows: Ints, targets: Floats) -> bool:
         """False if the targets prove nothing. It raises if they are other samples'."""
         classes, values = self._labels.classes, self._labels.values
-        if classes is not None and classes.any() and (targets == targets.round()).all():
+        if (
+            classes is not None
+            and len(self._target_of_class) > 1
+            and (targets == targets.round()).all()
+        ):
             # Each class must keep one target. The dataset may number its classes in any way.
-            known = dict(self._target_of_class)
+            counted = targets.ravel() >= 0
             if self._labels.unlabelled is not None:
-                targets = np.where(self._labels.unlabelled[rows], -1, targets.ravel())
-            pairs = zip(classes[rows].tolist(), targets.ravel().tolist(), strict=True)
-            if all(target < 0 or known.setdefault(c, target) == target for c, target in pairs):
+                counted &= ~self._labels.unlabelled[rows]
+            own, given, known = (
+                classes[rows[counted]],
+                targets.ravel()[counted],
+                self._target_of_class.copy(),
+            )
+            known[own] = np.where(np.isnan(known[own]), given, known[own])
+            if (known[own] == given).all():
                 self._target_of_class = known
                 return True
         elif values is None or self._known is None:

@@ -40,8 +40,8 @@ class MMDBatchSampler(Sampler[list[int]]):
         batch_size: Samples in each batch, on each rank.
         keep: The share of the samples in each epoch. Under 1, those that the model is unsure of
             come more often, which needs `observe`.
-        features: "auto", "pixels", "hog", "standardized", "tokens", a callable or module on batches of
-            inputs, or an n×d array.
+        features: "auto", "pixels", "hog", "standardized", "tokens", a callable or module on
+            batches of inputs, or an n×d array.
         labels: "auto" for the dataset's targets, an array, a column name, a position in the
             sample, a function of the sample, or None to balance the inputs alone.
         kernel: "gaussian", "laplacian", "linear", or a `Kernel`.

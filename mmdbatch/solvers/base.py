@@ -100,8 +100,9 @@ class Relaxation(Solver):
     def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
         exact = problem.factor.exact
         if self.refine and not exact and problem.n_batches > FAN_OUT and problem.linear is None:
-            core = partial(self.relax, steps=self.iterations or self._budget[0] // 2)
-            outcome = split(problem, core, self.rank or _LARGE_RANK, rng, team)
+            core = partial(self.relax, steps=self.iterations or self._budget[0] // 3)
+            columns = int(np.clip(problem.factor.matrix.shape[1] // 8, 32, _LARGE_RANK))
+            outcome = split(problem, core, self.rank or columns, rng, team)
             return replace(
                 outcome, assignment=fill_parts(problem, outcome.assignment, _build, rng, team)
             )

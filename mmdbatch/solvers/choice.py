@@ -13,13 +13,14 @@ from .objectives import Quadratic
 from .parts import slices
 from .problem import Choice
 
+_RANK = 160
 _URGENCY_WEIGHT = 0.03  # λ, for a factor of unit mean energy
 _PENALTIES = schedule(beta=(0.35, 3.0), tau=(0.3, 0.4), steps=30)
 
 
 def least_mmd_subset(choice: Choice, rng: np.random.Generator, team: Team) -> Bools:
     """The free rows are dealt into slices, and each cancels its share of the start's error."""
-    matrix, chosen = choice.factor.matrix, choice.start.copy()
+    matrix, chosen = choice.factor.matrix[:, :_RANK], choice.start.copy()
     heaps = slices(rng.permutation(choice.free))
     if not heaps:
         return chosen

@@ -62,7 +62,8 @@ class Quadratic:
             v = torch.add(v, self.linear, alpha=-1 / weight)
         if not self._thin:
             return _times(inverse, v)
-        return torch.baddbmm(v, self.factor, inverse @ (v.mT @ self.factor).mT, alpha=-1 / weight)
+        # Transposed, as in `_times`.
+        return torch.add(v, (v.mT @ self.factor @ inverse @ self.factor.mT).mT, alpha=-1 / weight)
 
 
 @dataclass(frozen=True)

@@ -157,7 +157,10 @@ class ItemsSource(Source):
                 "Random augmentation reaches the features",
             )
             if Digest(bare.samples).hex() != Digest(bare.read(self._probe)).hex():
-                input_doubt = "The dataset draws from a random generator of its own, so features will differ between runs"
+                input_doubt = (
+                    "The dataset draws from a random generator of its own, so features will "
+                    "differ between runs"
+                )
         return [
             Notes(
                 name_of(bare.fields.inputs),

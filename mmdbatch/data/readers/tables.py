@@ -121,7 +121,7 @@ def _missing(column: Any) -> NDArray[np.bool_]:
 
 
 def _encoded(column: Any, is_category: bool) -> Floats:
-    """Columns of about unit variance. A missing cell is at the mean, and marked in a column of its own."""
+    """At about unit variance. A missing cell is at the mean, and marked in one more column."""
     missing, dtype = _missing(column), column.dtype
     cells = column[np.flatnonzero(~missing)] if missing.any() else column
     if missing.all():

@@ -1,11 +1,12 @@
 """The recipes of docs/trainers.md, run as scripts against the real libraries."""
 
+import itertools
 import json
 
 import pytest
 import torch
 from helpers import as_sets, blobs, code_block, flat, run_python
-from torch.utils.data import TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 
 from mmdbatch import MMDBatchSampler
 
@@ -32,8 +33,12 @@ X = torch.column_stack([torch.arange(128) / 64, torch.tensor(blobs(128)[0]).floa
 Y = torch.tensor(blobs(128)[1])
 
 
-def recipe(name):
-    return code_block("docs/trainers.md", f"## {name}\n")
+def recipe(name, page="docs/trainers.md"):
+    return code_block(page, f"## {name}\n")
+
+
+def released_recipe(name):
+    return recipe(name, "tests/released/v1/recipes.md")
 
 
 def run_script(directory, script, processes=1, check=True):
@@ -59,9 +64,7 @@ def expected_epochs(count):
         ("DataLoader", 1),
         ("torch.distributed", 2),
         ("Lightning", 2),
-        ("Accelerate", 1),
         ("Accelerate", 2),
-        ("Transformers Trainer", 1),
         ("Transformers Trainer", 2),
         ("torchdata", 1),
     ],
@@ -76,8 +79,17 @@ def test_recipe(name, processes, tmp_path):
     assert (second == expected[1]) == ("observe" not in recipe(name))
 
 
+@pytest.mark.parametrize("name", ["Lightning", "Accelerate", "Transformers Trainer"])
+def test_released_recipes_keep_running(name, tmp_path):
+    script = DICTS * name.startswith("Transformers") + released_recipe(name)
+    done = run_script(tmp_path, script, 2)
+    first, second = epochs_seen(tmp_path, 2)
+    assert first == expected_epochs(1)[0] and sorted(flat(second)) == list(range(128))
+    assert ("integrations.for_lightning" in done.stderr) == ("observe" in script)
+
+
 def test_lightning_on_one_device_resumes_with_workers(tmp_path):
-    script = recipe("Lightning").replace("self.sampler)", "self.sampler, num_workers=2)")
+    script = released_recipe("Lightning").replace("self.sampler)", "self.sampler, num_workers=2)")
     script = script.replace("self.sampler.observe", "# ")
     script += """
 trainer.save_checkpoint("last.ckpt")
@@ -88,7 +100,7 @@ lightning.Trainer(max_epochs=4).fit(Task(), ckpt_path="last.ckpt")
 
 
 def test_lightning_ddp_names_the_setting_it_needs(tmp_path):
-    script = recipe("Lightning").replace(", use_distributed_sampler=False", "")
+    script = released_recipe("Lightning").replace(", use_distributed_sampler=False", "")
     assert "use_distributed_sampler=False" in run_script(tmp_path, script, 2, check=False).stderr
 
 
@@ -99,6 +111,58 @@ def test_accelerate_refuses_to_shard_twice():
         list(BatchSamplerShard(MMDBatchSampler(X, 16, num_replicas=2, rank=0), 2, 0))
 
 
+@pytest.mark.parametrize("wrapper", ["accelerate", "lightning"])
+def test_the_flat_stream_refuses_to_be_sharded_twice(wrapper):
+    from accelerate.data_loader import prepare_data_loader
+    from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
+
+    stream = MMDBatchSampler(X, 16, num_replicas=2, rank=0).sampler
+    with pytest.raises(ValueError, match=f"for_{wrapper}"):
+        if wrapper == "lightning":
+            list(DistributedSamplerWrapper(stream, num_replicas=2, rank=0))
+        list(
+            prepare_data_loader(DataLoader(X, 16, sampler=stream), num_processes=2, process_index=0)
+        )
+
+
+@pytest.mark.parametrize("labels", [Y, X[:, 1], None], ids=["classes", "regression", "none"])
+def test_skipped_batches_without_the_adapter(labels):
+    from accelerate import Accelerator
+
+    accelerator, sampler = (
+        Accelerator(cpu=True),
+        MMDBatchSampler(X, 16, labels=labels, solver="sweep"),
+    )
+    data = TensorDataset(X, X[:, 1] if labels is None else labels)
+    loader = accelerator.prepare(DataLoader(data, batch_sampler=sampler))
+    with pytest.warns(UserWarning, match="for_accelerate"):
+        for x, y in accelerator.skip_first_batches(loader, 3):
+            sampler.observe(x[:, 0] + y, y.float(), loss="mse")  # the residual names the sample
+    residuals = sampler.state_dict()["residuals"][:, 0]
+    seen = ~residuals.isnan()
+    assert seen.sum() == 5 * 16 and torch.allclose(residuals[seen], X[seen, 0], atol=1e-4)
+
+
+@pytest.mark.parametrize("workers", [0, 2])
+def test_a_registered_sampler_loses_no_batch_to_accelerates_read_ahead(workers, tmp_path):
+    from accelerate import Accelerator
+
+    def start():
+        accelerator, sampler = Accelerator(cpu=True), MMDBatchSampler(X, 16, solver="sweep")
+        accelerator.register_for_checkpointing(sampler)
+        loader = DataLoader(range(128), batch_sampler=sampler, num_workers=workers)
+        return accelerator, accelerator.prepare(loader)
+
+    accelerator, loader = start()
+    first = [rows.tolist() for rows in itertools.islice(loader, 3)]
+    accelerator.save_state(tmp_path)
+    accelerator, loader = start()
+    accelerator.load_state(tmp_path)
+    assert first + [rows.tolist() for rows in loader] == list(
+        MMDBatchSampler(X, 16, solver="sweep")
+    )
+
+
 def test_ranks_share_the_work_and_agree(tmp_path):
     script = """
 import pytest, torch.distributed as dist
@@ -106,7 +170,7 @@ from accelerate.data_loader import BatchSamplerShard
 from mmdbatch import Kernel, MMDBatchSampler
 from mmdbatch.solvers import ADMM
 
-dist.init_process_group("gloo")
+dist.init_process_group()
 rank, stacks = dist.get_rank(), []
 
 def gathered(value):
@@ -153,6 +217,35 @@ for rows in BatchSamplerShard(whole, 2, rank):
 expected = x[:, 1:4].softmax(1) - torch.nn.functional.one_hot(y)
 assert torch.allclose(whole.state_dict()["residuals"], expected, atol=1e-6)
 assert_one_partition(BatchSamplerShard(whole, 2, rank), 128)
+with pytest.raises(RuntimeError, match="ranks differ"):
+    list(BatchSamplerShard(MMDBatchSampler(dataset, 16, seed=rank), 2, rank))
+
+uneven, rows = MMDBatchSampler(dataset, 16), torch.arange(128).split([120, 8])[rank]
+uneven.observe(x[rows, 1:4], y[rows], indices=rows)
+assert torch.allclose(uneven.state_dict()["residuals"], expected, atol=1e-6)
+
+chooser = MMDBatchSampler(dataset, 8, keep=0.5, **options)
+alone = MMDBatchSampler(dataset, 8, keep=0.5, share_solve=False)
+exchanges, gather = [], dist.all_gather
+dist.all_gather = lambda *parts: exchanges.append(1) or gather(*parts)
+for _ in range(4):
+    mine = []
+    for rows in chooser:
+        chooser.observe(x[rows, 1:4], y[rows])
+        mine += rows
+    for rows in (whole_epoch := list(alone)):
+        alone.observe(x[rows, 1:4], y[rows])
+    assert sorted(sum(gathered(mine), [])) == sorted(sum(whole_epoch, []))
+assert len(exchanges) == 4 * len(chooser)
+
+from accelerate import Accelerator, DataLoaderConfiguration
+accelerator = Accelerator(dataloader_config=DataLoaderConfiguration(dispatch_batches=True))
+sampler = MMDBatchSampler(dataset, 16)
+loader = accelerator.prepare(torch.utils.data.DataLoader(range(128), batch_sampler=sampler))
+for _ in range(2):
+    for rows in loader:
+        sampler.observe(x[rows, 1:4], y[rows], indices=rows)
+assert torch.allclose(sampler.state_dict()["residuals"], expected, atol=1e-6)
 dist.barrier()
 dist.destroy_process_group()
 print("all agreed")
