@@ -22,7 +22,7 @@ from .planning.planner import Planner, warn_unless
 from .solvers import Solver, as_solver
 from .solvers.problem import History, Problem
 from .support.arguments import check_flag, check_int
-from .support.devices import CPU, as_device, plain_torch, solving_device
+from .support.devices import CPU, as_device, plain_torch, solving_device, to_host
 from .support.memory import require_memory
 from .support.randomness import seeded
 from .support.ranks import Team
@@ -127,7 +127,9 @@ def solve(
     A counts. An indefinite A is shifted by a multiple of I, which is constant on assignments.
     """
     solver, rng = as_solver(solver), seeded(check_int("seed", seed, -(2**63)))
-    column_sums = np.array([check_int("Each size", size, 0) for size in np.ravel(sizes).tolist()])
+    column_sums = np.array(
+        [check_int("Each size", size, 0) for size in to_host(sizes).ravel().tolist()]
+    )
     n, m = int(column_sums.sum()), len(column_sums)
     if n == 0:
         raise ValueError(f"sizes must sum to the number of rows, at least 1, but got {sizes!r}")

@@ -45,7 +45,7 @@ def evaluate(model: nn.Module, dataset: Any, workers: int = 0) -> Record:
     steps = [(model(x.to(device)).cpu(), y) for x, y, _ in make_loader(dataset, in_order, workers)]
     model.train()
     outputs, labels = map(torch.cat, zip(*steps, strict=True))
-    wrong = (outputs.argmax(1) != labels).double()
+    wrong = (outputs.argmax(1) != labels).float()
     return {
         "loss": float(cross_entropy(outputs, labels)),
         "error": float(wrong.mean()),

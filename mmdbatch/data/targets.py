@@ -24,6 +24,7 @@ class Targets:
     values: Floats | None = None  # n×d: continuous or multi-label
     floats: Floats | None = None  # n×d: the labels as given, if a loss could take them as they are
     unlabelled: Bools | None = None  # the samples that have a class only for want of a label
+    tokens: Floats | None = None  # they guide nothing, but belong to the data's fingerprint
 
     def __str__(self) -> str:
         if self.classes is not None:
@@ -60,7 +61,15 @@ def read_targets(source: Source, labels: Any) -> Targets:
             "name, a position in the sample, or a function from a sample to its label"
         )
     targets = _interpret(found, int((~absent).sum())) if usable else Targets()
+    if not locates_labels(labels) and targets.values is not None and _are_tokens(found):
+        targets = Targets(tokens=targets.values)
     return _with_unlabelled(targets, absent) if usable and absent.any() else targets
+
+
+def _are_tokens(labels: Any) -> bool:
+    """Long rows of integers are a target for each token, and no vector of magnitudes."""
+    first = _as_array(labels[:64])
+    return first.dtype.kind in "iu" and first[0].size >= 8 and not np.isin(first, (0, 1)).all()
 
 
 def _with_unlabelled(targets: Targets, absent: Bools) -> Targets:

@@ -14,9 +14,8 @@ import numpy as np
 from ..support.arrays import Bools, Floats, Ints
 from ..support.randomness import seeded
 
-FLOOR = 0.1  # the least weight, where the mean is 1
-CAP = 1.0
-BASE_QUANTILE = 0.1
+_FLOOR = 0.1  # the least weight, where the mean is 1
+_BASE_QUANTILE = 0.1
 _CLASS_FLOOR = 0.5  # a class's least mean weight; it rises to 1 for rare classes
 _WINDOW = 0.5  # a sample is about due when its credit is this near to the last one taken
 _WALK_STREAM, _CREDIT_STREAM = 2, 3
@@ -24,7 +23,7 @@ _WALK_STREAM, _CREDIT_STREAM = 2, 3
 
 def longest_gap(share: float) -> int:
     """The most solves from one visit to the next, when each takes this share of the samples."""
-    return math.ceil(2 / (FLOOR * share) - 1e-9)
+    return math.ceil(2 / (_FLOOR * share) - 1e-9)
 
 
 class Walk:
@@ -88,9 +87,11 @@ def visit_rates(scores: Floats, classes: Ints, size: int) -> Floats:
     """Each sample's visits for each epoch, from its uncertainty, which is NaN if unobserved."""
     seen = scores[~np.isnan(scores)].astype(float)
     # Label smoothing and noise put a floor under every score, which would flatten the rates.
-    base = np.quantile(seen, BASE_QUANTILE)
-    excess = np.clip(np.nan_to_num(scores.astype(float), nan=seen.mean()) - base, 0, CAP)
-    weights = (1 - FLOOR) * excess / excess.mean() + FLOOR if excess.any() else np.ones(len(scores))
+    base = np.quantile(seen, _BASE_QUANTILE)
+    excess = np.clip(np.nan_to_num(scores.astype(float), nan=seen.mean()) - base, 0, None)
+    weights = (
+        (1 - _FLOOR) * excess / excess.mean() + _FLOOR if excess.any() else np.ones(len(scores))
+    )
     # A model can be sure and wrong about a whole class, above all a rare one.
     counts = np.bincount(classes)
     least = np.clip(_CLASS_FLOOR * counts.mean() / counts, _CLASS_FLOOR, 1)
@@ -108,5 +109,5 @@ def _capped_at_one(weights: Floats, total: int) -> Floats:
 def headroom(scores: Floats) -> float:
     """0 if the uncertainty is spread evenly, and 1 if half of the samples hold all of it."""
     seen = np.sort(scores[~np.isnan(scores)].astype(float))
-    excess = (seen - np.quantile(seen, BASE_QUANTILE)).clip(0)
+    excess = (seen - np.quantile(seen, _BASE_QUANTILE)).clip(0)
     return float(1 - 2 * excess[: len(seen) // 2].sum() / excess.sum()) if excess.any() else 0.0

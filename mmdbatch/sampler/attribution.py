@@ -49,7 +49,7 @@ class Witness:
             0 if labels.classes is None else labels.classes.max() + 1, np.nan
         )
         values = labels.values
-        self._known = None if values is None else np.unique(values[:, 0].astype(np.float32))
+        self._known = None if values is None else np.unique(_keys(values))
         self.width = 1 if values is None else values.shape[1]
 
     def confirms(self, rows: Ints, targets: Floats) -> bool:
@@ -78,10 +78,17 @@ class Witness:
         elif np.array_equal(targets, values[rows].astype(np.float32)):
             return True
         else:  # the loop may have rescaled or mixed them
-            places = np.searchsorted(self._known, targets[:, 0]).clip(max=len(self._known) - 1)
-            if (self._known[places] != targets[:, 0]).any():
+            keys = _keys(targets)
+            places = np.searchsorted(self._known, keys).clip(max=len(self._known) - 1)
+            if (self._known[places] != keys).any():
                 return False
         raise cannot_tell("the targets are not the labels of the next batch")
+
+
+def _keys(rows: Floats) -> Floats:
+    """One number for each row, equal only for rows that are equal in float32."""
+    weights = np.sqrt(np.arange(2, rows.shape[1] + 2) + np.pi)
+    return np.asarray((np.ascontiguousarray(rows, np.float32) * weights).sum(1))
 
 
 def checked_indices(indices: Any, count: int, n: int) -> Ints:

@@ -93,7 +93,8 @@ class MMDBatchSampler(Sampler[list[int]]):
         if not (size := round(self.keep * geometry.n)):
             raise ValueError(f"keep={keep} leaves none of the {geometry.n} samples. Raise it")
         self._data, targets = data, geometry.targets
-        self._fingerprint = Digest(geometry.fingerprint, targets.classes, targets.values).hex()
+        values = targets.values if targets.tokens is None else targets.tokens
+        self._fingerprint = Digest(geometry.fingerprint, targets.classes, values).hex()
         layout = Layout(size, batch_size, drop_last, sharing.replicas)
         self._engine = Engine(
             geometry,

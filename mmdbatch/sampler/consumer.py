@@ -7,7 +7,8 @@ and shard its batches. The only evidence is who is calling.
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from types import FrameType
 from typing import Any
@@ -58,7 +59,8 @@ class Consumer:
     _stride: int = 1  # of our batches, for each of the loader's
     # The attributes of the loader's iterator. The iterator itself would keep its workers alive.
     _loader: dict[str, Any] | None = None
-    _prepared: Any = None  # Accelerate's loader, which reads one step ahead
+    _prepared: Callable[[], Any] | None = None  # a weak reference to Accelerate's loader
+    _read_ahead: int = 0  # by that loader
 
     @classmethod
     def calling(cls) -> Consumer:
@@ -66,7 +68,12 @@ class Consumer:
         modules = {frame.f_globals.get("__name__") for frame in _frames()}
         self.adapter = next((name for key, name in _ADAPTERS.items() if key in modules), None)
         self.dispatches = "DataLoaderDispatcher" in found
-        self._prepared = found.get("DataLoaderDispatcher", found.get("DataLoaderShard"))
+        if (
+            prepared := found.get("DataLoaderDispatcher", found.get("DataLoaderShard"))
+        ) is not None:
+            for_each_rank = self.dispatches and not prepared.split_batches
+            self._read_ahead = prepared.state.num_processes if for_each_rank else 1
+            self._prepared = weakref.ref(prepared)
         if (shard := found.get("BatchSamplerShard")) is not None:
             self.shards = shard.num_processes
             self._stride = 1 if shard.split_batches else shard.num_processes
@@ -85,18 +92,11 @@ class Consumer:
         """How many of the `length` batches have got past the loader, if that can be told."""
         if self._loader is None or "_num_yielded" not in self._loader:
             return None
-        ahead = 0
-        if (prepared := self._prepared) is not None:
-            if prepared.end_of_dataloader:
-                return length
-            ahead = (
-                prepared.state.num_processes
-                if self.dispatches and not prepared.split_batches
-                else 1
-            )
-        return min(
-            length, self.skipped + max(self._loader["_num_yielded"] - ahead, 0) * self._stride
-        )
+        fetched = self.skipped + self._loader["_num_yielded"] * self._stride
+        prepared = self._prepared and self._prepared()
+        if getattr(prepared, "end_of_dataloader", fetched >= length):
+            return length
+        return min(length, max(self.skipped, fetched - self._read_ahead * self._stride))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_loader": None, "_prepared": None}

@@ -9,6 +9,7 @@ from experiments.papers import binary_problems as binary
 from experiments.papers import qap
 from experiments.papers.grouped_quadratics import Quadratics
 from experiments.store import table
+from experiments.studies import budgets
 from experiments.studies import training_curves as training
 from train.config import Config
 from train.toml_files import build, read_toml
@@ -26,6 +27,8 @@ def test_shipped_configs_are_valid(path):
     values = read_toml(path)
     kind = values.pop("kind")
     settings = build(command.module_for(kind).Settings, values)
+    if kind == "budgets":
+        assert budgets.planned(settings)
     if kind == "training":
         for setup, method in itertools.product(
             training._setups(settings).values(), settings.methods.values()
@@ -124,3 +127,16 @@ def test_max_cut_against_enumeration(tmp_path):
 
 def test_names_stay_text_in_tables():
     assert table(["a"], [["<b>|\n[x]"]]).splitlines()[-1] == r"| \<b\>\| \[x\] |"
+
+
+def test_budgets_give_each_method_its_steps_and_tune_on_validation(tmp_path):
+    config = tmp_path / "study.toml"
+    config.write_text(
+        'kind = "budgets"\nseeds = [0]\n[base]\nepochs = 4\nlimit = 384\nschedule = "cosine"\n'
+        '[settings]\ndigits = {lr_grid = [1e-6, 0.02]}\n[methods]\nfull = {sampler = "shuffle"}\n'
+        'keep = {keep = 0.5, budget = 0.5, ablate = "choice"}\n'
+        'random = {keep = 0.5, budget = 0.5, ablate = "batches"}\n'
+    )
+    *methods, _, _, (_, tried) = run(tmp_path, str(config))
+    assert [row[5] for row in methods] == ["24", "12", "12"] and tried.startswith("1e-06: ")
+    assert all(float(row[2]) < 40 for row in methods)

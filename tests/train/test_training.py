@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -129,3 +130,18 @@ def test_config_mistakes(tmp_path, monkeypatch, text, message):
     (tmp_path / "c.toml").write_bytes(text)
     with pytest.raises(SystemExit, match=message):
         main(["c.toml"])
+
+
+@pytest.mark.parametrize("sampler", ["mmd", "infobatch", "orderdp", "shuffle"])
+def test_a_recipe_with_keep_takes_equal_steps_and_resumes(sampler, tmp_path):
+    values = {"model": "cnn-small", "optimizer": "nesterov", "lr": 0.1, "schedule": "one-cycle"}
+    values |= {"keep": 0.5, "limit": 640, "epochs": 6, "batch_size": 32, "solver": "sweep"}
+    values |= {"label_smoothing": 0.1, "cutout": 2, "validation": 0.1, "measure_every": 0}
+    config = Config(**values, sampler=sampler, out=str(tmp_path))
+    with pytest.raises(ZeroDivisionError):
+        train(config, lambda record: 1 / (record["epoch"] - 3))
+    records = train(config)
+    assert figures(records) == figures(train(Config(**values, sampler=sampler)))
+    assert {record["steps"] for record in records} == {9} and records[-1]["validation_error"] < 0.2
+    with pytest.raises(ValueError, match="epochs=6"):
+        train(replace(config, epochs=7))

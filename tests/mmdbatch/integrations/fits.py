@@ -185,7 +185,7 @@ class TransformersFit(Fit):
             learning_rate=0.1,
             gradient_accumulation_steps=self.accumulate,
             dataloader_num_workers=self.workers,
-            dataloader_persistent_workers=bool(self.workers and self.feedback),
+            dataloader_persistent_workers=self.options.get("persistent", False),
             save_strategy="no" if not model.kill_at else "epoch" if self.when == "end" else "steps",
             save_steps=step,
             accelerator_config={"dispatch_batches": self.options.get("dispatch_batches")},

@@ -40,6 +40,7 @@ def test_on_two_processes_with_gradient_accumulation(framework, tmp_path):
         (AccelerateFit, 15, {"skip": True}),
         (AccelerateFit, 15, {"use_stateful_dataloader": True, "workers": 2}),
         (AccelerateFit, 15, {"dispatch_batches": True}),
+        (TransformersFit, 15, {"workers": 1, "persistent": True}),
         (TransformersFit, 14, {"accumulate": 2, "background": True}),
     ],
 )

@@ -182,10 +182,3 @@ def test_lp_restarts_never_lose():
 def test_solve_refuses(arguments, message):
     with pytest.raises(ValueError, match=message):
         solve(*arguments)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("name", NAMED)
-def test_on_cuda(name):
-    x, labels = digits()
-    assert ratio(x, partition(x, 32, labels=labels, solver=name, device="cuda")) < 0.6

@@ -1,0 +1,168 @@
+"""Every public path on the simulated device. test_simulated.py runs this in its own process."""
+
+import io
+
+import device
+import numpy as np
+import pytest
+import torch
+from helpers import blobs, digits, flat, ratio
+from torch.nn.functional import cross_entropy
+from torch.utils.data import Subset, TensorDataset
+from transfers import transfers
+
+from mmdbatch import (
+    Kernel,
+    MMDBatchSampler,
+    Partition,
+    gradient_variance,
+    mmd_ratio,
+    partition,
+    solve,
+)
+from mmdbatch.solvers import NAMED, PaperADMM
+from mmdbatch.support.devices import _has_kernels
+from train.config import Config
+from train.loop import train
+
+X, Y = torch.tensor(blobs(192)[0]).float(), torch.tensor(blobs(192)[1])
+
+
+def sim(tensor):
+    return tensor.to("sim")
+
+
+@pytest.fixture(
+    params=["cuda", "no float64", "_embedding_bag_forward_only", "deterministic", "default device"]
+)
+def setting(request):
+    device.RULES.add(request.param)
+    _has_kernels.cache_clear()
+    torch.use_deterministic_algorithms(request.param == "deterministic")
+    torch.set_default_device("sim" if request.param == "default device" else None)
+    yield request.param
+    torch.set_default_device(None)
+    torch.use_deterministic_algorithms(False)
+    device.RULES.clear()
+    _has_kernels.cache_clear()
+
+
+def test_the_device_computes_counts_and_refuses_as_a_gpu_does():
+    device.COUNTS.clear()
+    there = sim(X)
+    assert torch.equal((there @ there.T).cpu(), X @ X.T) and float(there.max()) == X.max()
+    assert device.COUNTS == {"uploads": 1, "waits": 2}
+    for mistake in (lambda: there + X, there.numpy, lambda: X[sim(Y)]):
+        with pytest.raises((RuntimeError, TypeError)):
+            mistake()
+
+
+@pytest.mark.parametrize("name", NAMED)
+def test_each_solver(name):
+    x, labels = digits(160)
+    assert ratio(x, partition(x, 32, labels=labels, solver=name, device="sim")) < 0.6
+
+
+@pytest.mark.parametrize("home", ["sim", "cpu"])
+def test_training_with_keep_and_a_resume(setting, home):
+    data = Subset(TensorDataset(sim((9 * X).long()), sim(Y)), sim(torch.arange(192, device="cpu")))
+
+    def make():
+        return MMDBatchSampler(
+            data, 16, keep=0.5, kernel=Kernel(rank=12), background=True, device=home
+        )
+
+    sampler, resumed, file = make(), make(), io.BytesIO()
+    for _ in range(3):
+        for rows in sampler:
+            sampler.observe(sim(X)[rows, :3], sim(Y)[rows])
+    torch.save(sampler.state_dict(), file)
+    resumed.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    assert list(sampler) == list(resumed) and 0 < sampler.headroom < 1
+    solved_there = home == "sim" and setting in ("cuda", "deterministic", "default device")
+    assert sampler._engine.plans.planner.geometry.points.is_sim == solved_there
+
+
+def test_the_functions(setting, tmp_path):
+    found = partition(sim(X), 32, labels=sim(X[:, 0]), solver="sweep")
+    found.save(tmp_path / "p")
+    assert Partition.load(tmp_path / "p", sim(X)) == found
+    batches = [sim(torch.tensor(batch)) for batch in found]
+    assert mmd_ratio(sim(X), batches) == pytest.approx(ratio(X.numpy(), found), abs=0.01)
+    a = X[:9] @ X[:9].T
+    solution = solve(sim(a), sim(X[:9, :3]), sim(torch.tensor([4, 3, 2])))
+    assert solution.assignment.is_sim
+    assert solution.objective == pytest.approx(solve(a, X[:9, :3], [4, 3, 2]).objective)
+    model = sim(torch.nn.Linear(4, 3))
+    assert gradient_variance(model, cross_entropy, TensorDataset(X, Y), batches).ours > 0
+
+
+@pytest.mark.filterwarnings("ignore::mmdbatch.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"features": "hog"},
+        {"features": "standardized"},
+        {"kernel": "laplacian"},
+        {"solver": PaperADMM(iterations=20)},
+    ],
+    ids=str,
+)
+def test_features_kernels_and_the_cache(options, tmp_path):
+    images = sim(torch.tensor(digits(64)[0]))
+    runs = [
+        MMDBatchSampler(images, 16, **{"solver": "sweep", **options}, cache_dir=tmp_path)
+        for _ in "12"
+    ]
+    assert list(runs[0]) == list(runs[1])
+    runs[0].set_features(sim(torch.nn.Linear(8, 2)))
+    assert sorted(flat(runs[0])) == list(range(64))
+
+
+@pytest.mark.parametrize("form", ["classes", "indices", "bce", "wide"])
+def test_observe_never_waits_and_records_what_the_cpu_does(form):
+    outputs = torch.randn(192, 100) if form == "wide" else X[:, :3]
+    targets, tables = torch.eye(3)[Y] if form == "bce" else Y, []
+    for move in (sim, torch.clone):
+        sampler = MMDBatchSampler(X, 16, labels=Y, solver="sweep", keep=0.75)
+        batches = list(sampler)
+        device.COUNTS.clear()
+        for rows in batches:
+            indices = move(torch.tensor(rows)) if form == "indices" else None
+            sampler.observe(move(outputs[rows]), move(targets[rows]), indices=indices)
+        assert device.COUNTS["waits"] == 0
+        tables.append(sampler.state_dict()["residuals"])
+    torch.testing.assert_close(*tables, equal_nan=True)
+
+
+def test_a_failed_check_is_reported_late_and_records_nothing():
+    sampler = MMDBatchSampler(X, 16, labels=Y, solver="sweep")
+    for rows in reversed(list(sampler)):
+        sampler.observe(sim(X[rows, :3]), sim(Y[rows]))
+    with pytest.raises(RuntimeError, match="indices="):
+        list(sampler)
+    assert sampler.state_dict()["residuals"] is None
+
+
+def test_transfers_do_not_grow_with_the_number_of_stripes():
+    counts = transfers(n=4200, batch_size=32)
+    assert counts.pop("an epoch of observe()") == [0, 0]
+    assert np.sum(counts["set-up and the first solve"]) < 80 and np.sum(counts["a solve"]) < 40
+
+
+def test_the_training_command():
+    assert (
+        train(
+            Config(
+                device="sim",
+                optimizer="wmsgd",
+                lr=0.1,
+                limit=320,
+                keep=0.5,
+                epochs=8,
+                solver="sweep",
+                measure_every=0,
+            )
+        )[-1]["test_error"]
+        < 0.3
+    )
