@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..support.arrays import Bools, Ints
@@ -13,42 +14,75 @@ from .objectives import Quadratic
 from .parts import slices
 from .problem import Choice
 
-_RANK = 160
+_RANK = 160  # what it sees of a large factor
+_EXCHANGES, _CANDIDATES = 32, 96
 _URGENCY_WEIGHT = 0.03  # λ, for a factor of unit mean energy
-_PENALTIES = schedule(beta=(0.35, 3.0), tau=(0.3, 0.4), steps=30)
+_PENALTIES = schedule(beta=(0.35, 3.0), tau=(0.3, 0.4), steps=24)
 
 
 def least_mmd_subset(choice: Choice, rng: np.random.Generator, team: Team) -> Bools:
     """The free rows are dealt into slices, and each cancels its share of the start's error."""
-    matrix, chosen = choice.factor.matrix[:, :_RANK], choice.start.copy()
+    matrix = choice.factor.matrix if choice.factor.exact else choice.factor.matrix[:, :_RANK]
+    chosen = choice.start.copy()
     heaps = slices(rng.permutation(choice.free))
     if not heaps:
         return chosen
     error = on(matrix, (choice.start - choice.rates) / len(heaps)) @ matrix
 
+    counts = [int(choice.start[heap].sum()) for heap in heaps]
+
     def work(job: int, _: Team) -> Ints:
         heap = heaps[job]
         start, urgency = on(matrix, np.stack([choice.start[heap], choice.urgency[heap]]))
-        scores = _relax(take(matrix, heap), error, start, urgency).cpu().numpy()
-        return np.argsort(-scores, kind="stable")[: choice.start[heap].sum()]
+        objective = _objective(take(matrix, heap), error, start, urgency)
+        relaxed = half_admm(
+            objective, lambda x: x + (start.mean() - x.mean()), start[None, :, None], _PENALTIES
+        )
+        best = relaxed.point.ravel().argsort(descending=True, stable=True)[: counts[job]]
+        ones = _exchanged(objective, torch.zeros_like(start).index_fill_(0, best, 1))
+        return np.flatnonzero(ones.cpu().numpy())
 
-    counts = [int(choice.start[heap].sum()) for heap in heaps]
     chosen[choice.free] = False
     for heap, best in zip(heaps, team.share(work, counts, threads=matrix.is_cpu), strict=True):
         chosen[heap[best]] = True
     return chosen
 
 
-def _relax(points: Tensor, error: Tensor, start: Tensor, urgency: Tensor) -> Tensor:
-    """Minimise ½‖Φᵀ(x − start) + error‖² − λ⟨urgency, x⟩ with Σx fixed, from `start`."""
+def _objective(points: Tensor, error: Tensor, start: Tensor, urgency: Tensor) -> Quadratic:
+    """½‖Φᵀ(x − start) + error‖² − λ⟨urgency, x⟩, at unit mean energy."""
     points -= points.mean(0)  # as Σx is fixed, this changes nothing, and the Y-step can commute
     scale = points.square().sum(1).mean().sqrt().clamp_min(1e-15)
-    points, share = points.div_(scale), start.mean()
+    points /= scale
     linear = points @ (error / scale - start @ points) - _URGENCY_WEIGHT * (
         urgency - urgency.mean()
     )
-    objective = Quadratic(points[None], linear[None, :, None])
-    relaxed = half_admm(
-        objective, lambda x: x + (share - x.mean()), start[None, :, None], _PENALTIES
-    )
-    return relaxed.point.ravel()
+    return Quadratic(points[None], linear[None, :, None])
+
+
+def _exchanged(objective: Quadratic, x: Tensor) -> Tensor:
+    """Refine by the best exchanges of a one for a zero, without waiting for the device.
+
+    A few rows of high energy carry much of the error, and the relaxation rounds those poorly.
+    """
+    assert objective.linear is not None
+    points, linear, few = objective.factor[0], objective.linear.ravel(), min(_CANDIDATES, len(x))
+    halves, total = points.square().sum(1) / 2, x @ points
+    places = torch.arange(len(x), device=x.device)
+    for _ in range(_EXCHANGES):
+        change = torch.addcmul(halves, 1 - 2 * x, torch.addmv(linear, points, total))
+        leaving = change.masked_fill(x == 0, torch.inf).topk(few, largest=False)
+        joining = change.masked_fill(x == 1, torch.inf).topk(few, largest=False)
+        pairs = (
+            leaving.values[:, None]
+            + joining.values
+            - points[leaving.indices] @ points[joining.indices].T
+        )
+        best = pairs.argmin()[None]
+        out, into, gains = (
+            leaving.indices[best // few],
+            joining.indices[best % few],
+            pairs.min() < 0,
+        )
+        x = x + ((places == into).to(x) - (places == out).to(x)) * gains
+        total = total + (points[into] - points[out])[0] * gains
+    return x

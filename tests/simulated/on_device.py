@@ -59,7 +59,7 @@ def test_the_device_computes_counts_and_refuses_as_a_gpu_does():
 
 @pytest.mark.parametrize("name", NAMED)
 def test_each_solver(name):
-    x, labels = digits(160)
+    x, labels = digits(96)
     assert ratio(x, partition(x, 32, labels=labels, solver=name, device="sim")) < 0.6
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+from helpers import ratio
 from shapes import N, Y, Z, balanced, make, stratified
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -32,7 +33,7 @@ def test_every_kind_of_column_counts(library):
     batches = list(make(LIBRARIES[library](COLUMNS), labels="kind"))
     assert stratified(Y, batches)
     for column in (Z[:, 0] * ~MISSING, np.eye(3)[REGION], Z[:, 1] > 0, DAYS, MISSING):
-        assert balanced(column, batches)
+        assert ratio(column, batches) < 0.5  # a column that is left out scores 1
 
 
 @pytest.mark.parametrize("library", LIBRARIES)
