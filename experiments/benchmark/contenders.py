@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 import resource
 import sys
@@ -19,7 +20,8 @@ from mmdbatch import MMDBatchSampler
 from mmdbatch.kernel.functions import gram
 from mmdbatch.kernel.geometry import Geometry
 from mmdbatch.solvers import NAMED, Solver
-from mmdbatch.solvers.base import refined
+from mmdbatch.solvers.base import build, refined
+from mmdbatch.solvers.parts import fill_parts
 from mmdbatch.solvers.problem import Outcome, Problem
 from mmdbatch.support.arguments import check_name
 from mmdbatch.support.ranks import Team
@@ -27,6 +29,7 @@ from train.baselines import RandomSampler
 
 _RELAXATIONS = ("admm", "lp", "shapeak", "projection")
 Epoch = Callable[[int], list[list[int]]]
+Observer = Callable[[Any], None]
 
 
 class _RefinementAlone(Solver):
@@ -34,12 +37,20 @@ class _RefinementAlone(Solver):
         return refined(problem, Outcome(problem.start), rng, team)
 
 
+class _RandomSplit(Solver):
+    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
+        return Outcome(fill_parts(problem, problem.start, build, rng, team))
+
+
 _OURS: dict[str, dict[str, Any]] = {
     **{name: {"solver": name} for name in NAMED},
     **{f"{name} alone": {"solver": replace(NAMED[name], refine=False)} for name in _RELAXATIONS},  # type: ignore[type-var]
     "refinement alone": {"solver": _RefinementAlone()},
     "mean matching": {"solver": "sweep", "kernel": "linear"},
+    "random split": {"solver": _RandomSplit()},
+    "admm, keep": {"keep": 0.5},
     "admm, background": {"background": True},
+    "admm, feedback, background": {"background": True},
     **{f"{name}, {kind}": {"solver": name} for name in NAMED for kind in ("labels", "feedback")},
 }
 METHODS = ("shuffle", "stratified", "kernel thinning", *_OURS)
@@ -50,14 +61,19 @@ def measure(path: Path, method: str, batch_size: int, epochs: int) -> dict[str, 
         features, classes = stored["features"], stored["classes"]
     method = check_name("method", method, METHODS)
     started = time.perf_counter()
-    epoch = _set_up(method, features, classes, batch_size)
+    epoch, observe = _set_up(method, features, classes, batch_size)
     setup, times, partitions = time.perf_counter() - started, [], []
-    for number in range(epochs + method.endswith("background")):
+    for rows in np.array_split(np.arange(len(classes)), -(-len(classes) // 8192)):
+        observe(rows)
+    untimed = 2 if "keep" in method else method.endswith("background")  # the first pass or solve
+    for number in range(epochs + untimed):
         started = time.perf_counter()
         partitions.append(epoch(number))
         times.append(time.perf_counter() - started)
-        if method.endswith("background"):
-            time.sleep(2 * times[0])  # a consumer that leaves the CPU idle, as a GPU step does
+        if method.endswith("background"):  # a consumer that leaves the CPU idle, as a GPU does
+            for rows in partitions[-1]:
+                time.sleep(3 * times[0] / len(partitions[-1]))
+                observe(rows)
     return {
         "setup": setup,
         "seconds": float(np.median(times[-epochs:])),
@@ -66,27 +82,36 @@ def measure(path: Path, method: str, batch_size: int, epochs: int) -> dict[str, 
     }
 
 
-def _set_up(method: str, features: Any, classes: Any, batch_size: int) -> Epoch:
+def plausible_logits(classes: torch.Tensor, width: int) -> torch.Tensor:
+    """Those of a model that is mostly right."""
+    logits = 2 * torch.randn(len(classes), width, generator=torch.manual_seed(int(classes.sum())))
+    return logits + (6 + math.log(width)) * torch.nn.functional.one_hot(classes, width)
+
+
+def _set_up(method: str, features: Any, classes: Any, batch_size: int) -> tuple[Epoch, Observer]:
     if method == "kernel thinning":
-        return _kernel_thinning(features, batch_size)
+        return _kernel_thinning(features, batch_size), lambda rows: None
     sampler: RandomSampler | MMDBatchSampler
-    if method in _OURS:
-        labels = classes if method.endswith(("labels", "feedback")) else None
-        sampler = MMDBatchSampler(features, batch_size, labels=labels, **_OURS[method])
-        if method.endswith("feedback"):  # the residuals of a model that is mostly right
-            targets = torch.from_numpy(classes)
-            logits = torch.randn(len(classes), classes.max() + 1, generator=torch.manual_seed(0))
-            logits = 2 * logits + 7 * torch.nn.functional.one_hot(targets)
-            sampler.observe(logits, targets, indices=np.arange(len(classes)))
-    else:
-        strata = classes if method == "stratified" else None
-        sampler = RandomSampler(len(features), len(features), batch_size, classes=strata)
+    feedback, width = "feedback" in method or "keep" in method, int(classes.max()) + 1
+
+    def observe(rows: Any) -> None:
+        if feedback and isinstance(sampler, MMDBatchSampler):
+            targets = torch.from_numpy(classes[rows])
+            sampler.observe(plausible_logits(targets, width), targets, indices=rows)
 
     def epoch(number: int) -> list[list[int]]:
         sampler.set_epoch(number)
         return list(sampler)
 
-    return epoch
+    if method in _OURS:
+        labels = classes if feedback or method.endswith("labels") else None
+        sampler = MMDBatchSampler(features, batch_size, labels=labels, **_OURS[method])
+        # Factors are built when first read. That counts as set-up.
+        getattr(sampler._engine.plans.planner.geometry, "_uncentred" if feedback else "blocks")
+    else:
+        strata = classes if method == "stratified" else None
+        sampler = RandomSampler(len(features), len(features), batch_size, classes=strata)
+    return epoch, observe
 
 
 def _kernel_thinning(features: Any, batch_size: int) -> Epoch:

@@ -18,6 +18,7 @@ from mmdbatch.support.randomness import seeded
 from train.metrics import sampled_ratio
 
 from ..store import Store, fresh_processes, panels, table
+from .conditions import CONDITIONS
 from .contenders import METHODS, measure
 from .workloads import peak_flops, resnet_sample_seconds, workload
 
@@ -38,7 +39,8 @@ class Suite:
 class Settings:
     suite: list[Suite]
     root: str = "data"
-    only: list[str] = field(default_factory=list)  # names of suites
+    only: list[str] = field(default_factory=list)  # names of suites and conditions
+    conditions: list[str] = field(default_factory=list)
 
 
 class _Data:
@@ -69,15 +71,19 @@ class _Data:
                 measure, self.path, method, suite.batch_size, suite.epochs
             ).result()
         partitions, rng = result.pop("partitions"), seeded(0)
-        if suite.n <= _EXACT_LIMIT:
+        if suite.n <= _EXACT_LIMIT and "keep" not in method:
             ratios = [self.meter.ratio(batches) for batches in partitions]
         else:
-            ratios = [sampled_ratio(self.points, batches, rng) for batches in partitions * 20]
+            ratios = [
+                sampled_ratio(self.points, batches, rng)
+                for batches in partitions * (20 // len(partitions) + 1)
+            ]
         return result | {"ratio": float(np.mean(ratios))}
 
 
 def run(settings: Settings, store: Store) -> None:
-    names = [suite.name.lower() for suite in settings.suite]
+    conditions = [check_name("condition", name, CONDITIONS) for name in settings.conditions]
+    names = [suite.name.lower() for suite in settings.suite] + conditions
     wanted = [check_name("suite", name, names) for name in settings.only] or names
     suites = [suite for suite in settings.suite if suite.name.lower() in wanted]
     for method in (method for suite in suites for method in suite.methods):
@@ -86,10 +92,10 @@ def run(settings: Settings, store: Store) -> None:
     parts = [
         f"Peak of a matrix product: {flops / 1e9:.0f} GFLOP/s on {torch.get_num_threads()} threads."
     ]
-    figure, axes = panels(len(suites), 3, "Quality against time")
+    figure, axes = panels(max(len(suites), 1), 3, "Quality against time")
     with tempfile.TemporaryDirectory() as scratch:
         data = None
-        for suite, ax in zip(suites, axes, strict=True):
+        for suite, ax in zip(suites, axes, strict=False):
             if data is None or data.key != (suite.data, suite.n):
                 data = _Data(suite.data, suite.n, settings.root, Path(scratch))
             key = {**vars(suite), "name": None, "methods": None}
@@ -103,6 +109,11 @@ def run(settings: Settings, store: Store) -> None:
             epoch = suite.n * store.remember({"resnet": suite.data == "cifar10-hog"}, timer)
             parts += _report(suite, results, epoch, flops)
             _plot(ax, suite, results)
+    for name in (name for name in conditions if name in wanted):
+        measure_it, header = CONDITIONS[name]
+        parts.append(
+            table(header, store.remember({"condition": name}, partial(measure_it, settings.root)))
+        )
     store.write_table(*parts)
     store.write_plot(figure)
 

@@ -57,7 +57,7 @@ class Sweep(Solver):
     def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
         def work() -> Ints:
             host = problem.on_host()
-            assignment = _improve(host, _build(host, rng, team), self.passes, rng, team)
+            assignment = _improve(host, build(host, rng, team), self.passes, rng, team)
             # Stripes go by norm, which says nothing about where G wants a sample.
             with_costs = problem.linear is not None and problem.factor.exact
             return swap(host, assignment, rng, team) if with_costs else assignment
@@ -106,17 +106,17 @@ class Relaxation(Solver):
         exact = problem.factor.exact
         if self.refine and not exact and problem.n_batches > FAN_OUT and problem.linear is None:
             if problem.n_batches < FEWEST_TO_SPLIT and self.on_its_defaults:
-                build = team.share(
-                    lambda _, alone: _build(problem.on_host(), rng, alone),
+                built = team.share(
+                    lambda _, alone: build(problem.on_host(), rng, alone),
                     [len(problem)],
                     threads=True,
                 )
-                return Outcome(build[0])
+                return Outcome(built[0])
             core = partial(self.relax, steps=self.iterations or self._budget[0] // 3)
             columns = int(np.clip(problem.factor.matrix.shape[1] // 8, 32, _LARGE_RANK))
             outcome = split(problem, core, self.rank or columns, rng, team)
             return replace(
-                outcome, assignment=fill_parts(problem, outcome.assignment, _build, rng, team)
+                outcome, assignment=fill_parts(problem, outcome.assignment, build, rng, team)
             )
         steps = self.iterations or (
             int(np.clip(len(problem) // 4, *self._budget)) if exact else self._budget[0]
@@ -136,7 +136,7 @@ def refined(given: Problem, outcome: Outcome, rng: np.random.Generator, team: Te
     def work() -> Ints:
         problem = given.on_host()
         builds = _TINY_RESTARTS if len(problem) <= _TINY else 1
-        candidates = [outcome.assignment, *(_build(problem, rng, team) for _ in range(builds))]
+        candidates = [outcome.assignment, *(build(problem, rng, team) for _ in range(builds))]
         if not problem.factor.exact:
             return _improve(problem, min(candidates, key=problem.objective), 1, rng, team)
         improved = [_improve(problem, candidate, 4, rng, team) for candidate in candidates]
@@ -145,7 +145,7 @@ def refined(given: Problem, outcome: Outcome, rng: np.random.Generator, team: Te
     return replace(outcome, assignment=team.agree(work, len(given)))
 
 
-def _build(problem: Problem, rng: np.random.Generator, team: Team) -> Ints:
+def build(problem: Problem, rng: np.random.Generator, team: Team) -> Ints:
     return sweep(problem, problem.start, rng, team, build=True, lookahead=LOOKAHEAD)
 
 

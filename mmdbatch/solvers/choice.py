@@ -15,7 +15,7 @@ from .parts import slices
 from .problem import Choice
 
 _RANK = 160  # what it sees of a large factor
-_EXCHANGES, _CANDIDATES = 32, 96
+_EXCHANGES, _CANDIDATES = 32, 96  # exchanges in all slices together; rows that each considers
 _URGENCY_WEIGHT = 0.03  # λ, for a factor of unit mean energy
 _PENALTIES = schedule(beta=(0.35, 3.0), tau=(0.3, 0.4), steps=24)
 
@@ -39,7 +39,8 @@ def least_mmd_subset(choice: Choice, rng: np.random.Generator, team: Team) -> Bo
             objective, lambda x: x + (start.mean() - x.mean()), start[None, :, None], _PENALTIES
         )
         best = relaxed.point.ravel().argsort(descending=True, stable=True)[: counts[job]]
-        ones = _exchanged(objective, torch.zeros_like(start).index_fill_(0, best, 1))
+        rounded = torch.zeros_like(start).index_fill_(0, best, 1)
+        ones = _exchanged(objective, rounded, max(_EXCHANGES // len(heaps), 4))
         return np.flatnonzero(ones.cpu().numpy())
 
     chosen[choice.free] = False
@@ -59,7 +60,7 @@ def _objective(points: Tensor, error: Tensor, start: Tensor, urgency: Tensor) ->
     return Quadratic(points[None], linear[None, :, None])
 
 
-def _exchanged(objective: Quadratic, x: Tensor) -> Tensor:
+def _exchanged(objective: Quadratic, x: Tensor, rounds: int) -> Tensor:
     """Refine by the best exchanges of a one for a zero, without waiting for the device.
 
     A few rows of high energy carry much of the error, and the relaxation rounds those poorly.
@@ -68,7 +69,7 @@ def _exchanged(objective: Quadratic, x: Tensor) -> Tensor:
     points, linear, few = objective.factor[0], objective.linear.ravel(), min(_CANDIDATES, len(x))
     halves, total = points.square().sum(1) / 2, x @ points
     places = torch.arange(len(x), device=x.device)
-    for _ in range(_EXCHANGES):
+    for _ in range(rounds):
         change = torch.addcmul(halves, 1 - 2 * x, torch.addmv(linear, points, total))
         leaving = change.masked_fill(x == 0, torch.inf).topk(few, largest=False)
         joining = change.masked_fill(x == 1, torch.inf).topk(few, largest=False)

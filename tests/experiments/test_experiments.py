@@ -78,7 +78,7 @@ def test_benchmark(tmp_path, monkeypatch):
     suite = (
         "{name='s', data='digits', n=512, batch_size=32, epochs=1, methods=['shuffle', 'sweep']}"
     )
-    shuffle, sweep = run(tmp_path, "benchmark", f"suite=[{suite}]")
+    shuffle, sweep = run(tmp_path, "benchmark", f"suite=[{suite}]", "conditions=[]")
     assert float(sweep[1]) < 0.35 < 0.7 < float(shuffle[1]) and 0.1 < float(sweep[-1]) < 3
 
 

@@ -1,0 +1,95 @@
+"""Measurements beside the suites: a busy machine, a device's transfers, and the choice."""
+
+from __future__ import annotations
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from mmdbatch import MMDBatchSampler
+from mmdbatch.kernel.functions import gram
+from mmdbatch.planning.selection import visit_rates
+
+from .contenders import plausible_logits
+from .workloads import resnet_sample_seconds, workload
+
+Rows = list[list[str]]
+_TRANSFERS = Path(__file__).parents[2] / "tests" / "simulated" / "transfers.py"
+
+
+def under_load(root: str) -> Rows:
+    """Seconds alone, and beside two processes that keep the cores busy as loader workers do."""
+    features, classes, _ = workload("mnist", 20_000, root)
+    jobs: dict[str, Callable[[], float]] = {
+        "a ResNet-18 step": lambda: 256 * resnet_sample_seconds("mnist")
+    }
+    for solver, batch_size in (("admm", 128), ("admm", 256), ("sweep", 128)):
+        sampler = MMDBatchSampler(features, batch_size, labels=classes, solver=solver)
+        list(sampler)
+        jobs[f"{solver}, batch {batch_size}"] = partial(_median_solve, sampler)
+    alone = {name: job() for name, job in jobs.items()}
+    with _busy_processes(2):
+        busy = {name: job() for name, job in jobs.items()}
+    return [
+        [name, f"{alone[name]:.2f}", f"{busy[name]:.2f}", f"{busy[name] / alone[name]:.1f}"]
+        for name in jobs
+    ]
+
+
+def transfers(root: str) -> Rows:
+    report = subprocess.run([sys.executable, _TRANSFERS], capture_output=True, check=True).stdout
+    return [[stage, *map(str, counts)] for stage, counts in json.loads(report).items()]
+
+
+def choice(root: str) -> Rows:
+    """With the exact kernel, against an independent draw at the same rates. Mean of five epochs."""
+    features, classes, _ = workload("mnist", 10_000, root)
+    sampler, targets = (
+        MMDBatchSampler(features, 128, labels=classes, keep=0.5),
+        torch.from_numpy(classes),
+    )
+    logits = plausible_logits(targets, 10)
+    sampler.observe(logits, targets, indices=np.arange(len(classes)))
+    scores = 1 - logits.softmax(1).square().sum(1)
+    rates = torch.from_numpy(visit_rates(scores.numpy(), classes, len(classes) // 2)).float()
+    delta, points = sampler.state_dict()["residuals"], sampler._engine.plans.planner.geometry.points
+    kernel = gram("gaussian", points, points).mul_(
+        delta @ delta.T + 0.16 * delta.square().sum(1).mean()
+    )
+    epochs = [torch.tensor(list(sampler.sampler)).bincount(minlength=len(rates)) for _ in range(7)]
+    errors = torch.stack(epochs[2:]) - rates
+    ratio = (errors @ kernel * errors).sum(1).mean() / ((rates * (1 - rates)) @ kernel.diagonal())
+    return [["10,000 MNIST images", f"{ratio:.3f}"]]
+
+
+CONDITIONS: dict[str, tuple[Callable[[str], Rows], list[str]]] = {
+    "under load": (under_load, ["20,000 MNIST images", "alone, s", "under load, s", "slowdown"]),
+    "transfers": (transfers, ["simulated device, 20,000 samples", "waits", "uploads"]),
+    "choice": (choice, ["keep=0.5", "squared MMD / an independent draw's"]),
+}
+
+
+def _median_solve(sampler: MMDBatchSampler) -> float:
+    times = []
+    for _ in range(3):
+        started = time.perf_counter()
+        list(sampler)
+        times.append(time.perf_counter() - started)
+    return float(np.median(times))
+
+
+@contextmanager
+def _busy_processes(count: int) -> Iterator[None]:
+    spin = "import time\nend = time.time() + 600\nwhile time.time() < end: pass"
+    with ExitStack() as stack:
+        for _ in range(count):
+            stack.callback(stack.enter_context(subprocess.Popen([sys.executable, "-c", spin])).kill)
+        yield
