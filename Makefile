@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+CORE_TESTS := $(addprefix tests/mmdbatch/,kernel planning sampler solvers support) tests/released/test_version_1.py
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-oldest lint bench
 
 demo: .venv/.train
 	$(BIN)/python -m experiments demo
@@ -9,10 +10,18 @@ demo: .venv/.train
 test: .venv/.test
 	$(BIN)/python -m pytest -q
 
+# The core tests at the lowest versions that pyproject.toml allows. It downloads a second torch.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) tests/oldest_versions.py > .venv-oldest/pins.txt
+	.venv-oldest/bin/pip install --quiet --requirement .venv-oldest/pins.txt hypothesis pytest
+	.venv-oldest/bin/python -m pytest -q $(CORE_TESTS)
+
 lint: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: .venv/.bench
 	$(BIN)/python -m experiments benchmark

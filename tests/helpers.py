@@ -88,3 +88,20 @@ def run_python(arguments, cwd, processes=1, check=True, path=ROOT):
     )
     assert not check or done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
     return done
+
+
+def write_mnist(root, images, labels):
+    """Files that torchvision reads as MNIST, with the same samples in both splits."""
+    raw = root / "MNIST" / "raw"
+    raw.mkdir(parents=True)
+    for split in ("train", "t10k"):
+        for name, array in (("images-idx3", images), ("labels-idx1", labels)):
+            header = np.array([0x800 + array.ndim, *array.shape], ">i4").tobytes()
+            (raw / f"{split}-{name}-ubyte").write_bytes(header + array.astype(np.uint8).tobytes())
+
+
+def digits_as_mnist(root, n=1792):
+    images, labels = digits(n)
+    write_mnist(
+        root, np.pad(np.kron(images * 15, np.ones((3, 3))), [(0, 0), (2, 2), (2, 2)]), labels
+    )

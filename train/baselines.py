@@ -69,7 +69,7 @@ class LossPruner(_Baseline, ABC):
 
     def __post_init__(self) -> None:
         self.losses = np.full(self.n, np.inf)
-        self._weights = np.ones(self.n)
+        self._weights: Floats = np.ones(self.n)
         self._waiting: Ints = np.empty(0, np.int64)
 
     @abstractmethod

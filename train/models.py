@@ -70,7 +70,7 @@ def _convolutional(plan: list[tuple[int, int]], shape: tuple[int, ...]) -> nn.Mo
         channels, height, width = outputs, -(-height // stride), -(-width // stride)
     dense = nn.Linear(channels * height * width, 128, bias=False)
     body = nn.Sequential(*layers, nn.Flatten(), dense, nn.BatchNorm1d(128), nn.ReLU())
-    return body.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return body.to(memory_format=torch.channels_last)
 
 
 class _Conv3x3(nn.Conv2d):

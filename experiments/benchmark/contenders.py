@@ -71,9 +71,9 @@ def measure(path: Path, method: str, batch_size: int, epochs: int) -> dict[str, 
         partitions.append(epoch(number))
         times.append(time.perf_counter() - started)
         if method.endswith("background"):  # a consumer that leaves the CPU idle, as a GPU does
-            for rows in partitions[-1]:
+            for batch in partitions[-1]:
                 time.sleep(3 * times[0] / len(partitions[-1]))
-                observe(rows)
+                observe(batch)
     return {
         "setup": setup,
         "seconds": float(np.median(times[-epochs:])),

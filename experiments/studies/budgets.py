@@ -45,7 +45,7 @@ def run(settings: Settings, store: Store) -> None:
         for name, methods in plan.items():
             if grid := (settings.base | settings.settings[name]).get("lr_grid"):
                 first = _run_of(settings, name, _methods_of(settings, name)[0])
-                tuning = {"seed": settings.seeds[0], "validation": _VALIDATION}
+                tuning: dict[str, Any] = {"seed": settings.seeds[0], "validation": _VALIDATION}
                 trials = train_all([Run(replace(first.config, lr=lr, **tuning)) for lr in grid])
                 errors = [records[-1]["validation_error"] for records in trials]
                 for each in methods.values():

@@ -189,7 +189,7 @@ def _counts(column: Sequence[Any], rows: Sequence[int], *, exactly: bool) -> boo
 
 def _likely_labels(columns: Sequence[Sequence[Any]], places: list[int]) -> list[int]:
     """The fields after the first that can be the label, the likeliest first."""
-    scalars, distinct, indicators, vectors = [], [], [], []
+    scalars, distinct, indicators, vectors = (list[int]() for _ in range(4))
     for k in places[1:]:
         column = columns[k]
         if not is_label(column[0]):

@@ -71,7 +71,7 @@ class Planner:
     ) -> Plan:
         """The same on every rank of `team`, and the same whatever the size of `team`."""
         rng, geometry = seeded(self.seed, _SOLVE_STREAM, solve), self.geometry
-        residuals, blocks = evidence and evidence.residuals, None
+        residuals, blocks = evidence.residuals if evidence else None, None
         with plain_torch():
             if (rates := self._rates(evidence, visits)) is not None:
                 assert visits is not None

@@ -89,9 +89,7 @@ class Feedback:
                 f"{self.live['classes']}. Make a new sampler for a new model head"
             )
         reading = read_classes(outputs, targets, axis, ignore_index)
-        self._check(
-            partial(_check_classes, reading.beyond, outputs.shape[axis], ignore_index), outputs
-        )
+        self._check(partial(_check_classes, reading, outputs.shape[axis], ignore_index), outputs)
         if len(axes) == 1:
             self.live["classes"], self.live["class_axis"] = outputs.shape[axis], axis
         return reading
@@ -103,6 +101,8 @@ class Feedback:
             book["possible"] = [
                 loss for loss in LOSSES if not refutes(loss, torch.from_numpy(known)).any()
             ]
+            if self._labels.values is not None:  # the loop may smooth or mix them
+                book["possible"] = book["possible"][:1]
         return list(book["possible"])
 
     def named(self, indices: Any, reading: Reading) -> Tensor:
@@ -203,9 +203,10 @@ class Feedback:
         self._checks = []
 
 
-def _check_classes(beyond: Tensor, n_classes: int, ignore_index: int | None) -> None:
+def _check_classes(reading: Reading, n_classes: int, ignore_index: int | None) -> None:
     """One value past the last class is the loss's ignore_index. Two cannot both be."""
-    least, greatest = beyond.tolist()
+    assert reading.beyond is not None
+    least, greatest = reading.beyond.tolist()
     if greatest >= n_classes and (least != greatest or ignore_index is not None):
         raise ValueError(
             f"A target is {greatest}, but outputs has {n_classes} classes. Pass the logits and "

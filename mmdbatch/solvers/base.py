@@ -15,7 +15,7 @@ from ..support.ranks import Team
 from .choice import least_mmd_subset
 from .feasible import Assignments
 from .objectives import Quadratic
-from .parts import FEWEST_TO_SPLIT, fill_parts, split
+from .parts import fill_parts, split
 from .problem import Choice, Outcome, Problem
 from .swaps import swap
 from .sweep import LOOKAHEAD, sweep
@@ -97,21 +97,9 @@ class Relaxation(Solver):
         # On its own budget, a relaxation may leave a hard node for refinement to finish.
         return not self.refine or self.iterations is not None
 
-    @property
-    def on_its_defaults(self) -> bool:
-        """Whoever changes a setting wants the relaxation to run, whether it pays or not."""
-        return self == type(self)()
-
     def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
         exact = problem.factor.exact
         if self.refine and not exact and problem.n_batches > FAN_OUT and problem.linear is None:
-            if problem.n_batches < FEWEST_TO_SPLIT and self.on_its_defaults:
-                built = team.share(
-                    lambda _, alone: build(problem.on_host(), rng, alone),
-                    [len(problem)],
-                    threads=True,
-                )
-                return Outcome(built[0])
             core = partial(self.relax, steps=self.iterations or self._budget[0] // 3)
             columns = int(np.clip(problem.factor.matrix.shape[1] // 8, 32, _LARGE_RANK))
             outcome = split(problem, core, self.rank or columns, rng, team)

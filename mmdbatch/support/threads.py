@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import torch
@@ -19,15 +18,35 @@ T = TypeVar("T")
 def side_by_side(work: Callable[[int], T], jobs: Sequence[int], stop: threading.Event) -> list[T]:
     """`work(job)` for each job, on as many cores as torch may use. A failure sets `stop`."""
     cores = torch.get_num_threads()
-    if cores == 1 or not jobs or not torch.backends.openmp.is_available():
+    if cores == 1 or not torch.backends.openmp.is_available():
         return [work(job) for job in jobs]
-    lock = threading.Lock()
-    with ThreadPoolExecutor(cores, "mmdbatch-job", _use_one_core, (lock, cores)) as pool:
+    waiting, lock = iter(jobs), threading.Lock()
+    results: dict[int, T] = {}
+    errors: list[BaseException] = []
+
+    def serve() -> None:
         try:
-            return list(pool.map(work, jobs))
-        except BaseException:
+            _use_one_core(lock, cores)
+            for job in waiting:
+                results[job] = work(job)
+        except BaseException as error:
+            errors.append(error)
             stop.set()
-            raise
+
+    # Not a ThreadPoolExecutor: at exit it would finish its jobs before they could be cancelled.
+    threads = [threading.Thread(target=serve, daemon=True) for _ in jobs[:cores]]
+    try:
+        for thread in threads:
+            thread.start()
+        for thread in threads:
+            thread.join()
+    finally:
+        for thread in filter(threading.Thread.is_alive, threads):  # after a KeyboardInterrupt
+            stop.set()
+            thread.join()
+    if errors:
+        raise errors[0]
+    return [results[job] for job in jobs]
 
 
 def _use_one_core(lock: threading.Lock, cores: int) -> None:

@@ -2,7 +2,7 @@ import shutil
 import zipfile
 
 import pytest
-from helpers import ROOT, code_block, run_python
+from helpers import ROOT, code_block, digits_as_mnist, run_python
 
 
 def test_a_wheel_runs_the_readme_example_outside_the_checkout(tmp_path):
@@ -15,8 +15,10 @@ def test_a_wheel_runs_the_readme_example_outside_the_checkout(tmp_path):
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site)
     assert (site / "mmdbatch" / "py.typed").exists() and not (site / "train").exists()
     script = code_block("README.md") + "import mmdbatch; print(mmdbatch.__file__)"
-    result, location = run_python(["-c", script], tmp_path, path=site).stdout.splitlines()
-    assert float(result.split()[-1]) < 0.2 and location.startswith(str(site))
+    digits_as_mnist(tmp_path / "data")
+    *shown, loss, location = run_python(["-c", script], tmp_path, path=site).stdout.splitlines()
+    assert float(loss.split()[-1]) < 1.5 and location.startswith(str(site))
+    assert "\n".join(shown[:4]) in (ROOT / "README.md").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("page", ["reference", "feedback", "solvers"])

@@ -23,6 +23,7 @@ from .arrays import of_array, of_tensors
 from .items import ItemsSource
 from .nested import ConcatSource, SubsetSource
 from .source import Request, Source, spread_over
+from .stand_in import length
 from .stock import is_hugging_face
 from .tables import is_frame, of_frame, of_hugging_face
 
@@ -41,7 +42,7 @@ def _open(request: Request, data: Any, rows: Ints | range | None) -> Source:
         return of_array(data, request)
     if hasattr(type(data), "tocsr") or hasattr(type(data), "to_numpy"):
         return of_array(data.tocsr() if hasattr(data, "tocsr") else data.to_numpy(), request)
-    getter, rows = type(data).__getitem__, range(len(data)) if rows is None else rows
+    getter, rows = type(data).__getitem__, range(length(data)) if rows is None else rows
     if getter is Subset.__getitem__:
         return SubsetSource(data, rows, partial(_open, request))
     if getter is ConcatDataset.__getitem__:

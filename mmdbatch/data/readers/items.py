@@ -16,7 +16,7 @@ from ...support.storage import Digest
 from ..fields import Fields, find_fields, is_label, name_of, plain
 from ..samples import Parts, as_tensor
 from .source import Notes, Request, Source, select, spread_over
-from .stand_in import StandIn
+from .stand_in import StandIn, length
 from .stock import image_files, images_in_memory, is_hugging_face, listed_labels
 
 
@@ -30,6 +30,7 @@ class _View:
             data.with_format(None) if self.skips and is_hugging_face(data) else self._stand_in.data
         )
         self.samples = self.read(probe)
+        self.skips &= is_hugging_face(data) or self._stand_in.skipped.called
         # A label that the transform makes is not among the columns under it.
         made_later = (
             self.skips and isinstance(self.samples[0], dict) and request.key not in self.samples[0]
@@ -74,7 +75,7 @@ class _View:
 class ItemsSource(Source):
     def __init__(self, data: Any, request: Request, rows: Ints | range) -> None:
         self._data, self._request, self._probe = data, request, spread_over(rows)
-        self.size = len(data)
+        self.size = length(data)
         self._seen: dict[int, Any] = {}  # labels are kept as inputs pass, so nothing is read twice
 
     def _view(self, skip: str) -> _View:

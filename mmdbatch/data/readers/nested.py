@@ -10,6 +10,7 @@ import numpy as np
 from ...support.arrays import Ints
 from ...support.devices import to_host
 from .source import Notes, Source
+from .stand_in import length
 
 Opener = Callable[[Any, Ints | range], Source]  # a dataset, and the rows of it that are used
 UNLABELLED = object()  # the target of a sample from a part that has none
@@ -17,7 +18,7 @@ UNLABELLED = object()  # the target of a sample from a part that has none
 
 class SubsetSource(Source):
     def __init__(self, subset: Any, rows: Ints | range, open_part: Opener) -> None:
-        chosen, whole = to_host(subset.indices).astype(np.int64), len(subset.dataset)
+        chosen, whole = to_host(subset.indices).astype(np.int64), length(subset.dataset)
         if ((chosen >= whole) | (chosen < -whole)).any():
             raise ValueError(f"A Subset has indices outside its dataset of {whole} samples")
         self._indices, self.size = chosen % max(whole, 1), len(chosen)
@@ -39,7 +40,7 @@ class SubsetSource(Source):
 
 class ConcatSource(Source):
     def __init__(self, concat: Any, rows: Ints | range, open_part: Opener) -> None:
-        self._firsts = np.cumsum([0, *map(len, concat.datasets)])
+        self._firsts = np.array([0, *concat.cumulative_sizes])
         self.size = int(self._firsts[-1])
         used = np.arange(self.size) if isinstance(rows, range) else rows
         shares = np.split(used, np.searchsorted(used, self._firsts[1:-1]))

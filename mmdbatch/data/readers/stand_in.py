@@ -32,10 +32,11 @@ class Skipped:
     """Stands in for a transform, and notes whether it was handed more than an image."""
 
     def __init__(self) -> None:
-        self.saw_labels = False
+        self.called = self.saw_labels = False
 
     def __call__(self, *values: Any, **named: Any) -> Any:
         lone = [*values, *named.values()]
+        self.called = True
         self.saw_labels |= len(lone) != 1 or not hasattr(lone[0], "size")
         if not values:
             return named
@@ -98,6 +99,12 @@ class StandIn:
             return type(value)(map(self._value, value) if looked_into else value)
         ours = isinstance(value, Dataset) or _users_class(type(value))
         return self._object(value) if ours and _plain_class(value) else value
+
+
+def length(data: Any) -> int:
+    """`len(data)`, which can be what opens its file."""
+    stand_in = StandIn(data, "none")
+    return len(stand_in.data)
 
 
 def _plain_class(value: Any) -> bool:

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import torch
-from helpers import blobs, digits, flat, gaussian_kernel, kernel_ratio, ratio
+from helpers import blobs, digits, flat, gaussian_kernel, kernel_ratio, ratio, write_mnist
 from PIL import Image
 from skimage.feature import hog
 from torch.utils.data import ConcatDataset, Dataset, Subset, TensorDataset, random_split
@@ -139,12 +139,7 @@ def test_other_targets_are_balanced_through_a_kernel(kind):
 
 @pytest.fixture
 def mnist(tmp_path):
-    raw = tmp_path / "MNIST" / "raw"
-    raw.mkdir(parents=True)
-    for split in ("train", "t10k"):
-        for name, array in (("images-idx3", BYTES), ("labels-idx1", LABELS.astype(np.uint8))):
-            header = np.array([0x800 + array.ndim, *array.shape], ">i4").tobytes()
-            (raw / f"{split}-{name}-ubyte").write_bytes(header + array.tobytes())
+    write_mnist(tmp_path, BYTES, LABELS)
     return lambda **options: MNIST(tmp_path, **options)
 
 

@@ -126,6 +126,7 @@ class Lazy(Dataset):
         self.reader.path, self.rng = path, np.random.default_rng(0)
 
     def __len__(self):
+        self._read(0)
         return N
 
     def _read(self, i):

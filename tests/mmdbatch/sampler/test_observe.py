@@ -145,3 +145,11 @@ def test_torch_compile_breaks_the_graph_once():
     for rows in sampler:
         step(X[rows], Y[rows])
     assert len(graphs) == 2 and residuals(sampler).isfinite().all()
+
+
+def test_mixed_multi_label_targets_are_still_bce():
+    labels, outputs = (X[:, :3] > 0).float(), torch.randn(96, 3)
+    sampler = make(labels)
+    for rows in sampler:
+        sampler.observe(outputs[rows], 0.7 * labels[rows] + 0.3 * labels[rows].flip(0))
+    assert sampler.state_dict()["loss"] == "bce"
