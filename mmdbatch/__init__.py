@@ -1,4 +1,4 @@
-"""Batches that each look like the whole dataset."""
+"""The samples worth training on, in batches that each look like the whole."""
 
 from .api import Partition, Solution, partition, solve
 from .diagnostics import GradientVariance, gradient_variance, mmd_ratio

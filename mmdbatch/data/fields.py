@@ -62,7 +62,7 @@ def find_fields(samples: Sequence[Any], rows: Sequence[int], wanted: Key | None)
         bare_row = all(isinstance(item, numbers.Number) for item in first)
         if wanted is not None or not bare_row or (isinstance(first, tuple) and len(first) == 2):
             return of_tuples(list(zip(*samples, strict=False)), rows, wanted)
-    elif not isinstance(first, Tensor | np.ndarray | np.generic | Image | str | bytes):
+    elif not (hasattr(first, "__array__") or isinstance(first, Image | str | bytes)):
         present = [
             key
             for key in (*INPUT_KEYS, *TARGET_KEYS, wanted)
@@ -197,8 +197,8 @@ def _likely_labels(columns: Sequence[Sequence[Any]], places: list[int]) -> list[
         if _is_scalar(column[0]):
             values = _scalars(column)
             kinds, text = set(values), isinstance(values[0], str | bytes)
-            if kinds <= _SAMPLE_RATES or (len(kinds) == 1 and values[0] != 0):
-                continue  # all zeros can be a label whose other class is rare
+            if kinds <= _SAMPLE_RATES or (len(kinds) == 1 and scalars):
+                continue  # a constant that comes first can be a label whose other class is rare
             if len(kinds) < len(values) or isinstance(values[0], float) or len(values) <= 8:
                 scalars.append(k)
             elif not text:  # else a path or a transcript
@@ -209,11 +209,7 @@ def _likely_labels(columns: Sequence[Sequence[Any]], places: list[int]) -> list[
             binary = np.isin([plain(value) for value in column], (0, 1)).all()
             (indicators if binary else vectors).append(k)
     likely = [*sorted(scalars + indicators), *distinct]
-    if (
-        likely
-        and all(isinstance(_scalars(columns[k][:1])[0], float) for k in likely if k in scalars)
-        and likely[0] in scalars
-    ):
+    if scalars and all(isinstance(_scalars(columns[k])[0], float) for k in scalars):
         likely += vectors  # a vector of targets with a weight, or a modality with a target
     return likely or vectors[::-1]
 

@@ -27,7 +27,7 @@ from .probe import probe_residuals
 RANK = 1536  # of the kernel on the inputs alone
 _CLASS_RANK = 384  # within one class, more does not lower the gradient variance
 _PRODUCT_RANK = 768
-# With selection the model's uncertainty does most of the work, and finer kernels train no better.
+# With selection an epoch is short and most of the gain is the choice's, so time counts for more.
 _SELECTING_RANKS = {_CLASS_RANK: 128, _PRODUCT_RANK: 256, RANK: 256}
 _TARGET_RANK = 48
 _FACTOR_VALUES = 640 * 2**20  # 2.7 GB: past this, the default rank falls

@@ -20,8 +20,11 @@ from mmdbatch import (
     partition,
     solve,
 )
+from mmdbatch.sampler.exchange import Exchange
+from mmdbatch.sampler.ledger import Ledger
 from mmdbatch.solvers import NAMED, PaperADMM
 from mmdbatch.support.devices import _has_kernels
+from mmdbatch.support.ranks import Team
 from train.config import Config
 from train.loop import train
 
@@ -166,3 +169,17 @@ def test_the_training_command():
         )[-1]["test_error"]
         < 0.3
     )
+
+
+def test_an_exchange_on_the_device_never_waits_and_loses_no_row():
+    class Twins(Team):
+        def gather(self, values):
+            return torch.stack([values, values])
+
+    ledger, exchange, team = Ledger.empty(192, ["mse"]), Exchange(16), Twins(size=2)
+    device.COUNTS.clear()
+    for rows in torch.arange(192).split([10, 100, 16, 66]):
+        exchange.send(["mse"], rows, sim(X[rows, None]), ledger, team)
+    assert device.COUNTS["waits"] == 0
+    exchange.finish(ledger, team)
+    assert torch.equal(ledger.table(), X)

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import datasets
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from shapes import TY, TZ, N, Rows, Y, Z, balanced, make, stratified
@@ -24,6 +25,7 @@ FORMS = {
     "two views": lambda i: (TZ[i, :2], TZ[i, 2:], TY[i]),
     "two modalities": lambda i: (1000 * TZ[i, :2].expand(3, 2), Z[i, 2:], int(Y[i])),
     "named tuple": lambda i: Named(Z[i], i % 7 / 7, Y[i]),
+    "row of a frame": lambda i: (pd.Series(Z[i], list("wxyz")), Y[i]),
     "object": lambda i: SimpleNamespace(x=TZ[i], y=TY[i : i + 1]),
 }
 
@@ -62,6 +64,9 @@ def test_two_possible_labels_warn_and_can_be_told_apart():
         with pytest.raises(ValueError, match="labels=3"):
             make(data, labels=3)
     assert list(make(np.column_stack([Y, Z]), labels=0)) == list(make(Z.astype(float), labels=Y))
+    rare = np.where(np.arange(N) == 1, 0, 1)  # the few samples that are looked at all have class 1
+    with pytest.warns(UserWarning, match="field 1 is taken"):
+        assert "2 classes" in repr(make(list(zip(Z, rare, Z[:, 0], strict=True))))
     with pytest.warns(UserWarning, match="'species' could be one"):
         make([{"features": z, "species": int(y)} for z, y in zip(Z, Y, strict=True)])
 
