@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -52,11 +51,11 @@ def run(settings: Settings, store: Store) -> None:
                     each.config.lr = grid[int(np.argmin(errors))]
                 tried = (f"{lr:g}: {error:.2%}" for lr, error in zip(grid, errors, strict=True))
                 notes.append([name, ", ".join(tried)])
-        cells = [(name, method) for name, methods in plan.items() for method in methods]
-        done = iter(train_all([plan[n][m].seeded(s) for n, m in cells for s in settings.seeds]))
-    results: Results = {name: {} for name in plan}
-    for name, method in cells:
-        results[name][method] = list(itertools.islice(done, len(settings.seeds)))
+        results: Results = {}
+        for name, methods in plan.items():
+            # Seed by seed, so that a machine whose speed drifts favours no method.
+            done = train_all([each.seeded(s) for s in settings.seeds for each in methods.values()])
+            results[name] = {method: done[k :: len(methods)] for k, method in enumerate(methods)}
     rates = [table(["setting", "validation error at each rate"], notes)] if notes else []
     store.write_table(settings.title, _table(results, settings), *rates)
     _plot(results, settings, store)
@@ -97,6 +96,11 @@ def _seconds(records: list[Record], settings: Settings) -> float:
     return sum(record[f"{part}_seconds"] for record in records for part in parts)
 
 
+def _sampler_share(records: list[Record]) -> float:
+    ours = sum(record["setup_seconds"] + record["sampler_seconds"] for record in records)
+    return ours / (ours + sum(record["train_seconds"] for record in records))
+
+
 def _table(results: Results, settings: Settings) -> str:
     rows = []
     for name, by_method in results.items():
@@ -111,11 +115,12 @@ def _table(results: Results, settings: Settings) -> str:
                     f"{np.mean([run[-1]['test_loss'] for run in runs]):.3f}",
                     f"{sum(record['steps'] for record in runs[0]):,}",
                     f"{np.mean([_seconds(run, settings) for run in runs]):.1f}",
+                    f"{np.mean([_sampler_share(run) for run in runs]):.0%}",
                     "" if None in headroom else f"{np.mean(np.array(headroom)):.2f}",
                 ]
             )
-    header = ["test error, %", "mean class error, %", "test loss", "steps", "seconds", "headroom"]
-    return table(["setting", "method", *header], rows)
+    header = ["test error, %", "mean class error, %", "test loss", "steps", "seconds"]
+    return table(["setting", "method", *header, "in the sampler", "headroom"], rows)
 
 
 def _plot(results: Results, settings: Settings, store: Store) -> None:
