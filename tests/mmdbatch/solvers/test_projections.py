@@ -56,7 +56,7 @@ def test_affine_projection_is_least_squares(quota):
     x = torch.randn(feasible.shape, dtype=torch.float64)
     matrix, sums = constraints(quota)
     point = x.numpy().ravel()
-    expected = point + np.linalg.lstsq(matrix, sums - matrix @ point)[0]
+    expected = point + np.linalg.lstsq(matrix, sums - matrix @ point, rcond=None)[0]
     assert np.allclose(feasible.project_affine(x).ravel(), expected)
 
 
