@@ -205,7 +205,8 @@ class Feedback:
 
 def _check_classes(reading: Reading, n_classes: int, ignore_index: int | None) -> None:
     """One value past the last class is the loss's ignore_index. Two cannot both be."""
-    assert reading.beyond is not None
+    if reading.beyond is None:
+        return
     least, greatest = reading.beyond.tolist()
     if greatest >= n_classes and (least != greatest or ignore_index is not None):
         raise ValueError(

@@ -66,6 +66,11 @@ def class_axes(outputs: Tensor, targets: Tensor) -> list[int]:
 def read_classes(outputs: Tensor, targets: Tensor, axis: int, ignore_index: int | None) -> Reading:
     """Residuals are summed over tokens or pixels, so their number may differ between batches."""
     count, n_classes = len(outputs), outputs.shape[axis]
+    if outputs.is_cpu and outputs.ndim == 2 and n_classes <= MAX_WIDTH and ignore_index is None:
+        numbers = targets.long().numpy().ravel()
+        if numbers.min() >= 0 and numbers.max() < n_classes:
+            values = _read_plain_classes(outputs, numbers)
+            return Reading(LOSSES[:1], values, torch.from_numpy(numbers))
     chances = (
         outputs.softmax(axis, dtype=torch.float32).movedim(axis, 1).reshape(count, n_classes, -1)
     )
@@ -79,8 +84,18 @@ def read_classes(outputs: Tensor, targets: Tensor, axis: int, ignore_index: int 
     impurity = (1 - torch.linalg.vector_norm(chances, dim=1, keepdim=True).square()) * counted
     uncertainty = impurity.sum(2) / counted.sum(2).clamp_min(1)
     delta = chances.mul_(counted).scatter_add_(1, classes.clamp_min(0), -counted).sum(2)
-    values = _packed(delta, uncertainty.clamp_min(0), outputs)
+    values = _packed(delta, uncertainty.clamp_min(0))
     return Reading(LOSSES[:1], values[:, None], classes[:, 0], beyond)
+
+
+def _read_plain_classes(outputs: Tensor, classes: Ints) -> Tensor:
+    """The commonest case in NumPy, whose small operations cost a fraction of torch's."""
+    chances = outputs.softmax(1, dtype=torch.float32).numpy()
+    values = np.empty((len(chances), 1, chances.shape[1] + 1), np.float32)
+    values[:, 0, :-1] = chances
+    values[np.arange(len(chances)), 0, classes] -= 1
+    values[:, 0, -1] = np.maximum(1 - np.einsum("ij,ij->i", chances, chances), 0)
+    return torch.from_numpy(values)
 
 
 def read_values(
@@ -115,13 +130,9 @@ def read_values(
         else:
             predicted, uncertainty = outputs, blank
         delta = ((predicted - wanted) * counted).reshape(count, -1)
-        slots.append(
-            _packed(
-                delta.clamp(-_HUGE, _HUGE),
-                uncertainty.clamp_min(0),
-                torch.hstack([outputs.reshape(count, -1), wanted.reshape(count, -1)]),
-            )
-        )
+        broken = ~delta.isfinite().all(1, keepdim=True)
+        values = _packed(delta.clamp(-_HUGE, _HUGE), uncertainty.clamp_min(0))
+        slots.append(values.masked_fill_(broken, torch.nan))
         if loss == "auto":
             slots[-1][:, -1].masked_fill_(refutes(name, wanted), REFUTED)
     return Reading(losses, torch.stack(slots, 1), targets)
@@ -136,16 +147,13 @@ def refutes(loss: str, targets: Tensor) -> Tensor:
     return wrong.reshape(len(targets), -1).any(1)
 
 
-def _packed(delta: Tensor, uncertainty: Tensor, must_be_finite: Tensor) -> Tensor:
+def _packed(delta: Tensor, uncertainty: Tensor) -> Tensor:
     delta = delta.float()
     if (width := delta.shape[1]) > MAX_WIDTH:  # a count sketch keeps inner products on average
         delta = pad(delta, (0, -width % MAX_WIDTH))
         signs = _signs(1 << (width - 1).bit_length(), delta.device)[: delta.shape[1]]
         delta = (delta * signs).view(len(delta), -1, MAX_WIDTH).sum(1)
-    values = torch.hstack([delta, uncertainty.float()])
-    rows = must_be_finite.reshape(len(values), -1)
-    whole = rows.amin(1, keepdim=True).isfinite() & rows.amax(1, keepdim=True).isfinite()
-    return values.masked_fill_(~whole, torch.nan)
+    return torch.hstack([delta, uncertainty.float()])
 
 
 @functools.lru_cache(maxsize=8)

@@ -84,13 +84,24 @@ def test_broken_epochs_half_precision_and_non_finite_outputs(labels):
     for _ in range(3):
         for step, rows in enumerate(DataLoader(range(240), batch_sampler=sampler, num_workers=1)):
             outputs = LOGITS[rows].bfloat16()
-            outputs[0, 0], outputs[1, 1] = torch.nan, -torch.inf
+            outputs[0, 0], outputs[1, 1] = torch.nan, torch.inf
             sampler.observe(outputs, Y[rows])
             expected[rows[2:]] = DELTA[rows[2:]]
             if step == 1:
                 break
     assert torch.allclose(sampler.state_dict()["residuals"], expected, atol=0.02, equal_nan=True)
     assert sorted(flat(sampler)) == list(range(240))
+
+
+@pytest.mark.parametrize("ignore_index", [None, 255])
+def test_a_class_masked_with_minus_infinity_is_a_class_of_no_chance(ignore_index):
+    sampler, logits = make(), LOGITS.clone()
+    logits[torch.arange(240), (Y + 1) % 3] = -torch.inf
+    for rows in sampler:
+        sampler.observe(logits[rows], Y[rows], ignore_index=ignore_index)
+    logits.requires_grad_()
+    torch.nn.functional.cross_entropy(logits, Y, reduction="sum").backward()
+    assert torch.allclose(sampler.state_dict()["residuals"], logits.grad, atol=1e-6)
 
 
 def test_indices_serve_any_order():
