@@ -119,7 +119,10 @@ def _read_all(source: Source, read: Reader, sample: Tensor, rows: int, on_device
                 f"The features hold NaN or infinity, first in row {span.start + int(bad[0])}. "
                 "Fill in or drop such rows"
             )
-        matrix[span] = (chunk - offset.to(chunk)).div_(unit).clamp_(-_FAR, _FAR)
+        if wide:
+            matrix[span] = (chunk - offset).div_(unit).clamp_(-_FAR, _FAR)
+        else:
+            torch.sub(chunk, offset.float(), out=matrix[span]).div_(unit).clamp_(-_FAR, _FAR)
     return Features(matrix, unit, digest.hex())
 
 

@@ -28,7 +28,7 @@ RANK = 1536  # of the kernel on the inputs alone
 _CLASS_RANK = 384  # within one class, more does not lower the gradient variance
 _PRODUCT_RANK = 768
 # With selection an epoch is short and most of the gain is the choice's, so time counts for more.
-_SELECTING_RANKS = {_CLASS_RANK: 128, _PRODUCT_RANK: 256, RANK: 256}
+_SELECTING_RANKS = {_CLASS_RANK: 96, _PRODUCT_RANK: 160, RANK: 256}
 _TARGET_RANK = 48
 _FACTOR_VALUES = 640 * 2**20  # 2.7 GB: past this, the default rank falls
 _PROBE_CLASSES = 16  # with more, the product factor has too few columns for each class

@@ -19,6 +19,7 @@ from .problem import Problem
 WIDTH = 256  # a linear assignment costs about width² per sample
 LOOKAHEAD = 15.0
 _NORM_JITTER = 0.02  # enough to give every epoch other stripes
+_DUAL_SPREADS = 1.5  # about how far under its mean a column's chosen cost lies
 _OCCUPANCY_CELLS = 2**26
 
 
@@ -73,10 +74,12 @@ def sweep(
 
 
 def _reduce(cost: Tensor) -> Floats:
-    """Drop what rows and columns have in common: same optimum, shorter augmenting paths."""
-    cost -= cost.mean(0)
-    cost -= cost.mean(1, keepdim=True)
-    return cost.cpu().numpy()
+    """Shift rows and columns towards their duals: same optimum, shorter augmenting paths."""
+    reduced: Floats = cost.cpu().numpy()
+    reduced -= reduced.mean(0)
+    reduced -= reduced.mean(1, keepdims=True)
+    reduced += _DUAL_SPREADS * np.sqrt(np.einsum("ij,ij->j", reduced, reduced) / len(reduced))
+    return reduced
 
 
 def _stripes(
