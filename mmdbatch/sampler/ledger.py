@@ -82,15 +82,11 @@ class Ledger:
         for loss, table in book["tables"].items():
             # Of a repeated sample the first copy counts. A broken one keeps its older residual.
             found = values[:, losses.index(loss)]
-            whole = np.flatnonzero(real & np.isfinite(found[:, 0]))
-            places, first = np.unique(rows[whole], return_index=True)
-            entries = np.zeros((len(places), table.shape[1]), np.float32)
-            entries[:, :width], entries[:, -1] = (
-                found[whole[first], :width],
-                found[whole[first], -1],
-            )
-            entries[entries[:, -1] == REFUTED, -1] = np.nan
-            table.numpy()[places] = entries
+            whole = np.flatnonzero(real & np.isfinite(found[:, 0]))[::-1]  # the last write stays
+            found, entries = found[whole], np.zeros((len(whole), table.shape[1]), np.float32)
+            entries[:, :width] = found[:, :width]
+            entries[:, -1] = np.where(found[:, -1] == REFUTED, np.nan, found[:, -1])
+            table.numpy()[rows[whole]] = entries
 
     def _widened(self, table: Tensor | None, width: int) -> Tensor:
         if table is None:

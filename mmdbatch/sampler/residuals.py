@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..data.samples import NotNumeric, as_tensor
+from ..support.arrays import Ints
 from ..support.devices import on
 from ..support.randomness import seeded
 
