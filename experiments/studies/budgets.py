@@ -17,6 +17,7 @@ from .runs import Run, as_config, runner
 
 Results = dict[str, dict[str, list[list[Record]]]]  # setting → method → seed → epoch
 _VALIDATION = 1 / 6
+_AXES = {"seconds": "seconds, with the sampler's set-up", "steps": "steps"}
 
 
 @dataclass
@@ -36,6 +37,7 @@ class Settings:
     processes: int = 1  # with more than one, each run gets one thread
     cpu_time: bool = False  # one thread for each run, timed by the CPU seconds that it uses
     only: list[str] = field(default_factory=list)  # names of settings, of methods, or both
+    against: str = "seconds"  # the plot's other axis, or "steps"
 
 
 def run(settings: Settings, store: Store) -> None:
@@ -65,6 +67,7 @@ def planned(settings: Settings) -> dict[str, dict[str, Run]]:
     """Every run, so that a mistake in the last does not wait for all the others."""
     if not (settings.seeds and settings.methods and settings.settings):
         raise ValueError("A study needs at least one seed, one method and one setting")
+    settings.against = check_name("axis", settings.against, _AXES)
     only = {check_name("part", n, [*settings.settings, *settings.methods]) for n in settings.only}
     methods = only & set(settings.methods) or set(settings.methods)
     plan = {
@@ -96,6 +99,10 @@ def _seconds(records: list[Record], settings: Settings) -> float:
     return sum(record[f"{part}_seconds"] for record in records for part in parts)
 
 
+def _steps(records: list[Record]) -> int:
+    return int(sum(record["steps"] for record in records))
+
+
 def _sampler_share(records: list[Record]) -> float:
     ours = sum(record["setup_seconds"] + record["sampler_seconds"] for record in records)
     return ours / (ours + sum(record["train_seconds"] for record in records))
@@ -113,7 +120,7 @@ def _table(results: Results, settings: Settings) -> str:
                     spread([100 * run[-1]["test_error"] for run in runs], 2),
                     spread([100 * run[-1]["test_class_error"] for run in runs], 2),
                     f"{np.mean([run[-1]['test_loss'] for run in runs]):.3f}",
-                    f"{sum(record['steps'] for record in runs[0]):,}",
+                    f"{_steps(runs[0]):,}",
                     f"{np.mean([_seconds(run, settings) for run in runs]):.1f}",
                     f"{np.mean([_sampler_share(run) for run in runs]):.0%}",
                     "" if None in headroom else f"{np.mean(np.array(headroom)):.2f}",
@@ -134,11 +141,12 @@ def _plot(results: Results, settings: Settings, store: Store) -> None:
             for runs in (runs for m, runs in by_method.items() if m.split(",")[0] == family):
                 errors = [100 * run[-1]["test_error"] for run in runs]
                 seconds = np.mean([_seconds(run, settings) for run in runs])
-                points.append((seconds, np.mean(errors), np.std(errors, ddof=len(runs) > 1)))
+                cost = seconds if settings.against == "seconds" else _steps(runs[0])
+                points.append((cost, np.mean(errors), np.std(errors, ddof=len(runs) > 1)))
             if points:
                 style = {"color": f"C{k}", "marker": "osD^v<>"[k % 7], "capsize": 2}
                 lines[family] = ax.errorbar(*zip(*sorted(points), strict=True), **style)
-        ax.set(xlabel="seconds, with the sampler's set-up", ylabel="test error, %", xlim=(0, None))
+        ax.set(xlabel=_AXES[settings.against], ylabel="test error, %", xlim=(0, None))
         ax.set_title(name, parse_math=False)
     labels = [name.replace("$", r"\$") for name in lines]
     figure.legend(list(lines.values()), labels, loc="outside lower center", ncols=4)
