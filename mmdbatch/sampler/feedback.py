@@ -14,13 +14,15 @@ from torch import Tensor
 from ..data.targets import Targets
 from ..support.arguments import check_int, check_name
 from ..support.arrays import Ints
-from ..support.devices import takes_threads
+from ..support.devices import fetched, takes_threads
 from ..support.ranks import Team
 from .attribution import Witness, began_late, cannot_tell, checked_indices
 from .epochs import Pass
 from .exchange import Exchange
 from .ledger import Ledger
 from .residuals import LOSSES, Reading, class_axes, read_classes, read_values, refutes
+
+Check = Callable[[Tensor], Any]
 
 
 class Feedback:
@@ -32,7 +34,7 @@ class Feedback:
     def __init__(self, n: int, labels: Targets, batch_size: int) -> None:
         self._n, self._witness, self._exchange = n, Witness(labels), Exchange(batch_size)
         self._labels = labels
-        self._checks: list[Callable[[], None]] = []  # those that would wait for the device
+        self._checks: list[tuple[Check, Tensor]] = []  # those that would wait for the device
         self._confirmed = False  # the labels have shown this epoch's calls to be in step
         self.live: dict[str, Any] = {
             "book": Ledger.empty(n, LOSSES).book,
@@ -89,7 +91,8 @@ class Feedback:
                 f"{self.live['classes']}. Make a new sampler for a new model head"
             )
         reading = read_classes(outputs, targets, axis, ignore_index)
-        self._check(partial(_check_classes, reading, outputs.shape[axis], ignore_index), outputs)
+        if reading.beyond is not None:
+            self._check(partial(_check_classes, outputs.shape[axis], ignore_index), reading.beyond)
         if len(axes) == 1:
             self.live["classes"], self.live["class_axis"] = outputs.shape[axis], axis
         return reading
@@ -115,28 +118,28 @@ class Feedback:
         ):
             return torch.from_numpy(check())
         rows: Tensor = indices.to(torch.int64, copy=True)
-        self._check(partial(checked_indices, rows, len(rows), self._n), rows)
+        self._check(partial(checked_indices, count=len(rows), n=self._n), rows)
         return rows
 
     def expected(self, rows: Ints, doubt: str | None, reading: Reading) -> Tensor:
         if reading.targets[0].numel() == self._witness.width:
             targets = reading.targets.reshape(len(rows), -1).to(torch.float32, copy=True)
-            self._check(partial(self._verify, rows, targets, doubt), targets)
+            self._check(partial(self._verify, rows, doubt), targets)
         elif doubt:
             raise cannot_tell(doubt)
         return torch.from_numpy(rows)
 
-    def _verify(self, rows: Ints, targets: Tensor, doubt: str | None) -> None:
-        if self._witness.confirms(rows, targets.cpu().numpy()):
+    def _verify(self, rows: Ints, doubt: str | None, targets: Tensor) -> None:
+        if self._witness.confirms(rows, targets.numpy()):
             self._confirmed = True
         elif doubt:
             raise cannot_tell(doubt)
 
-    def _check(self, check: Callable[[], Any], near: Tensor) -> None:
-        if near.is_cpu:
-            check()
+    def _check(self, check: Check, values: Tensor) -> None:
+        if values.is_cpu:
+            check(values)
         else:
-            self._checks.append(check)
+            self._checks.append((check, values))
 
     def record(self, rows: Tensor, reading: Reading, team: Team) -> None:
         if team.size == 1:
@@ -152,8 +155,9 @@ class Feedback:
         """Make the checks that were put off, and enter the steps unless one of them fails."""
         checks, self._checks = self._checks, []
         try:
-            for check in checks:
-                check()
+            host = fetched([values for _, values in checks])
+            for (check, _), values in zip(checks, host, strict=True):
+                check(values)
         except (RuntimeError, ValueError):
             self.live["book"]["pending"], self.live["frozen"] = [], None
             raise
@@ -203,11 +207,9 @@ class Feedback:
         self._checks = []
 
 
-def _check_classes(reading: Reading, n_classes: int, ignore_index: int | None) -> None:
+def _check_classes(n_classes: int, ignore_index: int | None, beyond: Tensor) -> None:
     """One value past the last class is the loss's ignore_index. Two cannot both be."""
-    if reading.beyond is None:
-        return
-    least, greatest = reading.beyond.tolist()
+    least, greatest = beyond.tolist()
     if greatest >= n_classes and (least != greatest or ignore_index is not None):
         raise ValueError(
             f"A target is {greatest}, but outputs has {n_classes} classes. Pass the logits and "

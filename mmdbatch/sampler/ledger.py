@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from ..planning.planner import Evidence
 from ..support.arrays import Floats, Ints
-from ..support.devices import CPU, group_sums
+from ..support.devices import CPU, fetched, group_sums
 from .residuals import REFUTED
 
 _entering = threading.RLock()  # a background solve and state_dict() can enter the same steps
@@ -56,9 +56,16 @@ class Ledger:
 
     def table(self) -> Tensor | None:
         with _entering:
-            for losses, rows, values, width in self.book["pending"]:
-                self._enter(losses, rows.cpu().numpy(), values.cpu().numpy(), int(width))
-            self.book["pending"].clear()
+            pending = self.book["pending"]
+            host = iter(
+                fetched([part for step in pending for part in step if torch.is_tensor(part)])
+            )
+            for step in pending:
+                losses, rows, values, width = (
+                    next(host) if torch.is_tensor(p) else p for p in step
+                )
+                self._enter(losses, rows.numpy(), values.numpy(), int(width))
+            pending.clear()
             table: Tensor | None = self.book["tables"].get(self.book["possible"][0])
             return table
 

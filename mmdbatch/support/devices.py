@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,9 +12,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .arrays import Ints
+from .arrays import Ints, spans
 
 CPU = torch.device("cpu")
+_BUNDLE = 512  # joining more would take much memory on the device
 _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu", "privateuseone")
 
 
@@ -29,6 +30,23 @@ def to_host(values: Any) -> NDArray[Any]:
     if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
         values = torch.stack(list(values))
     return np.asarray(values.detach().cpu() if isinstance(values, Tensor) else values)
+
+
+def fetched(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Many small tensors on the host, with one wait for each few hundred of a kind."""
+    kinds: dict[tuple[torch.device, torch.dtype], list[int]] = {}
+    for place, tensor in enumerate(tensors):
+        if not tensor.is_cpu:
+            kinds.setdefault((tensor.device, tensor.dtype), []).append(place)
+    found = list(tensors)
+    for places in kinds.values():
+        for bundle in (places[span] for span in spans(len(places), _BUNDLE)):
+            joined = torch.cat([tensors[place].reshape(-1) for place in bundle]).cpu()
+            for place, flat in zip(
+                bundle, joined.split([tensors[place].numel() for place in bundle]), strict=True
+            ):
+                found[place] = flat.view(tensors[place].shape)
+    return found
 
 
 def take(matrix: Tensor, rows: Ints) -> Tensor:

@@ -18,7 +18,9 @@ def test_a_wheel_runs_the_readme_example_outside_the_checkout(tmp_path):
     digits_as_mnist(tmp_path / "data")
     *shown, loss, location = run_python(["-c", script], tmp_path, path=site).stdout.splitlines()
     assert float(loss.split()[-1]) < 1.5 and location.startswith(str(site))
-    assert "\n".join(shown[:4]) in (ROOT / "README.md").read_text(encoding="utf-8")
+    assert len(shown) == 6 and "\n".join(shown[:4]) in (ROOT / "README.md").read_text(
+        encoding="utf-8"
+    )
 
 
 @pytest.mark.parametrize("page", ["reference", "feedback", "solvers"])

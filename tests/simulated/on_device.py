@@ -150,7 +150,8 @@ def test_a_failed_check_is_reported_late_and_records_nothing():
 def test_transfers_do_not_grow_with_the_number_of_stripes():
     counts = transfers(n=4200, batch_size=32)
     assert counts.pop("an epoch of observe()") == [0, 0]
-    assert np.sum(counts["set-up and the first solve"]) < 80 and np.sum(counts["a solve"]) < 40
+    assert np.sum(counts.pop("set-up and the first solve")) < 80
+    assert np.sum(counts["a solve"]) < 40 and np.sum(counts["a solve after it"]) < 50
 
 
 def test_the_training_command():
