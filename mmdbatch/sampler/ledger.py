@@ -57,13 +57,9 @@ class Ledger:
     def table(self) -> Tensor | None:
         with _entering:
             pending = self.book["pending"]
-            host = iter(
-                fetched([part for step in pending for part in step if torch.is_tensor(part)])
-            )
-            for step in pending:
-                losses, rows, values, width = (
-                    next(host) if torch.is_tensor(p) else p for p in step
-                )
+            host = iter(fetched([p for step in pending for p in step if isinstance(p, Tensor)]))
+            for losses, *parts in pending:
+                rows, values, width = (next(host) if isinstance(p, Tensor) else p for p in parts)
                 self._enter(losses, rows.numpy(), values.numpy(), int(width))
             pending.clear()
             table: Tensor | None = self.book["tables"].get(self.book["possible"][0])

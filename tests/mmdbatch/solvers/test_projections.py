@@ -105,5 +105,5 @@ def test_exact_y_step_solves_its_kkt_system(rank):
     hessian = np.kron((factor[0] @ factor[0].T).numpy() + beta * np.eye(6), np.eye(3))
     matrix, sums = constraints(quota)
     system = np.block([[hessian, matrix.T], [matrix, np.zeros((len(sums),) * 2)]])
-    expected = np.linalg.lstsq(system, np.append((beta * v - g).numpy(), sums))[0][:18]
+    expected = np.linalg.lstsq(system, np.append((beta * v - g).numpy(), sums), rcond=None)[0][:18]
     assert np.allclose(step.resolvent(v, beta).ravel(), expected, atol=1e-4)
