@@ -28,6 +28,12 @@ class Model(torch.nn.Linear):
 model, dataset = Model(5, 3), torch.utils.data.TensorDataset(x, y)
 devices, checkpoint = int(os.environ.get("WORLD_SIZE", 1)), None
 """
+# A gloo thread that is still releasing a collective's tensors aborts an exiting Python.
+EPILOGUE = """
+if torch.distributed.is_initialized():
+    torch.distributed.barrier()
+    torch.distributed.destroy_process_group()
+"""
 DICTS = 'dataset = [{"inputs": inputs, "labels": label} for inputs, label in dataset]\n'
 X = torch.column_stack([torch.arange(128) / 64, torch.tensor(blobs(128)[0]).float()])
 Y = torch.tensor(blobs(128)[1])
@@ -43,7 +49,7 @@ def released_recipe(name):
 
 def run_script(directory, script, processes=1, check=True):
     torch.save((X, Y), directory / "data.pt")
-    (directory / "script.py").write_text(PREAMBLE + script)
+    (directory / "script.py").write_text(PREAMBLE + script + EPILOGUE)
     return run_python(["script.py"], directory, processes, check)
 
 
