@@ -39,6 +39,9 @@ class Settings:
     only: list[str] = field(default_factory=list)  # names of settings, of methods, or both
     against: str = "seconds"  # the plot's other axis, or "steps"
 
+    def __post_init__(self) -> None:
+        self.against = check_name("axis", self.against, _AXES)
+
 
 def run(settings: Settings, store: Store) -> None:
     plan, notes = planned(settings), []
@@ -67,7 +70,6 @@ def planned(settings: Settings) -> dict[str, dict[str, Run]]:
     """Every run, so that a mistake in the last does not wait for all the others."""
     if not (settings.seeds and settings.methods and settings.settings):
         raise ValueError("A study needs at least one seed, one method and one setting")
-    settings.against = check_name("axis", settings.against, _AXES)
     only = {check_name("part", n, [*settings.settings, *settings.methods]) for n in settings.only}
     methods = only & set(settings.methods) or set(settings.methods)
     plan = {

@@ -252,8 +252,6 @@ for _ in range(2):
     for rows in loader:
         sampler.observe(x[rows, 1:4], y[rows], indices=rows)
 assert torch.allclose(sampler.state_dict()["residuals"], expected, atol=1e-6)
-dist.barrier()
-dist.destroy_process_group()
 print("all agreed")
 """
     assert run_script(tmp_path, script, 2).stdout.count("all agreed") == 2
