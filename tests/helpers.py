@@ -63,7 +63,8 @@ def code_block(page, heading=""):
     return re.search(r"```python\n(.*?)```", text[text.index(heading) :], re.DOTALL)[1]
 
 
-def run_python(arguments, cwd, processes=1, check=True, path=ROOT):
+def run_python(arguments, cwd, processes=1, check=True, path=ROOT, tidy=True):
+    """With `tidy=False`, a program on several processes must free its process group itself."""
     environment = {
         **os.environ,
         "PYTHONPATH": str(path),
@@ -80,6 +81,7 @@ def run_python(arguments, cwd, processes=1, check=True, path=ROOT):
             port = probe.getsockname()[1]
         launcher = ["-m", "torch.distributed.run", f"--nproc-per-node={processes}"]
         launcher += ["--master-addr=127.0.0.1", f"--master-port={port}"]
+        launcher += [str(ROOT / "tests" / "one_rank.py"), *["--tidy"] * tidy]
     if sys.platform == "linux":
         environment["GLOO_SOCKET_IFNAME"] = "lo"
     command = [sys.executable, *launcher, *map(str, arguments)]

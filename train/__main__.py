@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import os
 import sys
 from pathlib import Path
 
 import torch
 import torch.distributed as dist
+import torch.distributed.nn  # imported after the process group is made, it holds the group for good
 
 from mmdbatch.support.storage import Digest
 
@@ -47,7 +49,8 @@ def main(arguments: list[str] | None = None) -> None:
     if os.environ.get("RANK", "0") == "0":
         print(f"{len(records)} epochs are done. Results and checkpoint are in {config.out}")
     if dist.is_initialized():
-        dist.barrier()  # let gloo finish before Python exits
+        # gloo's threads end only once nothing holds the group, and can abort an exiting Python.
+        gc.collect()
         dist.destroy_process_group()
 
 

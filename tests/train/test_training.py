@@ -83,7 +83,8 @@ def test_an_image_folder(tmp_path, monkeypatch, preload):
 
 def test_torchrun(tmp_path):
     arguments = ["-m", "train", DIGITS, "out=run", "feedback=true", "epochs=3", "solver=sweep"]
-    assert run_python(arguments, tmp_path, processes=2).stdout.count("test error") == 3
+    done = run_python(arguments, tmp_path, processes=2, tidy=False)
+    assert done.stdout.count("test error") == 3
     results = json.loads((tmp_path / "run" / "results.json").read_text())
     assert results["config"]["processes"] == 2 and results["epochs"][-1]["test_error"] < 0.15
 

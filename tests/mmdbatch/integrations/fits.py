@@ -222,6 +222,4 @@ if __name__ == "__main__":
         folder = [tempfile.mkdtemp(dir=".")]
         dist.broadcast_object_list(folder)
         FITS[sys.argv[1]](folder[0], 2 * STEPS + 4, keep=0.5, accumulate=2, **options).check()
-    dist.barrier()
-    dist.destroy_process_group()
     print("exact")

@@ -28,12 +28,6 @@ class Model(torch.nn.Linear):
 model, dataset = Model(5, 3), torch.utils.data.TensorDataset(x, y)
 devices, checkpoint = int(os.environ.get("WORLD_SIZE", 1)), None
 """
-# A gloo thread that is still releasing a collective's tensors aborts an exiting Python.
-EPILOGUE = """
-if torch.distributed.is_initialized():
-    torch.distributed.barrier()
-    torch.distributed.destroy_process_group()
-"""
 DICTS = 'dataset = [{"inputs": inputs, "labels": label} for inputs, label in dataset]\n'
 X = torch.column_stack([torch.arange(128) / 64, torch.tensor(blobs(128)[0]).float()])
 Y = torch.tensor(blobs(128)[1])
@@ -47,10 +41,10 @@ def released_recipe(name):
     return recipe(name, "tests/released/v1/recipes.md")
 
 
-def run_script(directory, script, processes=1, check=True):
+def run_script(directory, script, processes=1, **options):
     torch.save((X, Y), directory / "data.pt")
-    (directory / "script.py").write_text(PREAMBLE + script + EPILOGUE)
-    return run_python(["script.py"], directory, processes, check)
+    (directory / "script.py").write_text(PREAMBLE + script)
+    return run_python(["script.py"], directory, processes, **options)
 
 
 def epochs_seen(directory, processes):
@@ -76,7 +70,8 @@ def expected_epochs(count):
     ],
 )
 def test_recipe(name, processes, tmp_path):
-    run_script(tmp_path, DICTS * name.startswith("Transformers") + recipe(name), processes)
+    script = DICTS * name.startswith("Transformers") + recipe(name)
+    run_script(tmp_path, script, processes, tidy="destroy_process_group" not in script)
     first, second = epochs_seen(tmp_path, processes)
     assert sorted(flat(first)) == sorted(flat(second)) == list(range(128))
     assert not as_sets(first) & as_sets(second)
