@@ -8,9 +8,7 @@ import os
 import sys
 from pathlib import Path
 
-import torch
 import torch.distributed as dist
-import torch.distributed.nn  # imported after the process group is made, it holds the group for good
 
 from mmdbatch.support.storage import Digest
 
@@ -55,6 +53,8 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _join_process_group(config: Config) -> None:
+    import torch.distributed.nn  # imported after the group is made, it would hold it for good
+
     on_gpus = torch.cuda.is_available() and config.device != "cpu"
     if on_gpus:
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
