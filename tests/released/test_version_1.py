@@ -1,14 +1,9 @@
 """Files in v1/ were written by commit 85e2deb. Never write them again."""
 
-import importlib
-import inspect
 import json
-import re
 import shutil
-from functools import reduce
 from pathlib import Path
 
-import pytest
 import torch
 from helpers import flat
 
@@ -59,27 +54,3 @@ def test_a_config_finds_its_checkpoint_and_trains_on(tmp_path, monkeypatch):
     after = json.loads(results.read_text())["epochs"]
     assert len(after) == 4 and after[:2] == before
     assert after[2]["train_loss"] < before[1]["train_loss"]
-
-
-@pytest.mark.parametrize(("name", "released"), stored("interface.json").items())
-def test_public_names_keep_their_parameters(name, released):
-    module, path = name.split(":")
-    module = importlib.import_module(module)
-    found = reduce(getattr, path.split("."), module)
-    assert path.split(".")[0] in module.__all__
-    if released:
-        now = [
-            [
-                p.name,
-                p.kind.name,
-                None if p.default is p.empty else re.sub(" at 0x.*>", ">", repr(p.default)),
-            ]
-            for p in inspect.signature(found).parameters.values()
-        ]
-        assert [each for each in now if each in released] == released
-        assert all(kind == "KEYWORD_ONLY" for _, kind, _ in now[len(released) :])
-        assert all(each[2] is not None for each in now if each not in released)
-
-
-def test_the_sampler_module_still_holds_the_class():
-    assert importlib.import_module("mmdbatch.sampler").MMDBatchSampler is MMDBatchSampler

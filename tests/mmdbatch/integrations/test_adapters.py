@@ -1,11 +1,9 @@
 """The adapters, against the real libraries."""
 
-from pathlib import Path
-
 import pytest
 import torch
 from fits import FITS, STEPS, AccelerateFit, LightningFit, Model, TransformersFit
-from helpers import run_python
+from helpers import ROOT, run_python
 from torch.utils.data import DataLoader
 
 from mmdbatch.integrations import MMDBatchSampler, for_accelerate, for_lightning, for_transformers
@@ -25,7 +23,7 @@ def test_a_killed_run_resumes_batch_for_batch(framework, workers, when, feedback
 
 @pytest.mark.parametrize("framework", FITS)
 def test_on_two_processes_with_gradient_accumulation(framework, tmp_path):
-    script = Path(__file__).with_name("fits.py")
+    script = ROOT / "tests" / "fits.py"
     assert run_python([script, framework], tmp_path, processes=2).stdout.count("exact") == 2
 
 

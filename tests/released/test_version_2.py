@@ -1,0 +1,63 @@
+"""Files in v2/ were written by commit 72c0dc2. Never write them again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from fits import STEPS
+from helpers import flat
+from runs_of_version_2 import CHECKPOINT_STEP, CHECKPOINTS, STATES, fit, make, steps
+
+from mmdbatch.support.storage import Digest
+
+V2 = Path(__file__).parent / "v2"
+BATCHES = json.loads((V2 / "batches.json").read_text())
+
+
+@pytest.fixture(autouse=True)
+def same_arithmetic():
+    """New solves repeat bit for bit only where torch rounds as it did when the files were made."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    points = torch.sin(torch.arange(4800.0)).view(120, 40) ** 3
+    found = Digest(torch.linalg.eigh((points @ points.T).exp())[1], points.softmax(1))
+    yield found.hex().startswith("85479ef6712206f2")
+    torch.set_num_threads(threads)
+
+
+@pytest.mark.parametrize("name", STATES)
+def test_a_state_resumes(name, same_arithmetic):
+    (options, done), whole = STATES[name], BATCHES[name]
+    path = V2 / f"{name.replace(',', '').replace(' ', '-')}.pt"
+    sampler, saved = make(**options), torch.load(path, weights_only=True)
+    sampler.load_state_dict(saved)
+    torch.testing.assert_close(
+        sampler.state_dict()["residuals"], saved["residuals"], rtol=0, atol=0, equal_nan=True
+    )
+    rest, in_this_epoch = list(steps(sampler)), -done % 8
+    assert len(rest) == len(whole) - done
+    assert rest[:in_this_epoch] == whole[done:][:in_this_epoch]
+    if same_arithmetic:
+        assert rest == whole[done:]
+
+
+@pytest.mark.parametrize("name", ["mid-epoch", "background, solve pending", "refreshed, mid-epoch"])
+def test_an_ordinary_run_gives_the_released_batches(name, same_arithmetic):
+    if not same_arithmetic:
+        pytest.skip("torch rounds differently here")
+    assert list(steps(make(**STATES[name][0]))) == BATCHES[name]
+
+
+@pytest.mark.filterwarnings("error:.*sampler")
+@pytest.mark.parametrize("framework", CHECKPOINTS)
+def test_an_adapters_checkpoint_resumes(framework, tmp_path, same_arithmetic):
+    shutil.copytree(V2 / framework, tmp_path, dirs_exist_ok=True)
+    run, expected = fit(framework, tmp_path), BATCHES[framework][CHECKPOINT_STEP:]
+    rest, in_this_epoch = run.batches(resume=True), -CHECKPOINT_STEP % STEPS
+    assert len(rest) == len(expected) and rest[:in_this_epoch] == expected[:in_this_epoch]
+    assert len(set(flat(rest[in_this_epoch:]))) == len(flat(expected[in_this_epoch:]))
+    assert run.last_sampler.headroom is not None
+    if same_arithmetic:
+        assert rest == expected
