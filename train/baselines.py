@@ -103,12 +103,15 @@ class LossPruner(_Baseline, ABC):
         self._waiting = state["waiting"].numpy()
 
 
+@dataclass
 class InfoBatch(LossPruner):
-    """Qin et al., ICLR 2024: drop half the samples under the mean loss, and double the others'.
+    """Qin et al., ICLR 2024: drop the share `prune` of the samples under the mean loss.
 
-    The last eighth of training uses every sample.
+    The loss of the others under the mean is scaled up to make up for them. The last eighth of
+    training uses every sample.
     """
 
+    prune: float = 0.5
     _ANNEAL_FROM = 7 / 8
 
     def _round(self, rng: np.random.Generator, done: float) -> tuple[Ints, Floats]:
@@ -116,8 +119,8 @@ class InfoBatch(LossPruner):
         if done >= self._ANNEAL_FROM or not seen.any():
             return np.arange(self.n), weights
         easy = rng.permutation(np.flatnonzero(self.losses < self.losses[seen].mean()))
-        weights[easy] = 2
-        chosen = np.delete(np.arange(self.n), easy[: len(easy) // 2])
+        weights[easy] = 1 / (1 - self.prune)
+        chosen = np.delete(np.arange(self.n), easy[: int(self.prune * len(easy))])
         until_annealing = (self._ANNEAL_FROM - done) * self.epochs * self.size
         return rng.permutation(chosen)[: int(until_annealing) + 1], weights
 

@@ -10,9 +10,21 @@ from mmdbatch.support.arguments import check_int, check_name, check_positive, ch
 
 from .toml_files import build
 
+IMAGES = ("digits", "mnist", "mnist-hard", "cifar10", "folder")
+TABLES = ("covertype", "casp", "adult", "letter", "photo")
+TEXTS = ("clinc150", "shakespeare")
+_DATASETS_OF_MODEL = {
+    **dict.fromkeys(["mlp", "cnn", "cnn-small", "cnn-medium", "cnn-large"], IMAGES),
+    **dict.fromkeys(["resnet18", "resnet18-cifar"], IMAGES),
+    "table-mlp": TABLES,
+    "fourier-mlp": ("photo",),
+    "bag-of-words": ("clinc150",),
+    "lstm": ("shakespeare",),
+}
 _CHOICES = {
-    "dataset": ("digits", "mnist", "mnist-hard", "cifar10", "folder"),
-    "model": ("mlp", "cnn", "cnn-small", "cnn-medium", "cnn-large", "resnet18", "resnet18-cifar"),
+    "dataset": (*IMAGES, *TABLES, *TEXTS),
+    "model": tuple(_DATASETS_OF_MODEL),
+    "precision": ("float32", "bfloat16"),
     "optimizer": ("sgd", "wsgd", "wmsgd", "nesterov", "adam", "adamw"),
     "schedule": ("constant", "cosine", "one-cycle", "step"),
     "sampler": ("shuffle", "stratified", "mmd", "infobatch", "orderdp"),
@@ -21,10 +33,13 @@ _CHOICES = {
 }
 _LEAST = {"epochs": 1, "batch_size": 1, "refresh_every": 1, "image_size": 8, "long_tail": 1}
 _COUNTS = ("seed", "limit", "workers", "variance_batches", "shift", "cutout", "measure_every")
-_FRACTIONS = ("label_smoothing", "label_noise", "validation")
+_FRACTIONS = ("label_smoothing", "label_noise", "validation", "prune")
 _FREE = ("root", "download", "device", "workers", "cache_dir", "out", "measure_every")
 # Left out of the identity while at their defaults, so that version-1 runs keep their names.
-_OPTIONAL = ("keep", "schedule", "weight_decay", "shift", "cutout", "long_tail", *_FRACTIONS)
+_OPTIONAL = (
+    *("keep", "schedule", "weight_decay", "shift", "cutout", "long_tail", "precision"),
+    *_FRACTIONS,
+)
 SAMPLER_KEYS = ("sampler", "solver", "features", "labels", "kernel", "feedback", "refresh_every")
 
 
@@ -67,6 +82,8 @@ class Config:
     long_tail: int = 1
     validation: float = 0.0
     measure_every: int = 1
+    precision: str = "float32"
+    prune: float = 0.5
 
     def __post_init__(self) -> None:
         for key, known in _CHOICES.items():
@@ -80,6 +97,7 @@ class Config:
         check_share("keep", self.keep)
         if self.shift and not self.augment:
             raise ValueError(f"shift={self.shift} does nothing without augment=true")
+        self._check_task()
         self.kernel, self.device = Kernel(self.kernel).name, self.device.strip().lower()
         for phase in self.phase:
             for key in phase:
@@ -87,6 +105,21 @@ class Config:
             first = check_int("A phase's first", phase.get("first", 1), 1)
             check_int("A phase's last", phase.get("last", first), first)
             self.at(first)
+
+    def _check_task(self) -> None:
+        fitting = [model for model, sets in _DATASETS_OF_MODEL.items() if self.dataset in sets]
+        if self.model not in fitting:
+            raise ValueError(
+                f"model={self.model} cannot read {self.dataset}. Choose from: {', '.join(fitting)}"
+            )
+        if self.dataset not in IMAGES and (self.augment or self.cutout):
+            raise ValueError(f"augment and cutout are for images, not for {self.dataset}")
+        by_class = self.long_tail > 1 or self.sampler == "stratified" or self.label_smoothing
+        if by_class and self.dataset in ("casp", "photo", "shakespeare"):
+            raise ValueError(
+                f"{self.dataset} has no class for each sample, so leave out long_tail, "
+                "label_smoothing and sampler=stratified"
+            )
 
     def at(self, epoch: int) -> Config:
         """The settings in this epoch, counted from 1. Where phases overlap, the later one wins."""

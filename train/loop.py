@@ -9,8 +9,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
-from torch.nn.functional import cross_entropy
+from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from mmdbatch import MMDBatchSampler, gradient_variance
@@ -23,7 +24,7 @@ from .baselines import LossPruner, RandomSampler
 from .config import SAMPLER_KEYS, Config
 from .data import load
 from .loading import augmented, make_loader
-from .metrics import Record, measure
+from .metrics import Record, measure, sample_losses
 from .models import make_model
 from .optimizers import make_optimizer, rate_factor
 from .samplers import AnySampler, make_sampler
@@ -53,9 +54,10 @@ class _Run:
         if wanted == "auto":
             wanted = "cuda" if torch.cuda.is_available() else "cpu"
         self.device = as_device(wanted) or torch.device("cpu")
-        self.data = load(config)
+        self.data = data = load(config)
         torch.manual_seed(config.seed)
-        self.model = make_model(config.model, self.data.shape, self.data.n_classes).to(self.device)
+        self.model = make_model(config.model, data.shape, data.n_outputs, data.vocabulary)
+        self.model.to(self.device)
         self.optimizer = make_optimizer(
             config.optimizer, self.model.parameters(), config.lr, config.weight_decay
         )
@@ -81,7 +83,8 @@ class _Run:
                 sampler.set_features(self.model.embed)
             sampler.set_epoch(number - 1)
         record = {"epoch": number, "steps": len(sampler), **self._variance(config, sampler, number)}
-        record["train_loss"], batches = self._steps(config, number, sampler)
+        losses, batches = self._steps(config, number, sampler)
+        record |= losses
         record |= {f"{part}_seconds": seconds for part, seconds in self._seconds.items()}
         if isinstance(sampler, MMDBatchSampler) and sampler.headroom is not None:
             record["headroom"] = sampler.headroom
@@ -92,36 +95,45 @@ class _Run:
 
     def _steps(
         self, config: Config, number: int, sampler: AnySampler
-    ) -> tuple[float, list[list[int]]]:
-        """Train for an epoch. Returns the mean loss, and the batches."""
-        rng, batches = seeded(config.seed, number, self.team.rank), []
-        total = torch.zeros(2, device=self.device)
+    ) -> tuple[Record, list[list[int]]]:
+        """Train for an epoch. Returns its mean, first and highest loss, and its batches."""
+        rng, batches, step_losses = seeded(config.seed, number, self.team.rank), [], []
         with self._timing("sampler"):  # the first batch waits for the solve
             order = sampler if config.ordered else _reordered(list(sampler), config.seed, number)
             loader = iter(make_loader(self.data.train, order, config.workers))
             first = list(itertools.islice(loader, 1))
         with self._timing("train"):
-            for step, (images, labels, rows) in enumerate(itertools.chain(first, loader)):
+            for step, (inputs, labels, rows) in enumerate(itertools.chain(first, loader)):
                 done = (number - 1 + (step + 0.5) / len(sampler)) / config.epochs
                 for group in self.optimizer.param_groups:
                     group["lr"] = config.lr * rate_factor(config.schedule, done)
-                outputs = self.network(augmented(images, config, rng).to(self.device))
-                labels, smoothing = labels.to(self.device), config.label_smoothing
-                losses = cross_entropy(outputs, labels, reduction="none", label_smoothing=smoothing)
-                pruning = isinstance(sampler, LossPruner) and sampler
+                outputs = self._forward(augmented(inputs, config, rng).to(self.device))
+                labels = labels.to(self.device)
+                losses = sample_losses(outputs, labels, config.label_smoothing)
+                loss = losses.mean()
                 self.optimizer.zero_grad()
-                (pruning.mean_loss(losses, rows) if pruning else losses.mean()).backward()
+                if isinstance(sampler, LossPruner):
+                    sampler.mean_loss(losses, rows).backward()
+                else:
+                    loss.backward()
                 self.optimizer.step()
-                total[0] += losses.detach().sum()
-                total[1] += len(rows)
+                step_losses.append(loss.detach())
                 batches.append(rows)
                 if isinstance(sampler, MMDBatchSampler) and (config.feedback or config.keep < 1):
                     started = time.perf_counter()
                     sampler.observe(outputs, labels, indices=None if config.ordered else rows)
                     observing = time.perf_counter() - started
                     self._seconds.update({"sampler": observing, "train": -observing})
-            total = self.team.sum(total)
-            return float(total[0] / total[1]), batches
+            means = (self.team.sum(torch.stack(step_losses)) / self.team.size).cpu().numpy()
+        mean = np.average(means, weights=[len(rows) for rows in batches])
+        found = {"train_loss": mean, "first_loss": means[0], "peak_loss": means.max()}
+        return {name: float(value) for name, value in found.items()}, batches
+
+    def _forward(self, inputs: Tensor) -> Tensor:
+        if self.config.precision == "float32":
+            return self.network(inputs)
+        with torch.autocast(self.device.type, torch.bfloat16):
+            return self.network(inputs).float()
 
     @contextmanager
     def _timing(self, part: str) -> Iterator[None]:
@@ -136,7 +148,7 @@ class _Run:
             return {}
         count = config.variance_batches
         found = gradient_variance(
-            self.model, cross_entropy, self.data.train, sampler, max_batches=count, seed=config.seed
+            self.model, sample_losses, self.data.train, sampler, max_batches=count, seed=config.seed
         )
         return {"gradient_variance": found.ratio}
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
-from torch.nn.functional import cross_entropy
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy, mse_loss
 from torch.utils.data import BatchSampler, Subset
 
 from mmdbatch import mmd_ratio
@@ -34,9 +34,20 @@ def measure(model: nn.Module, data: Data, config: Config, batches: list[list[int
     return record | {"mmd_ratio": sampled_ratio(data.train, batches, seeded(0), **options)}
 
 
+def sample_losses(outputs: Tensor, targets: Tensor, smoothing: float = 0.0) -> Tensor:
+    """Each sample's mean squared error if its targets are real, and else its cross-entropy."""
+    if targets.is_floating_point():
+        return mse_loss(outputs, targets, reduction="none").mean(1)
+    losses = cross_entropy(outputs, targets, reduction="none", label_smoothing=smoothing)
+    return losses if losses.ndim == 1 else losses.mean(1)
+
+
 @torch.no_grad()
 def evaluate(model: nn.Module, dataset: Any, workers: int = 0) -> Record:
-    """The mean loss, the error, and the mean of the classes' errors."""
+    """The mean loss, the error, and the mean of the classes' errors.
+
+    A regression's targets have unit spread, and its error is the root of its loss.
+    """
     device, in_order = (
         next(model.parameters()).device,
         BatchSampler(range(len(dataset)), 500, False),
@@ -45,9 +56,12 @@ def evaluate(model: nn.Module, dataset: Any, workers: int = 0) -> Record:
     steps = [(model(x.to(device)).cpu(), y) for x, y, _ in make_loader(dataset, in_order, workers)]
     model.train()
     outputs, labels = map(torch.cat, zip(*steps, strict=True))
-    wrong = (outputs.argmax(1) != labels).float()
+    loss = float(sample_losses(outputs, labels).mean())
+    if labels.is_floating_point():
+        return {"loss": loss, "error": loss**0.5}
+    wrong, labels = (outputs.argmax(1) != labels).float().ravel(), labels.ravel()
     return {
-        "loss": float(cross_entropy(outputs, labels)),
+        "loss": loss,
         "error": float(wrong.mean()),
         "class_error": float((labels.bincount(wrong) / labels.bincount()).nanmean()),
     }

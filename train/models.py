@@ -13,23 +13,80 @@ _CONVOLUTIONS = {
     "cnn-medium": [(32, 2), (64, 1), (128, 2), (128, 2)],
     "cnn-large": [(32, 1), (64, 2), (64, 1), (128, 2), (128, 1), (256, 2)],
 }
+_FREQUENCIES, _FREQUENCY_SPREAD = 64, 10.0  # in cycles across the picture
 
 
-class Classifier(nn.Module):
+class Network(nn.Module):
+    """A body that embeds each sample, and a linear head."""
+
+    def __init__(self, body: nn.Module, width: int, n_outputs: int) -> None:
+        super().__init__()
+        self.body, self.head = body, nn.Linear(width, n_outputs)
+
+    def embed(self, inputs: Tensor) -> Tensor:
+        return self.body(inputs)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.head(self.embed(inputs))
+
+
+class Classifier(Network):
     """Takes uint8 images. Grey ones are scaled to [0, 1], and colour ones to [−1, 1]."""
 
-    def __init__(self, body: nn.Module, width: int, n_classes: int) -> None:
+    def embed(self, inputs: Tensor) -> Tensor:
+        return self.body(inputs / 255 if inputs.shape[1] == 1 else inputs / 127.5 - 1)
+
+
+class _CharacterModel(Network):
+    """Predicts each next character. Its outputs are samples × characters × places."""
+
+    def __init__(self, alphabet: int) -> None:
+        super().__init__(nn.Embedding(alphabet, 32), 96, alphabet)
+        self.lstm, self.norm = nn.LSTM(32, 96, batch_first=True), nn.LayerNorm(96)
+
+    def _states(self, inputs: Tensor) -> Tensor:
+        return self.norm(self.lstm(self.body(inputs))[0])
+
+    def embed(self, inputs: Tensor) -> Tensor:
+        return self._states(inputs).mean(1)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.head(self._states(inputs)).mT
+
+
+class _FourierFeatures(nn.Module):
+    """Waves of random frequency (Tancik et al., 2020), without which an MLP learns only a blur."""
+
+    frequencies: Tensor
+
+    def __init__(self) -> None:
         super().__init__()
-        self.body, self.head = body, nn.Linear(width, n_classes)
+        self.register_buffer("frequencies", _FREQUENCY_SPREAD * torch.randn(2, _FREQUENCIES))
 
-    def embed(self, images: Tensor) -> Tensor:
-        return self.body(images / 255 if images.shape[1] == 1 else images / 127.5 - 1)
-
-    def forward(self, images: Tensor) -> Tensor:
-        return self.head(self.embed(images))
+    def forward(self, places: Tensor) -> Tensor:
+        angles = 2 * math.pi * places @ self.frequencies
+        return torch.hstack([angles.sin(), angles.cos()])
 
 
-def make_model(name: str, shape: tuple[int, ...], n_classes: int) -> Classifier:
+def make_model(name: str, shape: tuple[int, ...], n_outputs: int, vocabulary: int = 0) -> Network:
+    if name == "table-mlp":
+        return Network(nn.Sequential(*_dense(shape[0], 256), *_dense(256, 256)), 256, n_outputs)
+    if name == "fourier-mlp":
+        layers = [_FourierFeatures(), *_dense(2 * _FREQUENCIES, 256), *_dense(256, 256)]
+        return Network(nn.Sequential(*layers), 256, n_outputs)
+    if name == "bag-of-words":
+        words = nn.EmbeddingBag(vocabulary, 64, padding_idx=0)
+        return Network(nn.Sequential(words, *_dense(64, 256)), 256, n_outputs)
+    if name == "lstm":
+        return _CharacterModel(vocabulary)
+    return _image_model(name, shape, n_outputs)
+
+
+def _dense(inputs: int, outputs: int) -> list[nn.Module]:
+    return [nn.Linear(inputs, outputs), nn.LayerNorm(outputs), nn.ReLU()]
+
+
+def _image_model(name: str, shape: tuple[int, ...], n_classes: int) -> Classifier:
     channels, height, width = shape
     if name == "mlp":
         body = nn.Sequential(nn.Flatten(), nn.Linear(math.prod(shape), 256), nn.ReLU())

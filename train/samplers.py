@@ -10,14 +10,16 @@ from mmdbatch import MMDBatchSampler
 from mmdbatch.support.ranks import Team
 
 from .baselines import InfoBatch, LossPruner, OrderDP, RandomSampler
-from .config import Config
+from .config import TEXTS, Config
 from .data import labels_of
 
 AnySampler = MMDBatchSampler | RandomSampler | LossPruner
 
 
 def input_features(config: Config) -> str:
-    return "auto" if config.features == "embedding" else config.features
+    if config.features not in ("auto", "embedding"):
+        return config.features
+    return "tokens" if config.dataset in TEXTS else "auto"
 
 
 def make_sampler(
@@ -50,5 +52,6 @@ def make_sampler(
         return RandomSampler(n, size, batch_size, config.seed, 0, classes, team.size, team.rank)
     if team.size > 1:
         raise ValueError(f"sampler={config.sampler} runs in one process. Start it without torchrun")
-    rule = InfoBatch if config.sampler == "infobatch" else OrderDP
-    return rule(n, size, batch_size, config.seed, epochs=config.epochs)
+    if config.sampler == "infobatch":
+        return InfoBatch(n, size, batch_size, config.seed, epochs=config.epochs, prune=config.prune)
+    return OrderDP(n, size, batch_size, config.seed, epochs=config.epochs)

@@ -19,19 +19,25 @@ CONFIG_VERSION = 1
 T = TypeVar("T")
 
 
-def read_toml(path: Path, overrides: Iterable[str] = ()) -> dict[str, Any]:
-    """Each override is `key=value` or `table.key=value`. Keys may be in any letter case."""
+def decoded(raw: bytes, path: Path) -> str:
+    """UTF-8, or UTF-16 with a byte-order mark, with any line ends."""
     try:
-        raw = path.read_bytes()
         wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         text = raw.decode("utf-16" if wide else "utf-8-sig")
         if "\0" in text:
             raise UnicodeError("it holds NUL characters")
-        table = _lower_keys(tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n")))
-    except OSError as error:
-        raise ValueError(f"Cannot read the config {path}: {error.strerror}") from error
     except UnicodeError as error:
         raise ValueError(f"{path} is not UTF-8 text ({error}). Save it as UTF-8") from error
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_toml(path: Path, overrides: Iterable[str] = ()) -> dict[str, Any]:
+    """Each override is `key=value` or `table.key=value`. Keys may be in any letter case."""
+    try:
+        text = decoded(path.read_bytes(), path)
+        table = _lower_keys(tomllib.loads(text))
+    except OSError as error:
+        raise ValueError(f"Cannot read the config {path}: {error.strerror}") from error
     except tomllib.TOMLDecodeError as error:
         place = re.search(r"line (\d+)", str(error))
         # Escaped, so that a no-break space or a curly quote shows.

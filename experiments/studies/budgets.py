@@ -51,11 +51,10 @@ def run(settings: Settings, store: Store) -> None:
                 first = _run_of(settings, name, _methods_of(settings, name)[0])
                 tuning: dict[str, Any] = {"seed": settings.seeds[0], "validation": _VALIDATION}
                 trials = train_all([Run(replace(first.config, lr=lr, **tuning)) for lr in grid])
-                errors = [records[-1]["validation_error"] for records in trials]
+                best, tried = best_rate(grid, trials)
                 for each in methods.values():
-                    each.config.lr = grid[int(np.argmin(errors))]
-                tried = (f"{lr:g}: {error:.2%}" for lr, error in zip(grid, errors, strict=True))
-                notes.append([name, ", ".join(tried)])
+                    each.config.lr = best
+                notes.append([name, tried])
         results: Results = {}
         for name, methods in plan.items():
             # Seed by seed, so that a machine whose speed drifts favours no method.
@@ -64,6 +63,22 @@ def run(settings: Settings, store: Store) -> None:
     rates = [table(["setting", "validation error at each rate"], notes)] if notes else []
     store.write_table(settings.title, _table(results, settings), *rates)
     _plot(results, settings, store)
+
+
+def best_rate(grid: list[float], trials: list[list[Record]]) -> tuple[float, str]:
+    """The rate of least validation error, where a run that diverges loses to any that does not."""
+    verdicts = [
+        (_diverged(records), float(np.nan_to_num(records[-1]["validation_error"], nan=np.inf)), lr)
+        for lr, records in zip(grid, trials, strict=True)
+    ]
+    tried = (f"{lr:g}: {error:.2%}{' (diverged)' if lost else ''}" for lost, error, lr in verdicts)
+    return min(verdicts)[2], ", ".join(tried)
+
+
+def _diverged(records: list[Record]) -> bool:
+    """Whether the loss of some step was NaN, or over twice that of the first."""
+    limit = 2 * records[0].get("first_loss", np.inf)  # older results lack both figures
+    return not all(record.get("peak_loss", 0) <= limit for record in records)
 
 
 def planned(settings: Settings) -> dict[str, dict[str, Run]]:
@@ -110,6 +125,11 @@ def _sampler_share(records: list[Record]) -> float:
     return ours / (ours + sum(record["train_seconds"] for record in records))
 
 
+def _class_error(runs: list[list[Record]]) -> str:
+    errors = [100 * run[-1]["test_class_error"] for run in runs if "test_class_error" in run[-1]]
+    return spread(errors, 2) if errors else ""
+
+
 def _table(results: Results, settings: Settings) -> str:
     rows = []
     for name, by_method in results.items():
@@ -120,7 +140,7 @@ def _table(results: Results, settings: Settings) -> str:
                     name,
                     method,
                     spread([100 * run[-1]["test_error"] for run in runs], 2),
-                    spread([100 * run[-1]["test_class_error"] for run in runs], 2),
+                    _class_error(runs),
                     f"{np.mean([run[-1]['test_loss'] for run in runs]):.3f}",
                     f"{_steps(runs[0]):,}",
                     f"{np.mean([_seconds(run, settings) for run in runs]):.1f}",

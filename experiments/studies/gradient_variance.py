@@ -66,10 +66,10 @@ def _trained(config: Config) -> tuple[nn.Module, Tensor, Tensor]:
     """The model, and each sample's label and outputs as the last epoch saw them."""
     data, rng = load(config), seeded(config.seed)
     torch.manual_seed(config.seed)
-    model = make_model(config.model, data.shape, data.n_classes)
+    model = make_model(config.model, data.shape, data.n_outputs)
     optimizer = make_optimizer(config.optimizer, model.parameters(), config.lr)
     n = len(data.train)
-    seen, targets = torch.zeros(n, data.n_classes), torch.zeros(n, dtype=torch.long)
+    seen, targets = torch.zeros(n, data.n_outputs), torch.zeros(n, dtype=torch.long)
     for _ in range(config.epochs):
         batches = [
             rows.tolist() for rows in torch.from_numpy(rng.permutation(n)).split(config.batch_size)

@@ -1,98 +1,31 @@
-"""The data sets, as uint8 images with class numbers."""
+"""Image sets, as uint8 images with class numbers."""
 
 from __future__ import annotations
 
 import functools
-import math
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
-from torch.utils.data import Subset, TensorDataset
+from torch.utils.data import TensorDataset
 
 from mmdbatch.support.randomness import seeded
 
-from .config import Config
+from .splits import Data, hold_out
 
 _PRELOAD_BYTES = 2**30
 
 
-@dataclass(frozen=True)
-class Data:
-    train: Any  # unaugmented: augmentation is applied to each batch
-    test: Any
-    n_classes: int
-    validation: Any = None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self.train[0][0].shape)
-
-
-def load(config: Config) -> Data:
-    """The validation split is held out first, so it keeps its true labels and class shares."""
-    data = _load(config.dataset, config.root, config.download, config.image_size, config.limit)
-    train, validation = data.train, None
-    if config.validation:
-        train, validation = _hold_out(train, int(config.validation * len(train)), seeded(1))
-    if config.long_tail > 1:
-        train = _subset(train, _long_tail(labels_of(train), data.n_classes, config.long_tail))
-    if config.label_noise:
-        labels, rng = labels_of(train), seeded(2)
-        drawn = rng.integers(data.n_classes, size=len(labels))
-        noisy = np.where(rng.random(len(labels)) < config.label_noise, drawn, labels)
-        train = _relabelled(train, torch.from_numpy(noisy))
-    return Data(train, data.test, data.n_classes, validation)
-
-
-def labels_of(dataset: Any) -> NDArray[np.int64]:
-    if isinstance(dataset, Subset):
-        return labels_of(dataset.dataset)[list(dataset.indices)]
-    return np.asarray(dataset.tensors[1] if isinstance(dataset, TensorDataset) else dataset.targets)
-
-
-def _long_tail(labels: NDArray[np.int64], n_classes: int, ratio: int) -> NDArray[np.int64]:
-    """Rows in which the classes shrink geometrically, the last to 1/`ratio` of the first."""
-    line = seeded(3).permutation(len(labels))
-    sizes = np.geomspace(1, 1 / ratio, n_classes) * len(labels) / n_classes
-    return np.concatenate([line[labels[line] == c][: math.ceil(n)] for c, n in enumerate(sizes)])
-
-
-@dataclass
-class _Relabelled:
-    images: Any
-    targets: Tensor
-
-    def __len__(self) -> int:
-        return len(self.targets)
-
-    def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
-        return self.images[index][0], self.targets[index]
-
-
-def _relabelled(dataset: Any, labels: Tensor) -> Any:
-    in_memory = isinstance(dataset, TensorDataset)
-    return TensorDataset(dataset.tensors[0], labels) if in_memory else _Relabelled(dataset, labels)
-
-
-@functools.lru_cache(maxsize=4)
-def _load(name: str, root: str, download: bool, size: int, limit: int) -> Data:
-    if limit:
-        whole = _load(name, root, download, size, 0)
-        train = _subset(whole.train, seeded(0).permutation(len(whole.train))[:limit])
-        return Data(train, whole.test, whole.n_classes)
-    directory = Path(root).expanduser()
+def load_images(name: str, directory: Path, download: bool, size: int) -> Data:
     if name == "digits":
         from sklearn.datasets import load_digits
 
         digits = load_digits()
         images = torch.from_numpy(digits.images[:, None] * 255 / 16).round().byte()
-        return Data(*_hold_out(TensorDataset(images, torch.from_numpy(digits.target))), 10)
+        return Data(*hold_out(TensorDataset(images, torch.from_numpy(digits.target))), 10)
     if name == "folder":
         return _folder(directory, size)
     if name == "cifar10" and (directory / "cifar10" / "train").is_dir():
@@ -143,7 +76,7 @@ def _folder(root: Path, size: int) -> Data:
     except FileNotFoundError as error:
         raise ValueError(f"{root} must hold a folder of images for each class: {error}") from error
     if test is None:
-        return Data(*_hold_out(_preloaded(train)), len(train.classes))
+        return Data(*hold_out(_preloaded(train)), len(train.classes))
     if test.classes != train.classes:
         raise ValueError(f"{held[0]} must have the same class folders as {root / 'train'}")
     return Data(_preloaded(train), _preloaded(test), len(train.classes))
@@ -154,17 +87,3 @@ def _preloaded(dataset: Any) -> Any:
         return dataset
     images = torch.stack([dataset[index][0] for index in range(len(dataset))])
     return TensorDataset(images, torch.tensor(dataset.targets))
-
-
-def _hold_out(
-    dataset: Any, count: int | None = None, rng: np.random.Generator | None = None
-) -> tuple[Any, Any]:
-    order = (rng or seeded(0)).permutation(len(dataset))
-    count = max(1, len(dataset) // 5 if count is None else count)
-    return _subset(dataset, order[count:]), _subset(dataset, order[:count])
-
-
-def _subset(dataset: Any, rows: Any) -> Any:
-    if isinstance(dataset, TensorDataset):
-        return TensorDataset(*(tensor[rows] for tensor in dataset.tensors))
-    return Subset(dataset, rows.tolist())
