@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 CORE_TESTS := $(addprefix tests/mmdbatch/,kernel planning sampler solvers support) tests/released/test_version_1.py
+ADAPTER_TESTS := $(addprefix tests/mmdbatch/integrations/,test_adapters.py test_reuse.py)
 
 .PHONY: demo test test-oldest lint bench
 
@@ -10,12 +11,12 @@ demo: .venv/.train
 test: .venv/.test
 	$(BIN)/python -m pytest -q
 
-# The core tests at the lowest versions that pyproject.toml allows. It downloads a second torch.
+# The core and the adapters at the lowest versions that pyproject.toml allows. It downloads a second torch.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) tests/oldest_versions.py > .venv-oldest/pins.txt
 	.venv-oldest/bin/pip install --quiet --requirement .venv-oldest/pins.txt hypothesis pytest
-	.venv-oldest/bin/python -m pytest -q $(CORE_TESTS)
+	.venv-oldest/bin/python -m pytest -q $(CORE_TESTS) $(ADAPTER_TESTS)
 
 lint: .venv/.test
 	$(BIN)/ruff check .

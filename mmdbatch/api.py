@@ -14,6 +14,7 @@ from torch import Tensor
 from .data.features import extract
 from .data.readers import open_source
 from .data.samples import NotNumeric, as_tensor
+from .feedback.ledger import Ledger
 from .kernel.factors import Factor
 from .kernel.functions import Kernel
 from .kernel.geometry import Geometry
@@ -68,7 +69,7 @@ class Partition:
         if missing := {"sizes", "fingerprint", "converged"} - set(stored):
             raise ValueError(f"{path} is damaged: it lacks {sorted(missing)}. Partition anew")
         with plain_torch():
-            found = extract(open_source(features, raw=True), "auto", Cache(None), warn=False)
+            found = extract(open_source(features, raw=True), "auto", Cache(None), doubts=False)
         if found.fingerprint != str(stored["fingerprint"]):
             raise ValueError(
                 f"{path} was saved for different data. Pass the same features, or partition anew"
@@ -107,8 +108,8 @@ def partition(
     with plain_torch():
         geometry = Geometry.of(features, "auto", labels, kernel, device, None, batch_size)
     layout = Layout(geometry.n, batch_size, drop_last)
-    plan = Planner(geometry, layout, solver, seed).plan(0, None, None, Team())
-    batches = [batch.tolist() for batch in layout.split(plan.checked_order(solver))]
+    plan = Planner(geometry, layout, solver, seed).plan(0, 0, Ledger(geometry.n), None, Team())
+    batches = [batch.tolist() for batch in layout.split(plan.checked(solver).order)]
     return Partition(batches, geometry.fingerprint, plan.converged, plan.history)
 
 

@@ -57,7 +57,7 @@ def gradient_variance(
     is in. The model, the sampler and the global random states stay as they are.
     """
     check_int("max_batches", max_batches, 2)
-    listed = batches._engine.peek() if isinstance(batches, MMDBatchSampler) else list(batches)
+    listed = batches._record.peek() if isinstance(batches, MMDBatchSampler) else list(batches)
     size = max(map(len, listed), default=0)
     full = [batch for batch in listed if len(batch) == size]
     if len(full) < 2:

@@ -12,7 +12,13 @@ import torch.distributed as dist
 from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
-from mmdbatch.integrations import MMDBatchSampler, for_accelerate, for_lightning, for_transformers
+from mmdbatch.integrations import (
+    MMDBatchSampler,
+    for_accelerate,
+    for_fabric,
+    for_lightning,
+    for_transformers,
+)
 
 STEPS, EPOCHS, BATCH = 6, 4, 8
 
@@ -57,6 +63,7 @@ class Fit:
             "keep": self.keep,
             "solver": "sweep",
             "background": self.options.get("background", False),
+            "rounds": self.options.get("rounds", 1),
         }
         self.last_sampler = MMDBatchSampler(self.x[:, 1:], BATCH, labels=self.y, **options)
         return self.last_sampler
@@ -84,9 +91,12 @@ class Fit:
         every = [whole] * self.ranks
         if self.ranks > 1:
             dist.all_gather_object(every, whole)
-        for first in range(0, len(whole), STEPS):
-            epoch = [i for rank in every for batch in rank[first : first + STEPS] for i in batch]
-            assert len(set(epoch)) == len(epoch) == round(self.keep * self.n)
+        rounds = self.options.get("rounds", 1)
+        for first in range(0, len(whole), STEPS // rounds):
+            steps = slice(first, first + STEPS // rounds)
+            rows = [i for rank in every for batch in rank[steps] for i in batch]
+            assert len(set(rows)) == len(rows)
+        assert sum(len(batch) for rank in every for batch in rank) == EPOCHS * self.keep * self.n
         residuals = self.last_sampler.state_dict()["residuals"]
         assert (residuals is not None) == self.feedback
         assert not self.feedback or torch.equal(residuals.argmin(1), self.y)
@@ -173,6 +183,31 @@ class AccelerateFit(Fit):
                 accelerator.save_state(self.folder)
 
 
+class FabricFit(Fit):
+    def run(self, model, resume):
+        import lightning
+
+        fabric, sampler = lightning.Fabric(accelerator="cpu", devices=self.ranks), self.sampler()
+        fabric.launch()
+        loader, path = for_fabric(fabric, self.loader(sampler)), self.folder / "fabric.ckpt"
+        network, optimizer = fabric.setup(model, torch.optim.Adam(model.parameters(), 0.1))
+        state = {"model": network, "optimizer": optimizer, "sampler": sampler}
+        if resume:
+            fabric.load(path, state)
+        for epoch in range(sampler.epoch, EPOCHS):
+            for inputs, targets in loader:
+                outputs = network(inputs)
+                if self.feedback:
+                    sampler.observe(outputs, targets)
+                optimizer.zero_grad()
+                fabric.backward(cross_entropy(outputs, targets))
+                optimizer.step()
+                if model.kill_at and len(model.seen) == self.when:
+                    fabric.save(path, state)
+            if model.kill_at and self.when == "end" and epoch == 1:
+                fabric.save(path, state)
+
+
 class TransformersFit(Fit):
     def run(self, model, resume):
         from transformers import Trainer, TrainingArguments
@@ -203,17 +238,23 @@ class TransformersFit(Fit):
         trainer.train(str(self.folder / f"checkpoint-{step}") if resume else None)
 
 
-FITS = {"lightning": LightningFit, "accelerate": AccelerateFit, "transformers": TransformersFit}
+FITS = {
+    "lightning": LightningFit,
+    "accelerate": AccelerateFit,
+    "fabric": FabricFit,
+    "transformers": TransformersFit,
+}
 ON_TWO_RANKS = {
-    "lightning": [{}, {"background": True}],
+    "lightning": [{}, {"background": True}, {"rounds": 3, "background": True}],
+    "fabric": [{}, {"rounds": 3}],
     "accelerate": [
         {},
         {"skip": True},
-        {"split_batches": True},
+        {"split_batches": True, "rounds": 2},
         {"dispatch_batches": True},
         {"dispatch_batches": True, "skip": True, "workers": 1},
     ],
-    "transformers": [{}, {"dispatch_batches": True}],
+    "transformers": [{}, {"dispatch_batches": True}, {"rounds": 3}],
 }
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
-torchdata = [name for name in extras["test"] if name.startswith("torchdata")]
-for requirement in project["dependencies"] + extras["train"] + torchdata:
+FRAMEWORKS = ("accelerate", "lightning", "torchdata", "transformers")
+frameworks = [name for name in extras["test"] if name.startswith(FRAMEWORKS)]
+for requirement in project["dependencies"] + extras["train"] + frameworks:
     print(requirement.replace(">=", "=="))

@@ -60,7 +60,7 @@ def choice(root: str) -> Rows:
     sampler.observe(logits, targets, indices=np.arange(len(classes)))
     scores = 1 - logits.softmax(1).square().sum(1)
     rates = torch.from_numpy(visit_rates(scores.numpy(), classes, len(classes) // 2)).float()
-    delta, points = sampler.state_dict()["residuals"], sampler._engine.plans.planner.geometry.points
+    delta, points = sampler.state_dict()["residuals"], sampler._record.planner.geometry.points
     kernel = gram("gaussian", points, points).mul_(
         delta @ delta.T + 0.16 * delta.square().sum(1).mean()
     )

@@ -107,7 +107,7 @@ def _set_up(method: str, features: Any, classes: Any, batch_size: int) -> tuple[
         labels = classes if feedback or method.endswith("labels") else None
         sampler = MMDBatchSampler(features, batch_size, labels=labels, **_OURS[method])
         # Factors are built when first read. That counts as set-up.
-        getattr(sampler._engine.plans.planner.geometry, "_uncentred" if feedback else "blocks")
+        getattr(sampler._record.planner.geometry, "_uncentred" if feedback else "blocks")
     else:
         strata = classes if method == "stratified" else None
         sampler = RandomSampler(len(features), len(features), batch_size, classes=strata)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..support.callers import warn
 from .extractors import callable_reader
 from .images import are_images, could_be_images, hog_reader, pixel_reader
 from .samples import Parts, stack
@@ -38,10 +38,9 @@ def choose_reader(features: Any, probe: Any, n: int) -> tuple[Reader, str]:
             'Reshape the samples to height × width, or use features="auto"'
         )
     if features == "auto" and looks_like_tokens(stack(probe)):
-        warnings.warn(
+        warn(
             "The inputs look like token ids, but are compared as magnitudes. If they are ids, pass "
-            'features="tokens" or embeddings. If not, convert them to floats',
-            stacklevel=2,
+            'features="tokens" or embeddings. If not, convert them to floats'
         )
     return flatten, "as given"
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from ..support.arguments import check_name
 from ..support.arrays import spans
+from ..support.callers import warn
 from ..support.devices import CPU
 from ..support.memory import require_memory
 from ..support.progress import progress
@@ -41,7 +41,7 @@ class Features:
     given: bool = False  # as an array, so the dataset's inputs were not read
 
 
-def extract(source: Source, features: Any, cache: Cache, warn: bool = True) -> Features:
+def extract(source: Source, features: Any, cache: Cache, doubts: bool = True) -> Features:
     """`features` is a name, a callable on batches, or an array with a row for each sample."""
     if source.size == 0:
         raise ValueError("The dataset is empty. It needs at least one sample")
@@ -78,7 +78,7 @@ def extract(source: Source, features: Any, cache: Cache, warn: bool = True) -> F
         spread = found.matrix.std(0, correction=0)
         found.matrix.sub_(found.matrix.mean(0)).div_(torch.where(spread > 0, spread, 1))
         found, words = replace(found, unit=1.0), f"{words}, standardized"
-    elif warn and read is flatten:
+    elif doubts and read is flatten:
         _warn_of_dominant_columns(found.matrix)
     return replace(found, device=device or sample.device, words=words, given=features == "given")
 
@@ -169,10 +169,9 @@ def _warn_of_dominant_columns(matrix: Tensor) -> None:
         rest = variances[count:]
         far_larger = variances[count - 1] > 100 * rest.median()
         if far_larger and variances[:count].sum() > 20 * rest.sum():
-            warnings.warn(
+            warn(
                 f"Column {', '.join(map(str, columns[:count].tolist()))} of the features is in "
                 "such large units that it alone would decide the batches. If that is not meant, "
-                'pass features="standardized"',
-                stacklevel=2,
+                'pass features="standardized"'
             )
             return

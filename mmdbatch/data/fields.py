@@ -82,7 +82,8 @@ def find_key(keys: Any, wanted: tuple[str, ...]) -> Any:
 
 
 def named_key(keys: Sequence[Any], wanted: Key) -> Any:
-    if isinstance(wanted, int) and -len(keys) <= wanted < len(keys):
+    """A number is a position, unless it is itself the name of a column."""
+    if isinstance(wanted, int) and wanted not in keys and -len(keys) <= wanted < len(keys):
         return keys[wanted]
     if wanted not in keys:
         raise ValueError(f"labels={wanted!r} is not a column or field. Choose from: {list(keys)}")
@@ -96,6 +97,13 @@ def is_label(target: Any) -> bool:
     if isinstance(target, Tensor | np.ndarray):
         return target.ndim == 0 or (target.ndim == 1 and 0 < len(target) <= 4096)
     return isinstance(target, str | bytes | int | float | np.generic)
+
+
+def are_tokens(labels: Any) -> bool:
+    """Long rows of integers are a target for each token, and no vector of magnitudes."""
+    rows = [np.asarray(plain(label)) for label in labels]
+    long = any(row.size >= 8 for row in rows) and all(row.dtype.kind in "iu" for row in rows)
+    return long and not all(np.isin(row, (0, 1)).all() for row in rows)
 
 
 def plain(target: Any) -> Any:

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import multiprocessing
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..support.arrays import Ints
+from ..support.callers import warn
+from ..support.randomness import fixed_randomness
 from ..support.storage import Cache
 from .features import Features, extract
 from .fields import Key
-from .readers import open_source
-from .targets import Targets, given_targets, locates_labels, read_targets
+from .readers import check_map_style, open_source, size_of
+from .readers.listed import listed_targets
+from .readers.tables import is_frame
+from .targets import Targets, given_targets, listed_as_targets, locates_labels, read_targets
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,40 @@ class Summary:
     transforms: str
     labels: str
     key: Key | None  # the label's field, if the user named it
+
+
+@dataclass(frozen=True)
+class Listing:
+    """What is known of a dataset of which no sample has been read."""
+
+    n: int
+    targets: Targets
+    summary: Summary
+
+    @property
+    def classes(self) -> Ints | None:
+        return self.targets.classes
+
+    @cached_property
+    def identity(self) -> str:
+        return self.targets.identity(f"{self.n} samples")
+
+
+def list_dataset(data: Any, labels: Any) -> Listing:
+    labels = int(labels) if isinstance(labels, np.integer) else labels
+    if not is_frame(data):
+        check_map_style(data)
+    if not (n := size_of(data)):
+        raise ValueError("The dataset is empty. It needs at least one sample")
+    named = locates_labels(labels)
+    if named or isinstance(labels, str):
+        with fixed_randomness():
+            found = None if callable(labels) else listed_targets(data, labels if named else None)
+        targets, origin = listed_as_targets(found, n, named), "as listed"
+    else:
+        targets, origin = given_targets(labels, n), "labels="
+    described = "none" if str(targets) == "none" else f"{origin} → {targets}"
+    return Listing(n, targets, Summary("not read (features=None)", "not read", described, None))
 
 
 def read_dataset(
@@ -39,19 +78,16 @@ def read_dataset(
         targets = Targets() if from_data or not source.size else given_targets(labels, source.size)
         found = extract(source, features, cache)
         if from_data:
-            targets = read_targets(source, labels)
+            targets = read_targets(source, labels, found.fingerprint)
         notes = source.notes() if from_data or not found.given else []
     for doubt in dict.fromkeys(note.input_doubt for note in notes if not found.given):
         if doubt:
-            warnings.warn(
-                f"{doubt}. Pass features=, computed from the unaugmented samples", stacklevel=4
-            )
+            warn(f"{doubt}. Pass features=, computed from the unaugmented samples")
     for doubt in dict.fromkeys(note.label_doubt for note in notes if from_data and not located):
         if doubt:
-            warnings.warn(
+            warn(
                 f"In these samples {doubt}. Pass labels= with the right field's name or position, "
-                "or None for no labels",
-                stacklevel=4,
+                "or None for no labels"
             )
     inputs = "the features= array" if found.given else _joined(note.input for note in notes)
     origin = (

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,11 +11,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..support.arrays import Bools, Floats, Ints
+from ..support.arrays import Bools, Floats, Ints, spans
+from ..support.callers import warn
+from ..support.progress import progress
 from ..support.randomness import fixed_randomness
-from .fields import is_label
+from ..support.storage import Digest, Streamed
+from .fields import are_tokens, is_label
 from .readers.nested import UNLABELLED
 from .readers.source import Source
+
+_TOKEN_BLOCK = 2**16
 
 
 @dataclass(frozen=True)
@@ -24,7 +29,11 @@ class Targets:
     values: Floats | None = None  # n×d: continuous or multi-label
     floats: Floats | None = None  # n×d: the labels as given, if a loss could take them as they are
     unlabelled: Bools | None = None  # the samples that have a class only for want of a label
-    tokens: Floats | None = None  # they guide nothing, but belong to the data's fingerprint
+    with_tokens: str | None = None  # the data's fingerprint, if it has labels that guide nothing
+
+    def identity(self, inputs: str) -> str:
+        """The fingerprint of the data, given that of its `inputs`."""
+        return self.with_tokens or Digest(inputs, self.classes, self.values).hex()
 
     def __str__(self) -> str:
         if self.classes is not None:
@@ -45,9 +54,15 @@ def given_targets(labels: Any, n: int) -> Targets:
     return Targets() if labels is None else _interpret(labels, n)
 
 
-def read_targets(source: Source, labels: Any) -> Targets:
-    """`labels` is "auto", or says where they are, which `source` already knows."""
+def read_targets(source: Source, labels: Any, inputs: str) -> Targets:
+    """`labels` is "auto", or says where they are, which `source` already knows.
+
+    `inputs` is the fingerprint of the inputs.
+    """
     with fixed_randomness():
+        first = None if locates_labels(labels) else source.targets(np.arange(source.size)[:64])
+        if first is not None and is_label(first[0]) and are_tokens(first):
+            return _of_tokens(source, len(first[0]), inputs)
         found = source.targets(np.arange(source.size))
     absent = np.zeros(source.size, bool)
     if isinstance(found, list) and (absent := np.array([t is UNLABELLED for t in found])).any():
@@ -61,23 +76,46 @@ def read_targets(source: Source, labels: Any) -> Targets:
             "name, a position in the sample, or a function from a sample to its label"
         )
     targets = _interpret(found, int((~absent).sum())) if usable else Targets()
-    if not locates_labels(labels) and targets.values is not None and _are_tokens(found):
-        targets = Targets(tokens=targets.values)
     return _with_unlabelled(targets, absent) if usable and absent.any() else targets
 
 
-def _are_tokens(labels: Any) -> bool:
-    """Long rows of integers are a target for each token, and no vector of magnitudes."""
-    first = _as_array(labels[:64])
-    return first.dtype.kind in "iu" and first[0].size >= 8 and not np.isin(first, (0, 1)).all()
+def listed_as_targets(found: Any, n: int, named: bool) -> Targets:
+    usable = found is not None and is_label(found[0]) and (named or not are_tokens(found[:64]))
+    if named and not usable:
+        raise ValueError(
+            "With features=None no sample is read, and the dataset does not list these labels. "
+            "Pass labels= as an array with one for each sample, or leave it out"
+        )
+    return _interpret(found, n) if usable else Targets()
+
+
+def _of_tokens(source: Source, length: int, inputs: str) -> Targets:
+    """Rows of one length belong to the fingerprint, which takes them in a few at a time."""
+
+    def blocks() -> Iterator[Floats]:
+        for span in progress(spans(source.size, max(1, _TOKEN_BLOCK // length)), "labels"):
+            rows = source.targets(np.arange(span.start, span.stop))
+            if rows is None or any(not is_label(row) or len(row) != length for row in rows):
+                raise _Ragged
+            yield _as_array(rows).astype(np.float64)
+
+    try:
+        return Targets(
+            with_tokens=Digest(inputs, None, Streamed((source.size, length), blocks())).hex()
+        )
+    except _Ragged:
+        return Targets()
+
+
+class _Ragged(Exception):
+    pass
 
 
 def _with_unlabelled(targets: Targets, absent: Bools) -> Targets:
     outcome = "no labels are used" if targets.classes is None else "they count as one more class"
-    warnings.warn(
+    warn(
         f"{absent.sum():,} samples of the concatenation have no labels, so {outcome}. Pass "
-        "labels= with one for each sample, or labels=None",
-        stacklevel=2,
+        "labels= with one for each sample, or labels=None"
     )
     if targets.classes is None:
         return Targets()
@@ -98,6 +136,8 @@ def _interpret(labels: Any, n: int) -> Targets:
         if array.shape[1] > 1:
             raise ValueError("Text labels must be one string for each sample. Join or encode them")
         return _classes(array[:, 0].astype(str))
+    if (classes := _as_class_numbers(array)) is not None:
+        return Targets(classes)
     _require_present(~np.isfinite(array).all(1))
     if array.shape[1] > 1:
         one_hot = ((array == 0) | (array == 1)).all() and (array.sum(1) == 1).all()
@@ -110,6 +150,14 @@ def _interpret(labels: Any, n: int) -> Targets:
     ):
         return _values(array)
     return replace(_classes(array[:, 0]), floats=array.astype(np.float64) if floats else None)
+
+
+def _as_class_numbers(array: NDArray[Any]) -> Ints | None:
+    """The usual labels, 0 to k − 1 with none left out, need no sorting."""
+    if array.dtype.kind != "i" or array.shape[1] > 1 or array.min() or array.max() >= len(array):
+        return None
+    classes = array[:, 0].astype(np.int64)
+    return classes if np.bincount(classes).all() else None
 
 
 def _values(array: NDArray[Any]) -> Targets:

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..sampler import MMDBatchSampler
-from ..sampler.consumer import callers
-from .loaders import sampler_of
+from ..sampler.consumer import Consumer
+from .loaders import Batches, reorders, sampler_of, served
 
 
 def for_accelerate(accelerator: Any, loader: Any) -> Any:
@@ -17,6 +17,13 @@ def for_accelerate(accelerator: Any, loader: Any) -> Any:
 
     `save_state` then includes the sampler. After `load_state`, `sampler.epoch` is the epoch to go
     on with, and the loader serves the rest of it, with or without `skip_first_batches`.
+
+    Args:
+        accelerator: The `Accelerator`.
+        loader: A plain DataLoader whose `batch_sampler` is an `MMDBatchSampler`.
+
+    Returns:
+        A prepared loader of this rank's batches.
     """
     sampler, config = sampler_of(loader), accelerator.dataloader_config
     stateful, config.use_stateful_dataloader = config.use_stateful_dataloader, False
@@ -24,51 +31,91 @@ def for_accelerate(accelerator: Any, loader: Any) -> Any:
         prepared = accelerator.prepare_data_loader(loader)
     finally:
         config.use_stateful_dataloader = stateful
-    engine = sampler._engine
-    was_split = engine.adapted and config.split_batches
-    take_over(prepared, sampler, sampler.batch_size * (engine.layout.replicas if was_split else 1))
+    was_split = sampler._hooks.adapted and config.split_batches
+    steps = _Steps(sampler, reorders(loader))
+    take_over(prepared, steps, sampler.batch_size * (sampler.num_replicas if was_split else 1))
+    # The loader hides its __class__ behind that of the DataLoader in it.
+    vars(object)["__class__"].__set__(prepared, _counting(type(prepared)))
     if not any(each is sampler for each in accelerator._custom_objects):
         accelerator.register_for_checkpointing(sampler)
     return prepared
 
 
-def take_over(prepared: Any, sampler: MMDBatchSampler, batch_size: int, **settings: Any) -> None:
+class Shard(Batches):
+    """The sampler, as Accelerate expects a sharded one to look."""
+
+    split_batches = False
+    dispatched = False
+
+    @property
+    def batch_size(self) -> int:
+        return self._sampler.batch_size
+
+    @property
+    def num_processes(self) -> int:
+        return self._sampler.num_replicas
+
+    @property
+    def fetches(self) -> bool:
+        return not self.dispatched or self._sampler.rank == 0
+
+    def __iter__(self) -> Iterator[list[int]]:
+        return super().__iter__() if self.fetches else iter(())
+
+
+def take_over(prepared: Any, shard: Shard, batch_size: int, **settings: Any) -> None:
     """Let the sampler do the sharding that Accelerate has set up, so it knows each rank's rows."""
-    stock = prepared.base_dataloader.batch_sampler
+    stock, sampler = prepared.base_dataloader.batch_sampler, shard._sampler
     replicas, rank = getattr(stock, "num_processes", 1), getattr(stock, "process_index", 0)
     split = getattr(stock, "split_batches", False)
-    if dispatched := type(prepared).__name__ == "DataLoaderDispatcher":
+    shard.dispatched = type(prepared).__name__ == "DataLoaderDispatcher"
+    if shard.dispatched:
         replicas, rank = prepared.state.num_processes, prepared.state.process_index
         split, prepared.split_batches = prepared.split_batches, True  # one fetch for each step
     batch_size //= replicas if split else 1
-    sampler._engine.adapt(replicas, rank, dispatched=dispatched, batch_size=batch_size, **settings)
-    vars(prepared.base_dataloader)["batch_sampler"] = _Steps(sampler)
+    sampler._hooks.adapt(
+        replicas, rank, dispatched=shard.dispatched, batch_size=batch_size, **settings
+    )
+    vars(prepared.base_dataloader)["batch_sampler"] = shard
     # gather_for_metrics would cut the last step to what the whole dataset leaves over.
     prepared._drop_last = prepared._drop_last or sampler.keep < 1 or sampler.drop_last
 
 
-class _Steps:
-    """The sampler, as Accelerate expects a sharded one to look."""
-
-    split_batches = False
-
-    def __init__(self, batches: MMDBatchSampler) -> None:
-        self._batches = batches
-        self.batch_size, self.num_processes = batches.batch_size, batches.num_replicas
+class _Steps(Shard):
+    def __init__(self, sampler: MMDBatchSampler, out_of_order: bool) -> None:
+        super().__init__(sampler)
+        self._out_of_order = out_of_order
 
     @property
     def sampler(self) -> _Steps:
-        return self
+        return self  # where Accelerate looks for set_epoch
 
-    def __len__(self) -> int:
-        return len(self._batches)
-
-    def __iter__(self) -> Iterator[list[int]]:
-        idle = self._batches._engine.sharing.dispatched and self._batches.rank > 0
-        return iter(() if idle else self._batches)
+    @property
+    def epoch(self) -> int:
+        return self._sampler.epoch
 
     def set_epoch(self, epoch: int) -> None:
-        # A loader that starts iterating names its own count, which knows of no checkpoint.
-        own_count = {"DataLoaderShard", "DataLoaderDispatcher"} & set(callers())
-        if not own_count and epoch != self._batches.epoch:
-            self._batches._engine.clock.jump(epoch)
+        if epoch != self.epoch:
+            self._sampler._hooks.go_to(epoch)
+
+    def serve(self, batches: Iterator[Any]) -> Iterator[Any]:
+        consumer = Consumer(0, self._out_of_order, self.dispatched, spares_looks=True)
+        return served(batches, self._sampler, consumer) if self.fetches else batches
+
+
+def _counting(kind: type) -> type:
+    """Accelerate's loader, with the sampler's count of epochs for its own."""
+
+    class Counting(kind):
+        @property
+        def iteration(self) -> int:
+            return int(self.batch_sampler.epoch)
+
+        @iteration.setter
+        def iteration(self, _: int) -> None:
+            """set_epoch tells the sampler, which otherwise counts by itself."""
+
+        def __iter__(self) -> Iterator[Any]:
+            return self.batch_sampler.serve(super().__iter__())
+
+    return Counting

@@ -2,74 +2,136 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import weakref
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from ..sampler import MMDBatchSampler
-from .loaders import sampler_of
+from ..sampler.consumer import Consumer
+from .loaders import LoaderProxy, reorders, sampler_of, served
 
 
 def for_lightning(trainer: Any, loader: Any) -> Any:
     """Return this from `train_dataloader()`, in place of `loader`.
 
-    >>> self.sampler = MMDBatchSampler(dataset, 128, keep=0.5)
+    >>> self.sampler = MMDBatchSampler(dataset, 128, keep=0.5, rounds=4)
     >>> return for_lightning(self.trainer, DataLoader(dataset, batch_sampler=self.sampler))
 
-    The sampler is sharded over the trainer's ranks, follows its epoch and step, and is saved in
-    its checkpoints. If loaders are reloaded, a new sampler takes over from the last.
+    The sampler is sharded over the trainer's ranks, follows its steps, and is saved in its
+    checkpoints. Feedback belongs to the module: a new sampler for the same module takes over from
+    the last, and a sampler starts afresh for another module, or after `lr_find`.
+
+    Args:
+        trainer: The `lightning.Trainer`.
+        loader: A plain DataLoader whose `batch_sampler` is an `MMDBatchSampler`.
+
+    Returns:
+        A loader of this rank's batches.
     """
     if not hasattr(trainer, "fit_loop"):
         raise TypeError(f"for_lightning needs the lightning.Trainer first, but got {trainer!r}")
     adapted = _Loader(trainer, loader)
-    for last in getattr(trainer.fit_loop._combined_loader, "flattened", []):
-        if (
-            isinstance(last, _Loader)
-            and last.adapted()._identity() == adapted.adapted()._identity()
-        ):
-            if last.batch_sampler is not loader.batch_sampler:
-                adapted.load_state_dict(last.state_dict())
-            break
+    adapted.join_the_modules_run()
     return adapted
 
 
-class _Loader:
+@dataclass
+class _Fit(Consumer):
+    """A pass trains the model if Lightning's count of batches moves on."""
+
+    progress: Any = None
+    before: int = 0  # that count when the pass began
+
+    def trains(self) -> bool:
+        return bool(self.progress.total.ready != self.before)
+
+
+@dataclass
+class _Run:
+    """A sampler that has served a module, and Lightning's count of batches as it last saw it."""
+
+    sampler: MMDBatchSampler
+    progress: Any
+    batches: int = 0
+
+    @property
+    def rewound(self) -> bool:
+        """Whether the model is back where it began, as after a search by the Tuner."""
+        return self.progress.total.ready == 0 < self.batches
+
+
+_RUNS: weakref.WeakKeyDictionary[Any, list[_Run]] = weakref.WeakKeyDictionary()  # of each module
+_MODULES: weakref.WeakKeyDictionary[MMDBatchSampler, weakref.ref[Any]] = weakref.WeakKeyDictionary()
+
+
+class _Loader(LoaderProxy):
     """Lightning saves a loader that has a state, and rebuilds none that is not a DataLoader."""
 
     _trainer: Any
-    _loader: Any
 
     def __init__(self, trainer: Any, loader: Any) -> None:
         sampler_of(loader)
         vars(self).update(_trainer=trainer, _loader=loader)
 
-    def adapted(self) -> MMDBatchSampler:
+    def _sampler(self) -> MMDBatchSampler:
         """Asked anew each time: a loader that is passed to fit() is made before there are ranks."""
         sampler, shard = sampler_of(self._loader), self._trainer.distributed_sampler_kwargs or {}
-        sampler._engine.adapt(shard.get("num_replicas", 1), shard.get("rank", 0))
+        sampler._hooks.adapt(shard.get("num_replicas", 1), shard.get("rank", 0))
+        sampler._hooks.ignore_set_epoch()  # Lightning's number is wrong after some resumes
         return sampler
 
-    def __len__(self) -> int:
-        return len(self.adapted())
+    def join_the_modules_run(self) -> _Run | None:
+        """Go on from what this module has trained on, and from nothing else."""
+        sampler, module = self._sampler(), self._trainer.lightning_module
+        if module is None:
+            return None
+        progress = self._trainer.fit_loop.epoch_loop.batch_progress
+        if sampler in _MODULES and _MODULES[sampler]() is not module:
+            sampler.reset()
+        _MODULES[sampler] = weakref.ref(module)
+        runs, identity = _RUNS.setdefault(module, []), sampler._hooks.identity
+        run = next((each for each in runs if each.sampler._hooks.identity == identity), None)
+        if run is None:
+            # Samplers of data that the module has done with would pile up over reloads.
+            runs[:] = [
+                *(each for each in runs if each.sampler in self._in_use()),
+                _Run(sampler, progress),
+            ]
+            return runs[-1]
+        sampler._hooks.take_over(run.sampler)
+        if run.rewound:
+            sampler.reset()
+        if run.rewound or run.progress is not progress:
+            run.progress, run.batches = progress, 0
+        return run
+
+    def _in_use(self) -> list[Any]:
+        loaders = getattr(self._trainer.fit_loop._combined_loader, "flattened", [])
+        return [each.batch_sampler for each in loaders if isinstance(each, _Loader)]
+
+    def load_state_dict(self, state: Any) -> None:
+        self.join_the_modules_run()
+        super().load_state_dict(state)
 
     def __iter__(self) -> Iterator[Any]:
         # A generator, since Lightning calls iter() before it has worked out where it resumes.
-        loop, sampler = self._trainer.fit_loop, self.adapted()
+        loop, sampler, run = self._trainer.fit_loop, self._sampler(), self.join_the_modules_run()
+        progress = loop.epoch_loop.batch_progress
         _load_leftover_states(loop)
-        step = loop.epoch_loop.batch_progress.current.ready % max(len(sampler), 1)
-        sampler._engine.clock.jump(loop.epoch_progress.current.processed, step)
-        yield from self._loader
-
-    def state_dict(self) -> dict[str, Any]:
-        return self.adapted().state_dict()
-
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self.adapted().load_state_dict(state)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(object.__getattribute__(self, "_loader"), name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        setattr(self._loader, name, value)  # such as the workers' seeding
+        if loop.restarting and progress.current.ready >= self._trainer.num_training_batches:
+            return  # under max_steps, Lightning reopens an epoch that was over, for one batch
+        if self._trainer.overfit_batches:
+            sampler.reset()  # so that every epoch begins with the same batches
+        else:
+            sampler._hooks.follow(loop.epoch_progress.current.processed, progress.current.ready)
+        consumer = _Fit(
+            reorders=reorders(self._loader), progress=progress, before=progress.total.ready
+        )
+        for batch in served(self._loader, sampler, consumer):
+            if run is not None:
+                run.batches = progress.total.ready
+            yield batch
 
 
 def _load_leftover_states(loop: Any) -> None:

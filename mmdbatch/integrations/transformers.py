@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import functools
-import warnings
-from collections.abc import Callable, Mapping
+import itertools
+import weakref
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch.nn.functional import pad
 
 from ..sampler import MMDBatchSampler
+from ..sampler.consumer import Consumer
+from ..support.callers import warn
 from ..support.storage import atomic_write
-from .accelerate import take_over
+from .accelerate import Shard, take_over
+from .heads import Observer
+from .loaders import reorders
 
 STATE_FILE = "mmdbatch_sampler.pt"
-_LOSS_OF_PROBLEM = {"regression": "mse", "multi_label_classification": "bce"}
+_DEFAULT_SEED = 42  # of TrainingArguments
 
 
 def for_transformers(trainer: Any, sampler: MMDBatchSampler, *, feedback: bool = True) -> None:
@@ -25,17 +30,23 @@ def for_transformers(trainer: Any, sampler: MMDBatchSampler, *, feedback: bool =
     >>> for_transformers(trainer, MMDBatchSampler(dataset, arguments.train_batch_size, keep=0.5))
 
     The Trainer still builds the loader, with all its options, and each checkpoint includes the
-    sampler. With `feedback`, the model's logits are observed in each step.
+    sampler. The sampler starts afresh whenever the Trainer has a new model.
+
+    Args:
+        trainer: The `Trainer`, which is changed in place.
+        sampler: A sampler on the Trainer's `train_dataset`, with its `train_batch_size`.
+        feedback: Whether to observe the model's outputs in each step. If they cannot be read,
+            training goes on without them, and with `keep` there is one warning.
     """
     if not isinstance(sampler, MMDBatchSampler):
         raise TypeError(f"for_transformers needs an MMDBatchSampler, but got {sampler!r}")
-    arguments, rows = trainer.args, sampler._engine.plans.planner.geometry.n
+    arguments, rows = trainer.args, sampler._hooks.n_samples
     if len(trainer.train_dataset) != rows:
         raise ValueError(
             f"The sampler has {rows:,} samples, but train_dataset has "
             f"{len(trainer.train_dataset):,}. Give both the same dataset"
         )
-    if sampler.batch_size != arguments.train_batch_size and not sampler._engine.adapted:
+    if sampler.batch_size != arguments.train_batch_size and not sampler._hooks.adapted:
         raise ValueError(
             f"The sampler's batch_size is {sampler.batch_size}, but the Trainer's is "
             f"{arguments.train_batch_size}. Give the sampler arguments.train_batch_size"
@@ -46,33 +57,128 @@ def for_transformers(trainer: Any, sampler: MMDBatchSampler, *, feedback: bool =
             "The sampler decides the batches, so the Trainer cannot also group or order them. "
             "Leave out train_sampling_strategy and group_by_length"
         )
-    hooks = _Hooks(trainer, sampler)
-    _around(trainer, "get_train_dataloader", hooks.loader)
-    _around(trainer, "_save_rng_state", hooks.save)
-    _around(trainer, "_load_optimizer_and_scheduler", hooks.load)
+    run = _Run(trainer, sampler, feedback)
+    _around(trainer, "get_train_dataloader", run.loader)
+    _around(trainer, "num_examples", run.examples)
+    _around(trainer, "_load_optimizer_and_scheduler", run.load)
+    _around(trainer.callback_handler, "on_train_begin", run.start)
+    _around(trainer.callback_handler, "on_epoch_begin", run.epoch)
+    _around(trainer, "training_step", run.step)
+    _around(trainer, "_save_rng_state", run.save)
     if feedback:
-        _around(trainer, "compute_loss", hooks.loss)
+        _around(trainer, "compute_loss", Observer(trainer, sampler).loss)
 
 
-def _around(trainer: Any, method: str, hook: Callable[..., Any]) -> None:
-    stock = getattr(trainer, method)
-    setattr(trainer, method, functools.update_wrapper(functools.partial(hook, stock), stock))
+def _around(owner: Any, method: str, hook: Callable[..., Any]) -> None:
+    stock = getattr(owner, method)
+    setattr(owner, method, functools.update_wrapper(functools.partial(hook, stock), stock))
 
 
-class _Hooks:
-    def __init__(self, trainer: Any, sampler: MMDBatchSampler) -> None:
-        self._trainer, self._sampler = trainer, sampler
+@dataclass
+class _Epoch(Consumer):
+    """A pass of the Trainer's loop, or one that somebody makes beside it."""
+
+    training: bool | None = None
+
+    def trains(self) -> bool | None:
+        return self.training
+
+
+@dataclass
+class _History:
+    """What a sampler has had to do with Trainers."""
+
+    seed: int  # its own
+    model: Callable[[], Any] | None = None  # a weak reference to the last one that it trained
+
+
+_HISTORIES: weakref.WeakKeyDictionary[MMDBatchSampler, _History] = weakref.WeakKeyDictionary()
+
+
+class _Run(Shard):
+    """Owns what the Trainer has told of its loop, and is its loader's batch sampler."""
+
+    def __init__(self, trainer: Any, sampler: MMDBatchSampler, feedback: bool) -> None:
+        super().__init__(sampler)
+        self._trainer, self._feedback = trainer, feedback
+        self._history = _HISTORIES.setdefault(sampler, _History(sampler.seed))
+        self._epoch = _Epoch()
+        self._due = self._first_epoch = self._reorders = False
+        self._to_skip = 0
+        self._checkpoint: str | None = None
 
     def loader(self, stock: Callable[[], Any]) -> Any:
-        prepared, sampler, arguments = stock(), self._sampler, self._trainer.args
-        take_over(
-            prepared,
-            sampler,
-            self._trainer._train_batch_size,
-            drop_last=sampler.drop_last or arguments.dataloader_drop_last,
-            seed=arguments.data_seed,
-        )
+        prepared = stock()
+        drop_last = self._sampler.drop_last or self._trainer.args.dataloader_drop_last
+        seed = None if self._trainer.is_in_train else self._seed()  # train() settles it in start()
+        take_over(prepared, self, self._trainer._train_batch_size, drop_last=drop_last, seed=seed)
+        self._reorders = reorders(prepared)
+        if self._reorders and self._feedback:
+            warn(
+                "The sampler must know which samples each step has, so the loader keeps its order. "
+                "Leave out dataloader_in_order=False, or pass feedback=False"
+            )
+            prepared.base_dataloader.in_order, self._reorders = True, False
         return prepared
+
+    def examples(self, stock: Callable[[Any], int], loader: Any) -> int:
+        """The Trainer's speed is worked out from this."""
+        ours = getattr(loader, "batch_sampler", None) is self
+        return self._sampler._hooks.epoch_samples if ours else stock(loader)
+
+    def load(self, stock: Callable[[str | None], None], folder: str | None) -> None:
+        stock(folder)
+        self._checkpoint = folder
+
+    def start(self, stock: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        """Each call of train() comes here once, after it has loaded any checkpoint."""
+        sampler, folder, self._checkpoint = self._sampler, self._checkpoint, None
+        if self._history.model is not None and (folder is not None or not self._same_model()):
+            sampler.reset()
+        self._history.model, self._first_epoch = weakref.ref(self._model()), True
+        state, path = None, Path(folder or "") / STATE_FILE
+        if folder is not None and path.exists():
+            state = torch.load(path, map_location="cpu", weights_only=True)
+        elif folder is not None:
+            warn(f"{folder} has no {STATE_FILE}, so the sampler resumes without its feedback")
+        seed = self._seed() if state is None else state["identity"]["seed"]
+        sampler._hooks.adapt(
+            self.num_processes, sampler.rank, dispatched=self.dispatched, seed=seed
+        )
+        if state is not None:
+            sampler.load_state_dict(state)
+        return stock(*arguments, **options)
+
+    def epoch(self, stock: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        control, settings = stock(*arguments, **options), self._trainer.args
+        self._sampler._hooks.ignore_set_epoch()
+        if self._first_epoch:
+            together = settings.gradient_accumulation_steps
+            updates = max(-(-len(self) // together), 1)
+            epoch, update = divmod(self._trainer.state.global_step, updates)
+            self._to_skip = 0 if settings.ignore_data_skip else update * together
+            self._sampler._hooks.follow(epoch, self._to_skip)
+        self._epoch = _Epoch(
+            0, self._reorders, self.dispatched, observes=self._feedback, training=True
+        )
+        self._due, self._first_epoch = True, False
+        return control
+
+    def __iter__(self) -> Iterator[list[int]]:
+        # A generator, since a DataLoader makes iterators that it never uses.
+        consumer = self._epoch
+        if not self._due:
+            training = False if self._trainer.is_in_train else None
+            consumer = _Epoch(dispatches=self.dispatched, spares_looks=True, training=training)
+        skipped, self._to_skip, self._due = self._to_skip, 0, False
+        yield from itertools.repeat([], skipped)  # for the Trainer to throw away
+        if self.fetches:
+            self._sampler._hooks.announce(consumer)
+            yield from self._sampler
+
+    def step(self, stock: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        self._epoch.handed += 1
+        return stock(*arguments, **options)
 
     def save(self, stock: Callable[[str], None], folder: str) -> None:
         stock(folder)
@@ -80,53 +186,15 @@ class _Hooks:
             with atomic_write(Path(folder) / STATE_FILE) as file:
                 torch.save(self._sampler.state_dict(), file)
 
-    def load(self, stock: Callable[[str | None], None], folder: str | None) -> None:
-        stock(folder)
-        if folder is None:
-            return
-        if not (path := Path(folder) / STATE_FILE).exists():
-            warnings.warn(
-                f"{folder} has no {STATE_FILE}, so the sampler resumes without its feedback",
-                stacklevel=2,
-            )
-            return
-        self._sampler.load_state_dict(torch.load(path, map_location="cpu", weights_only=True))
-        if self._trainer.args.ignore_data_skip:
-            self._sampler._engine.clock.jump(self._sampler.epoch)
+    def _seed(self) -> int:
+        """The Trainer's default seed leaves the sampler its own."""
+        arguments = self._trainer.args
+        if arguments.data_seed is not None:
+            return int(arguments.data_seed)
+        return int(self._history.seed + arguments.seed - _DEFAULT_SEED)
 
-    def loss(
-        self,
-        stock: Callable[..., Any],
-        model: Any,
-        inputs: Any,
-        return_outputs: bool = False,
-        **options: Any,
-    ) -> Any:
-        if not model.training:
-            return stock(model, inputs, return_outputs=return_outputs, **options)
-        feedback = self._sampler._engine.feedback
-        # The Trainer may take the labels out of `inputs`.
-        names, calls = [*self._trainer.label_names, "labels"], feedback.live["calls"]
-        labels = next((inputs[name] for name in names if name in inputs), None)
-        loss, outputs = stock(model, inputs, return_outputs=True, **options)
-        logits = outputs.get("logits") if isinstance(outputs, Mapping) else None
-        if isinstance(outputs, tuple) and len(outputs) > 1:
-            logits = outputs[1]
-        if labels is not None and logits is not None and feedback.live["calls"] == calls:
-            self._observe(logits, labels)  # unless the model has done so itself
-        return (loss, outputs) if return_outputs else loss
+    def _model(self) -> Any:
+        return self._trainer.accelerator.unwrap_model(self._trainer.model)
 
-    def _observe(self, logits: torch.Tensor, labels: torch.Tensor) -> None:
-        from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
-
-        model = self._trainer.accelerator.unwrap_model(self._trainer.model)
-        model = model.get_base_model() if hasattr(model, "get_base_model") else model  # PEFT
-        config, tokens = getattr(model, "config", None), logits.ndim == 3 and labels.ndim == 2
-        names = {kind.__name__ for kind in type(model).__mro__}
-        causal = names & set(MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.values()) or any(
-            name.endswith(("ForCausalLM", "ForConditionalGeneration")) for name in names
-        )
-        if tokens and causal and not getattr(config, "is_encoder_decoder", False):
-            labels = pad(labels[:, 1:], (0, 1), value=-100)  # each place predicts the next
-        loss = _LOSS_OF_PROBLEM.get(str(getattr(config, "problem_type", None)), "auto")
-        self._sampler.observe(logits, labels, loss=loss, class_axis=-1 if tokens else None)
+    def _same_model(self) -> bool:
+        return self._history.model is not None and self._history.model() is self._model()

@@ -51,7 +51,8 @@ class Geometry:
     fingerprint: str
     cache: Cache
     summary: Summary
-    keep: float = 1.0  # the share of the samples that an epoch holds
+    share: float = 1.0  # of the samples, in one round
+    replaced: bool = False  # the points are not those of the fingerprint
 
     @classmethod
     def of(
@@ -63,18 +64,22 @@ class Geometry:
         device: str | torch.device | None,
         cache_dir: str | os.PathLike[str] | None,
         batch_size: int,
-        keep: float = 1.0,
+        share: float = 1.0,
     ) -> Geometry:
         kernel, cache, wanted = as_kernel(kernel), Cache(cache_dir), as_device(device)
         found, targets, summary = read_dataset(data, features, labels, cache)
         home = solving_device(wanted or found.device)
         require_memory(found.matrix.numel(), home, "The features", 'Pass device="cpu"')
         points = to_unit_bandwidth(found.matrix, found.unit, kernel).to(home)
-        return cls(points, targets, kernel, batch_size, found.fingerprint, cache, summary, keep)
+        return cls(points, targets, kernel, batch_size, found.fingerprint, cache, summary, share)
 
     @property
     def n(self) -> int:
         return len(self.points)
+
+    @cached_property
+    def identity(self) -> str:
+        return self.targets.identity(self.fingerprint)
 
     @cached_property
     def classes(self) -> Ints:
@@ -97,7 +102,7 @@ class Geometry:
 
     def with_points(self, points: Tensor) -> Geometry:
         # Features that change each epoch would only fill the cache.
-        return replace(self, points=points.to(self.points.device), cache=Cache(None))
+        return replace(self, points=points.to(self.points.device), cache=Cache(None), replaced=True)
 
     def require_memory(self) -> None:
         """Factors are built when first read. This refuses at once those that cannot fit."""
@@ -115,7 +120,7 @@ class Geometry:
         if self._probed:
             return [
                 self.for_residuals(
-                    probe_residuals(self._uncentred, self.classes, quick=self.keep < 1), everyone
+                    probe_residuals(self._uncentred, self.classes, quick=self.share < 1), everyone
                 )
             ]
         groups = self._groups
@@ -160,7 +165,7 @@ class Geometry:
     def _rank(self, wanted: int, blocks: int = 1) -> int:
         if self.kernel.rank is not None or self._exact:
             return self.kernel.rank or RANK
-        if self.keep < 1:
+        if self.share < 1:
             wanted = max(_SELECTING_RANKS[_CLASS_RANK], _SELECTING_RANKS[wanted] // blocks)
         else:
             wanted = max(_CLASS_RANK, wanted // blocks)
@@ -191,6 +196,6 @@ class Geometry:
         source = open_source(values, raw=False)
         binary = bool(((values == 0) | (values == 1)).all())
         scaled = "auto" if binary else "standardized"
-        found = extract(source, scaled, Cache(None), warn=False)
+        found = extract(source, scaled, Cache(None), doubts=False)
         points = to_unit_bandwidth(found.matrix, found.unit, Kernel()).to(self.points.device)
         return kernel_factor("gaussian", points, np.arange(self.n), _TARGET_RANK, centre=False)

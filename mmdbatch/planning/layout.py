@@ -1,14 +1,15 @@
-"""How an epoch's samples are cut into batches, and its batches dealt to the ranks."""
+"""How an epoch's samples are cut into rounds and batches, and its batches dealt to the ranks."""
 
 from __future__ import annotations
 
-import warnings
+import bisect
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..support.arrays import Ints
+from ..support.callers import warn
 from ..support.randomness import seeded
 from .ordering import reshuffled
 
@@ -23,6 +24,7 @@ class Layout:
     batch_size: int
     drop_last: bool
     replicas: int = 1
+    rounds: int = 1
 
     @property
     def n_full(self) -> int:
@@ -35,7 +37,7 @@ class Layout:
         short = [(left + k) // self.replicas for k in reversed(range(self.replicas)) if left]
         return np.concatenate([np.full(self.n_full, self.batch_size), short]).astype(np.int64)
 
-    @property
+    @cached_property
     def kept(self) -> int:
         return int(self.sizes.sum())
 
@@ -46,6 +48,23 @@ class Layout:
     @property
     def samples_per_rank(self) -> int:
         return -(-self.kept // self.replicas)
+
+    @cached_property
+    def starts(self) -> list[int]:
+        """The first step of each round. A round has at least one."""
+        count = max(1, min(self.rounds, self.steps))
+        return [part * self.steps // count for part in range(count)]
+
+    @cached_property
+    def parts(self) -> list[Layout]:
+        """Each round as an epoch of its own. Only the last has short batches."""
+        edges = [*(start * self.batch_size * self.replicas for start in self.starts), self.kept]
+        return [
+            Layout(size, self.batch_size, False, self.replicas) for size in np.diff(edges).tolist()
+        ]
+
+    def round_of(self, step: int) -> int:
+        return bisect.bisect_right(self.starts, step) - 1
 
     def split(self, order: Ints) -> list[Ints]:
         ends = np.cumsum(self.sizes).tolist()
@@ -65,16 +84,19 @@ class Layout:
             ours[-1] = np.append(ours[-1], spare[rank % len(spare)])
         return ours
 
-    def warn_of_small_batches(self) -> None:
+    def warn_if_too_small(self) -> None:
+        if 0 < self.steps < self.rounds:
+            warn(
+                f"An epoch has only {self.steps} steps, so it gets that many rounds and not "
+                f"{self.rounds}. Lower rounds or batch_size"
+            )
         if not self.steps:
-            warnings.warn(
+            warn(
                 f"drop_last=True leaves no batches: {self.n} samples do not fill "
-                f"{self.replicas} × {self.batch_size}. Lower batch_size, or use drop_last=False",
-                stacklevel=3,
+                f"{self.replicas} × {self.batch_size}. Lower batch_size, or use drop_last=False"
             )
         elif self.batch_size > 1 and self.samples_per_rank % self.batch_size == 1:
-            warnings.warn(
+            warn(
                 "The last batch will hold one sample, on which BatchNorm fails in training. "
-                "Pass drop_last=True, or change batch_size",
-                stacklevel=3,
+                "Pass drop_last=True, or change batch_size"
             )

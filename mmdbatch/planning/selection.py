@@ -15,7 +15,7 @@ from ..support.arrays import Bools, Floats, Ints
 from ..support.randomness import seeded
 
 _FLOOR = 0.1  # the least weight, where the mean is 1
-_BASE_QUANTILE = 0.1
+BASE_QUANTILE = 0.1
 _CLASS_FLOOR = 0.5  # a class's least mean weight; it rises to 1 for rare classes
 _WINDOW = 0.5  # a sample is about due when its credit is this near to the last one taken
 _WALK_STREAM, _CREDIT_STREAM = 2, 3
@@ -57,20 +57,40 @@ class Walk:
 
 @dataclass(frozen=True)
 class Visits:
+    """What has been trained on. It never changes, so it can be shared freely."""
+
     credit: Floats
-    wait: Ints  # solves since each sample's last visit; negative before its first
+    wait: Floats  # rounds since each sample's last visit; negative before its first
 
     @classmethod
     def none_yet(cls, n: int, seed: int) -> Visits:
-        return cls(seeded(seed, _CREDIT_STREAM).random(n), np.full(n, -1))
+        credit = seeded(seed, _CREDIT_STREAM).random(n).astype(np.float32)
+        return cls(credit, np.full(n, -1, np.float32))
 
     @property
     def all_served(self) -> bool:
-        return bool((self.wait >= 0).all())
+        return bool(self.wait.min() >= 0)
 
-    def after(self, chosen: Bools, rates: Floats | None) -> Visits:
-        credit = self.credit if rates is None else np.clip(self.credit + rates - chosen, -1, 2)
-        return Visits(credit, np.where(chosen, 0, self.wait + (self.wait >= 0)))
+    def after(self, trained: Ints, rates: Floats | None, share: float = 1.0) -> Visits:
+        """After this `share` of a round, in which the samples `trained` had their visits."""
+        wait = np.where(self.wait < 0, self.wait, self.wait + np.float32(share))
+        wait[trained] = 0
+        if rates is None:
+            return Visits(self.credit, wait)
+        credit = self.credit + (rates if share == 1 else np.float32(share) * rates)
+        credit[trained] -= 1
+        return Visits(credit.clip(-1, 2, out=credit), wait)
+
+    def with_the_unserved(self, turn: Ints, rng: np.random.Generator) -> Ints:
+        """`turn`, where samples that were never trained on take the places of those that were."""
+        unserved = self.wait < 0
+        repeats = np.flatnonzero(~unserved[turn])
+        unserved[turn] = False
+        if not len(repeats) or not unserved.any():
+            return turn
+        waiting, turn = rng.permutation(np.flatnonzero(unserved))[: len(repeats)], turn.copy()
+        turn[repeats[: len(waiting)]] = waiting
+        return turn
 
     def due(self, rates: Floats, size: int) -> tuple[Bools, Ints, Floats]:
         """The `size` samples with most credit, the rows that are about due, and all credits."""
@@ -87,7 +107,7 @@ def visit_rates(scores: Floats, classes: Ints, size: int) -> Floats:
     """Each sample's visits for each epoch, from its uncertainty, which is NaN if unobserved."""
     seen = scores[~np.isnan(scores)].astype(float)
     # Label smoothing and noise put a floor under every score, which would flatten the rates.
-    base = np.quantile(seen, _BASE_QUANTILE)
+    base = np.quantile(seen, BASE_QUANTILE)
     excess = np.clip(np.nan_to_num(scores.astype(float), nan=seen.mean()) - base, 0, None)
     weights = (
         (1 - _FLOOR) * excess / excess.mean() + _FLOOR if excess.any() else np.ones(len(scores))
@@ -96,7 +116,7 @@ def visit_rates(scores: Floats, classes: Ints, size: int) -> Floats:
     counts = np.bincount(classes)
     least = np.clip(_CLASS_FLOOR * counts.mean() / counts, _CLASS_FLOOR, 1)
     weights += (least - np.bincount(classes, weights) / counts).clip(0)[classes]
-    return _capped_at_one(weights, size)
+    return _capped_at_one(weights, size).astype(np.float32)
 
 
 def _capped_at_one(weights: Floats, total: int) -> Floats:
@@ -104,10 +124,3 @@ def _capped_at_one(weights: Floats, total: int) -> Floats:
     falling = np.sort(weights)[::-1]
     scales = (total - np.arange(len(falling))) / np.cumsum(falling[::-1])[::-1]
     return np.minimum(1, scales[np.argmax(scales * falling <= 1 + 1e-12)] * weights)
-
-
-def headroom(scores: Floats) -> float:
-    """0 if the uncertainty is spread evenly, and 1 if half of the samples hold all of it."""
-    seen = np.sort(scores[~np.isnan(scores)].astype(float))
-    excess = (seen - np.quantile(seen, _BASE_QUANTILE)).clip(0)
-    return float(1 - 2 * excess[: len(seen) // 2].sum() / excess.sum()) if excess.any() else 0.0

@@ -4,32 +4,41 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.data import Sampler
 
+from ..data.readers import size_of
+from ..data.reading import Listing, list_dataset
+from ..feedback.forms import SCORES, Form, score_column, step_tensors
 from ..kernel.functions import Kernel
 from ..kernel.geometry import Geometry
 from ..planning.layout import Layout
-from ..planning.selection import headroom
+from ..planning.planner import Planner
+from ..planning.scores import headroom
 from ..solvers import Solver, as_solver
 from ..support.arguments import check_flag, check_int, check_share
+from ..support.callers import calling_modules
 from ..support.devices import plain_torch
-from ..support.storage import Digest
-from .engine import Engine
-from .epochs import EpochIterator
-from .residuals import step_tensors
+from . import state as states
+from .advice import check_batch_stream
+from .hooks import Hooks
+from .iterators import EpochIterator, IndexStream
+from .meter import Meter
+from .record import Record, Settings
 from .sharing import Sharing
-from .state import STATE_VERSION, check_identity, upgraded
-from .wrapper_guards import check_batch_stream, check_index_stream
 
 
 class MMDBatchSampler(Sampler[list[int]]):
-    """Yields batches that each look like the whole dataset. Use it in place of `shuffle=True`.
+    """Yields the samples worth training on, in batches that each look like the whole.
 
-    >>> sampler = MMDBatchSampler(dataset, batch_size=256, keep=0.5)
+    Use it in place of `shuffle=True`:
+
+    >>> sampler = MMDBatchSampler(dataset, batch_size=128, keep=0.5, rounds=4)
     >>> loader = DataLoader(dataset, batch_sampler=sampler)
     >>> for inputs, targets in loader:
     ...     outputs = model(inputs)
@@ -38,24 +47,31 @@ class MMDBatchSampler(Sampler[list[int]]):
     Args:
         data: A map-style dataset, or a tensor, array or frame with one row for each sample.
         batch_size: Samples in each batch, on each rank.
-        keep: The share of the samples in each epoch. Under 1, those that the model is unsure of
-            come more often, which needs `observe`.
-        features: "auto", "pixels", "hog", "standardized", "tokens", a callable or module on
-            batches of inputs, or an n×d array.
+        keep: The length of an epoch, as a share of the dataset. Under 1, the samples that the
+            model is unsure of come more often, which needs `observe`.
+        rounds: How many times in an epoch the samples are chosen. A sample can come in every
+            round, but never twice in one.
+        features: What makes samples alike: "auto", "pixels", "hog", "standardized", "tokens", a
+            callable or module on batches of inputs, or an n×d array. With None, no sample is
+            read, and samples are selected but batches are not balanced.
         labels: "auto" for the dataset's targets, an array, a column name, a position in the
             sample, a function of the sample, or None to balance the inputs alone.
         kernel: "gaussian", "laplacian", "linear", or a `Kernel`.
         solver: "admm", "sweep", "vector", "lp", "shapeak", "projection", or a solver object.
         drop_last: Leave out a random set of samples, so that every batch is full.
-        seed: With the data, the settings and the epoch, it decides the batches.
+        seed: With the data, the settings, the epoch and the feedback, it decides the batches.
         refresh_every: Epochs between solves. In between, the same batches come in a new order.
         device: Where the solve runs. By default, where the features are.
         num_replicas, rank: Shard the batches between this many ranks, as this one.
         share_solve: Whether the process group solves together. By default it does when the
             sampler is sharded over it, or once `observe` has been called with `indices`.
-        background: Solve the next epoch on a thread during this one. With `observe`, it
-            sees only what was observed up to the middle of this one.
+        background: Plan each round on a thread while the one before it trains. With one round in
+            an epoch, the plan then sees only what was observed up to the middle of the last epoch.
         cache_dir: A directory that keeps features and kernel factors between runs.
+
+    Raises:
+        ValueError, TypeError: An argument or the data is unfit. The message names the fix.
+        MemoryError: The features or their kernel factor would take over half the memory.
     """
 
     def __init__(
@@ -64,6 +80,7 @@ class MMDBatchSampler(Sampler[list[int]]):
         batch_size: int,
         *,
         keep: float = 1.0,
+        rounds: int = 1,
         features: Any = "auto",
         labels: Any = "auto",
         kernel: str | Kernel = "gaussian",
@@ -79,178 +96,226 @@ class MMDBatchSampler(Sampler[list[int]]):
         cache_dir: str | os.PathLike[str] | None = None,
     ) -> None:
         batch_size, seed = check_int("batch_size", batch_size, 1), check_int("seed", seed, -(2**63))
-        drop_last, background = (
-            check_flag("drop_last", drop_last),
+        drop_last, rounds = check_flag("drop_last", drop_last), check_int("rounds", rounds, 1)
+        settings = Settings(
+            check_share("keep", keep),
+            check_int("refresh_every", refresh_every, 1),
             check_flag("background", background),
         )
-        self.refresh_every = check_int("refresh_every", refresh_every, 1)
-        self.keep = check_share("keep", keep)
-        sharing, solver = Sharing(num_replicas, rank, share_solve), as_solver(solver)
-        with plain_torch():
-            geometry = Geometry.of(
-                data, features, labels, kernel, device, cache_dir, batch_size, self.keep
+        if rounds > 1 and refresh_every > 1:
+            raise ValueError(
+                f"rounds={rounds} solves several times in an epoch, but refresh_every="
+                f"{refresh_every} asks for fewer solves than epochs. Leave one of them out"
             )
-        if not (size := round(self.keep * geometry.n)):
-            raise ValueError(f"keep={keep} leaves none of the {geometry.n} samples. Raise it")
-        self._data, targets = data, geometry.targets
-        values = targets.values if targets.tokens is None else targets.tokens
-        self._fingerprint = Digest(geometry.fingerprint, targets.classes, values).hex()
-        layout = Layout(size, batch_size, drop_last, sharing.replicas)
-        self._engine = Engine(
-            geometry,
-            layout,
-            solver,
-            sharing,
-            seed=seed,
-            refresh_every=self.refresh_every,
-            background=background,
-        )
+        sharing, solver = Sharing(num_replicas, rank, share_solve), as_solver(solver)
+        samples: Geometry | Listing
+        with (meter := Meter()), plain_torch():
+            if features is None:
+                samples = list_dataset(data, labels)
+            else:
+                share = settings.keep / rounds
+                samples = Geometry.of(
+                    data, features, labels, kernel, device, cache_dir, batch_size, share
+                )
+        if not (size := round(settings.keep * samples.n)):
+            raise ValueError(f"keep={keep} leaves none of the {samples.n} samples. Raise it")
+        layout = Layout(size, batch_size, drop_last, sharing.replicas, rounds)
+        layout.warn_if_too_small()
+        self._data = data
+        self._record = Record(Planner(samples, layout, solver, seed), sharing, settings, meter)
+        self._deferred: states.DeferredState | None = None
 
     def __len__(self) -> int:
-        return self._engine.layout.steps
+        """The batches in an epoch, on this rank. It never changes, and solves nothing."""
+        return self._record.planner.layout.steps
 
     def __repr__(self) -> str:
-        geometry, layout = self._engine.plans.planner.geometry, self._engine.layout
-        ranks = f" on each of {layout.replicas} ranks" * (layout.replicas > 1)
+        samples, layout = self._record.planner.samples, self._record.planner.layout
+        ranks = f" on each of {layout.replicas} ranks" if layout.replicas > 1 else ""
+        served = f"{layout.kept:,} of {samples.n:,} samples"
+        if len(layout.parts) > 1:
+            served = f"{len(layout.parts)} rounds of {layout.parts[0].n:,} of {samples.n:,} samples"
         return (
             f"{type(self).__name__}(\n"
-            f"  input:      {geometry.summary.input}\n"
-            f"  transforms: {geometry.summary.transforms}\n"
-            f"  labels:     {geometry.summary.labels}\n"
-            f"  each epoch: {len(self):,} batches of {self.batch_size}{ranks}, "
-            f"with {layout.kept:,} of {geometry.n:,} samples\n)"
+            f"  input:      {samples.summary.input}\n"
+            f"  transforms: {samples.summary.transforms}\n"
+            f"  labels:     {samples.summary.labels}\n"
+            f"  each epoch: {len(self):,} batches of {self.batch_size}{ranks}, with {served}\n)"
         )
 
     def __iter__(self) -> Iterator[list[int]]:
-        check_batch_stream(self, self.num_replicas, self._engine.sharing.dispatched)
-        return EpochIterator(self._engine.clock, self._engine.begin)
+        """One epoch's batches, as lists of indices. Nothing happens until the first is taken."""
+        if self._record.announced is None:
+            check_batch_stream(self, self.num_replicas, self._record.sharing.dispatched)
+        return EpochIterator(self._record, self._before_pass)
 
     @property
     def batch_size(self) -> int:
-        return self._engine.layout.batch_size
+        """The samples in a full batch, on each rank. Like all settings, it is read-only."""
+        return self._record.planner.layout.batch_size
+
+    @property
+    def keep(self) -> float:
+        """The length of an epoch, as a share of the dataset."""
+        return self._record.settings.keep
+
+    @property
+    def rounds(self) -> int:
+        """The rounds in an epoch that were asked for. An epoch of fewer batches has fewer."""
+        return self._record.planner.layout.rounds
+
+    @property
+    def refresh_every(self) -> int:
+        """The epochs between solves."""
+        return self._record.settings.refresh_every
 
     @property
     def drop_last(self) -> bool:
-        return self._engine.layout.drop_last
+        """Whether every batch is full."""
+        return self._record.planner.layout.drop_last
 
     @property
     def seed(self) -> int:
-        return self._engine.seed
+        """The seed of all the sampler's random choices."""
+        return self._record.planner.seed
 
     @property
     def num_replicas(self) -> int:
-        return self._engine.sharing.replicas
+        """The ranks between which the batches are sharded."""
+        return self._record.sharing.replicas
 
     @property
     def rank(self) -> int:
-        return self._engine.sharing.rank
+        """The rank whose batches this sampler yields."""
+        return self._record.sharing.rank
 
     @property
     def sampler(self) -> Sampler[int]:
         """The indices as one flat stream. Lightning and Accelerate set the epoch through it."""
-        return _IndexStream(self)
+        return IndexStream(self, self._record)
 
     @property
     def epoch(self) -> int:
         """The epoch that the next iteration will serve."""
-        return self._engine.clock.upcoming()[0]
+        return self._record.position.upcoming().epoch
 
     @property
     def headroom(self) -> float | None:
-        """From 0 to 1: how unevenly the model's uncertainty is spread, and so what `keep` can gain.
+        """How unevenly the scores are spread: 0 if all are equal, and 1 if half hold everything.
 
-        None until `observe` has seen nine in ten samples, and for a regression.
+        Near 0, selection has nothing to go by. A high value does not promise a gain. It is None
+        until `observe` has seen nine in ten samples, and for a regression.
         """
-        table = self._engine.feedback.settled().table()
-        if table is None or table[:, -1].isnan().float().mean() > 0.1:
-            return None
-        return headroom(table[:, -1].numpy())
+        return headroom(self._record.journal.ledger())
 
     def set_epoch(self, epoch: int) -> None:
         """Choose the epoch of the next iteration. From now on, epochs change only by this call."""
-        self._engine.clock.request(check_int("epoch", epoch, 0))
+        self._record.position.request(check_int("epoch", epoch, 0))
+
+    def reset(self) -> None:
+        """Start afresh, as for a new model: forget all feedback and visits, and go to epoch 0.
+
+        The features and their kernel factor are kept, so it costs next to nothing.
+        """
+        self._record.reset()
 
     def set_features(self, features: Any) -> None:
-        """Solve on other features from the next epoch on, such as the model's own embeddings."""
-        plans = self._engine.plans
+        """Solve on other features from the next round on, such as the model's own embeddings.
+
+        Args:
+            features: A name, a callable or module, or an n×d array, as for the constructor.
+        """
+        planner = self._record.planner
         with plain_torch():
-            plans.replace_features(plans.planner.geometry.with_features(self._data, features))
+            geometry = planner.geometry.with_features(self._data, features)
+        self._record.replace_features(replace(planner, samples=geometry))
 
     @torch._disable_dynamo  # unlike torch.compiler.disable, it imports Dynamo only when called
     def observe(
         self,
-        outputs: Tensor,
-        targets: Any,
+        outputs: Tensor = None,  # type: ignore[assignment]
+        targets: Any = None,
         *,
+        scores: Any = None,
         indices: Any = None,
         loss: str = "auto",
         ignore_index: int | None = None,
         class_axis: int | None = None,
     ) -> None:
-        """Record this step's residuals and uncertainties, which shape the next epoch.
+        """Record one training step, which shapes the rounds to come. Call it once for each batch.
 
-        Call it once for each batch, in order, with the logits or predictions and the targets that
-        the loss gets. Where the loader reorders, splits or shards batches, name the samples with
-        `indices`. `loss` is "cross_entropy", "bce" (on logits), "mse", or "auto" to go by the
-        shapes and the targets. Give `ignore_index` if the loss's is also a class number, and
-        `class_axis` (1 or -1) if the shapes fit both.
+        On an accelerator it does not wait for the device, so some errors come a round later.
 
-        On an accelerator it does not wait for the device, so some errors come at the epoch's end.
+        Args:
+            outputs: The logits, probabilities or predictions, with one row for each sample.
+            targets: What the loss compares them with. Without them, only the model's uncertainty
+                is recorded.
+            scores: In place of both, any number for each sample, such as its loss. Samples with
+                higher scores come more often.
+            indices: The samples' positions in the dataset. They are needed only if the loader
+                reorders, splits or shards batches, or if only some steps are observed.
+            loss: "cross_entropy", "bce", "mse", or "auto" to go by the shapes and the targets.
+            ignore_index: The loss's, if it is also a class number.
+            class_axis: 1 or -1, if the shapes fit both.
+
+        Raises:
+            RuntimeError: It cannot tell which samples are meant. Pass `indices`.
+            ValueError, TypeError: The arguments do not fit each other, or any loss.
         """
-        with plain_torch():
+        record = self._record
+        with record.meter:
+            if (scores is None) == (outputs is None) or (outputs is None and targets is not None):
+                raise TypeError(
+                    "observe() takes either outputs, with or without targets, or scores="
+                )
+            if scores is not None:
+                record.observe(Form((SCORES,)), score_column(scores), None, indices)
+                return
             outputs, targets = step_tensors(outputs, targets)
-            reading = self._engine.feedback.read(outputs, targets, loss, ignore_index, class_axis)
-            self._engine.observe(reading, indices)
+            form = record.head.form(outputs, targets, loss, ignore_index, class_axis)
+            record.observe(form, outputs, targets, indices)
 
     def state_dict(self, batches_done: int | None = None) -> dict[str, Any]:
-        """All that an exact resume needs, as plain values and tensors. Nothing is copied.
+        """All that an exact resume needs, as plain values and tensors that never change.
 
-        If your loop fetches batches ahead of training and does not call `observe`, give
-        `batches_done`, the number of this epoch's batches that have been trained on.
+        Args:
+            batches_done: How many of this epoch's batches have been trained on. It is needed only
+                if your own loop fetches batches ahead of training and does not call `observe`.
         """
         if batches_done is not None and check_int("batches_done", batches_done, 0) > len(self):
             raise ValueError(
                 f"batches_done is {batches_done}, but an epoch has {len(self)} batches"
             )
-        epoch, position = self._engine.clock.place(batches_done)
-        with plain_torch():
-            return {
-                "version": STATE_VERSION,
-                "identity": self._identity(),
-                "epoch": epoch,
-                "position": position,
-                **self._engine.plans.state(),
-                **self._engine.feedback.state(),
-            }
+        if any(module.startswith("torchdata.") for module in calling_modules()):
+            if self._deferred is None:
+                self._deferred = states.DeferredState(take=partial(states.save, self._record))
+            return self._deferred  # type: ignore[return-value]
+        return states.save(self._record, batches_done)
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Go on from where `state_dict` was called. Any rank's state serves every rank."""
+        """Go on from where `state_dict` was called. Any rank's state serves every rank.
+
+        With another batch size or number of ranks it keeps the feedback, goes on from the next
+        epoch, and warns.
+
+        Raises:
+            ValueError: The state is of other data or other settings, or of a newer format.
+        """
         with plain_torch():
-            state = upgraded(state)
-            check_identity(state["identity"], self._identity())
-            self._engine.plans.restore(state)
-            self._engine.feedback.restore(state)
-        self._engine.clock.seek(state["epoch"], state["position"])
+            states.load(self._record, state)
 
     def __getstate__(self) -> dict[str, Any]:
         # Datasets often hold lambdas or open files, and only set_features(callable) needs ours.
-        return {**vars(self), "_data": None}
+        return {**vars(self), "_data": None, "_deferred": None}
 
-    def _identity(self) -> dict[str, Any]:
-        names = "batch_size", "keep", "drop_last", "seed", "refresh_every", "num_replicas"
-        return {"data": self._fingerprint, **{name: getattr(self, name) for name in names}}
+    @property
+    def _hooks(self) -> Hooks:
+        """For the adapters of `mmdbatch.integrations`."""
+        return Hooks(self)
 
-
-class _IndexStream(Sampler[int]):
-    def __init__(self, batches: MMDBatchSampler) -> None:
-        self.batches = batches
-
-    def __len__(self) -> int:
-        return self.batches._engine.layout.samples_per_rank
-
-    def __iter__(self) -> Iterator[int]:
-        check_index_stream(self, self.batches.batch_size)
-        return (index for batch in self.batches for index in batch)
-
-    def set_epoch(self, epoch: int) -> None:
-        self.batches.set_epoch(epoch)
+    def _before_pass(self) -> None:
+        if self._data is not None:
+            self._record.advice.on_size(size_of(self._data), self._record.planner.samples.n)
+        if self._deferred is not None:
+            self._deferred.freeze()
+            self._deferred = None

@@ -1,60 +1,51 @@
-"""What stands between the sampler and the training loop.
-
-Loaders and trainers tell a sampler nothing about themselves, though they prefetch, skip, reorder
-and shard its batches. The only evidence is who is calling.
-"""
+"""What stands between the sampler and the training loop."""
 
 from __future__ import annotations
 
-import inspect
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from types import FrameType
 from typing import Any
 
-_ITERATING = {
-    "__iter__",
-    "__next__",
-    "__getitem__",
-    "_next_index",
-    "_iter_with_split",
-    "_iter_with_no_split",
-    "reset",
-}
+from ..support.callers import calling_modules, iterating
+
 _ADAPTERS = {
     "lightning.pytorch.loops.fit_loop": "for_lightning",
     "pytorch_lightning.loops.fit_loop": "for_lightning",
+    "lightning.fabric.wrappers": "for_fabric",
+    "lightning_fabric.wrappers": "for_fabric",
     "transformers.trainer": "for_transformers",
     "accelerate.data_loader": "for_accelerate",
 }
 
 
-def _frames() -> Iterator[FrameType]:
-    frame = inspect.currentframe()
-    while frame:
-        yield frame
-        frame = frame.f_back
+@dataclass
+class Consumer:
+    """One pass through a loader, as an adapter tells it."""
 
+    handed: int = 0  # batches that the training loop has received
+    reorders: bool = False
+    dispatches: bool = False  # the first rank fetches for all
+    spares_looks: bool = False  # a pass that ends at its first batch costs no epoch
+    observes: bool = False  # the adapter calls observe() itself, so the calls need no witness
+    # Only a loader that has no adapter is known to do these:
+    skipped: int = 0  # batches that are thrown away before the loader sees one
+    shards: int = 1  # processes between which a wrapper divides the stream
 
-def callers() -> dict[str, Any]:
-    """By class name, the objects that are iterating in order to get here."""
-    found: dict[str, Any] = {}
-    for frame in _frames():
-        fitting = str(frame.f_globals.get("__name__")).endswith(".loops.fit_loop")
-        if frame.f_code.co_name in _ITERATING or fitting:
-            owner = frame.f_locals.get("self")
-            found.setdefault(type(owner).__name__, owner)
-    return found
+    def delivered(self, length: int) -> int | None:
+        """How many of the `length` batches have got past the loader, if that can be told."""
+        return min(self.handed, length)
+
+    def trains(self) -> bool | None:
+        """Whether the model trains on this pass, if that is known."""
+        return None
 
 
 @dataclass
-class Consumer:
-    adapter: str | None = None  # the one for the framework that is iterating
-    skipped: int = 0  # batches that are thrown away before the loader sees one
-    shards: int = 1  # processes between which a wrapper divides the stream
-    dispatches: bool = False
-    reorders: bool = False
+class Inspected(Consumer):
+    """The same, as far as the objects that are iterating show it."""
+
+    adapter: str | None = None  # the one that their framework has
     resumed_step: int = 0  # where Lightning believes that the epoch goes on
     _stride: int = 1  # of our batches, for each of the loader's
     # The attributes of the loader's iterator. The iterator itself would keep its workers alive.
@@ -63,14 +54,12 @@ class Consumer:
     _read_ahead: int = 0  # by that loader
 
     @classmethod
-    def calling(cls) -> Consumer:
-        found, self = callers(), cls()
-        modules = {frame.f_globals.get("__name__") for frame in _frames()}
+    def calling(cls) -> Inspected:
+        found, modules, self = iterating(), calling_modules(), cls()
         self.adapter = next((name for key, name in _ADAPTERS.items() if key in modules), None)
         self.dispatches = "DataLoaderDispatcher" in found
-        if (
-            prepared := found.get("DataLoaderDispatcher", found.get("DataLoaderShard"))
-        ) is not None:
+        prepared = found.get("DataLoaderDispatcher", found.get("DataLoaderShard"))
+        if prepared is not None:
             for_each_rank = self.dispatches and not prepared.split_batches
             self._read_ahead = prepared.state.num_processes if for_each_rank else 1
             self._prepared = weakref.ref(prepared)
@@ -89,11 +78,10 @@ class Consumer:
         return self
 
     def delivered(self, length: int) -> int | None:
-        """How many of the `length` batches have got past the loader, if that can be told."""
         if self._loader is None or "_num_yielded" not in self._loader:
             return None
         fetched = self.skipped + self._loader["_num_yielded"] * self._stride
-        prepared = self._prepared and self._prepared()
+        prepared = self._prepared() if self._prepared else None
         if getattr(prepared, "end_of_dataloader", fetched >= length):
             return length
         return min(length, max(self.skipped, fetched - self._read_ahead * self._stride))

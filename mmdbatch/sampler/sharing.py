@@ -2,27 +2,41 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 import torch.distributed as dist
 
+from ..planning.planner import Plan
 from ..support.arguments import check_flag, check_int
+from ..support.arrays import Ints
 from ..support.ranks import Team, group_size
 from ..support.storage import Digest
 from .consumer import Consumer
 
 
 class Sharing:
+    """Owns this sampler's place among the ranks."""
+
     def __init__(
-        self, num_replicas: int | None, rank: int | None, share_solve: bool | None
+        self,
+        num_replicas: int | None,
+        rank: int | None,
+        share_solve: bool | None,
+        *,
+        adapted: bool = False,
+        dispatched: bool = False,
     ) -> None:
         self.replicas, self.rank = _resolve_shard(num_replicas, rank)
         self.wanted = None if share_solve is None else check_flag("share_solve", share_solve)
-        self.dispatched = False  # the first rank loads every rank's batches, as one
+        self.adapted = adapted  # an adapter sees to the sharding, the epochs and the checkpoints
+        self.dispatched = dispatched  # the first rank loads every rank's batches, as one
 
     @property
     def sharded_elsewhere(self) -> bool:
-        return self.wanted is not False and self.replicas == 1 and group_size() > 1
+        could_be = self.wanted is not False and self.replicas == 1 and not self.adapted
+        return could_be and group_size() > 1
 
     def observers(self, with_indices: bool) -> Team:
         if with_indices and self.sharded_elsewhere:
@@ -57,9 +71,24 @@ def check_same_on_all_ranks(settings: tuple[int, ...], team: Team) -> None:
         every = team.sum(torch.from_numpy(np.eye(team.size, dtype=np.int64)[team.rank] * ours))
         if (every != ours).any():
             raise RuntimeError(
-                "The ranks differ in their dataset, epoch, seed, keep or batch size. Give all the "
-                "same, or pass share_solve=False if each rank has data of its own"
+                "The ranks differ in their dataset, epoch, seed, keep, rounds or batch size. Give "
+                "all the same, or pass share_solve=False if each rank has data of its own"
             )
+
+
+def from_first_rank(solve: Callable[[], Plan], size: int, n: int, team: Team) -> Plan:
+    """The first rank's plan of `size` of the `n` samples, on every rank."""
+    if team.size == 1:
+        return solve()
+
+    def packed() -> Ints:
+        plan = solve()
+        rates = np.full(n, np.nan, np.float32) if plan.rates is None else plan.rates
+        return np.concatenate([plan.order, [plan.converged], rates.view(np.int32)])
+
+    order, converged, bits = np.split(team.agree(packed, size + 1 + n), [size, size + 1])
+    rates = bits.astype(np.int32).view(np.float32)
+    return Plan(order.copy(), None if np.isnan(rates[0]) else rates, bool(converged[0]))
 
 
 def _resolve_shard(num_replicas: int | None, rank: int | None) -> tuple[int, int]:

@@ -12,10 +12,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .arrays import Ints, spans
+from .arrays import Ints
 
 CPU = torch.device("cpu")
-_BUNDLE = 512  # joining more would take much memory on the device
 _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu", "privateuseone")
 
 
@@ -33,19 +32,17 @@ def to_host(values: Any) -> NDArray[Any]:
 
 
 def fetched(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """Many small tensors on the host, with one wait for each few hundred of a kind."""
-    kinds: dict[tuple[torch.device, torch.dtype], list[int]] = {}
-    for place, tensor in enumerate(tensors):
-        if not tensor.is_cpu:
-            kinds.setdefault((tensor.device, tensor.dtype), []).append(place)
+    """Many small tensors of any types on the host, with one wait for their device."""
     found = list(tensors)
-    for places in kinds.values():
-        for bundle in (places[span] for span in spans(len(places), _BUNDLE)):
-            joined = torch.cat([tensors[place].reshape(-1) for place in bundle]).cpu()
-            for place, flat in zip(
-                bundle, joined.split([tensors[place].numel() for place in bundle]), strict=True
-            ):
-                found[place] = flat.view(tensors[place].shape)
+    for device in {tensor.device for tensor in tensors}:
+        # The widest types come first, so that each tensor is aligned in the joined bytes.
+        places = [place for place, tensor in enumerate(tensors) if tensor.device == device]
+        places.sort(key=lambda place: -tensors[place].element_size())
+        flat = [tensors[place].contiguous().view(-1).view(torch.uint8) for place in places]
+        for place, part in zip(
+            places, torch.cat(flat).cpu().split(list(map(len, flat))), strict=True
+        ):
+            found[place] = part.view(tensors[place].dtype).view(tensors[place].shape)
     return found
 
 

@@ -25,6 +25,11 @@ def group_size() -> int:
     return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
 
 
+def is_first_rank() -> bool:
+    """Launchers set RANK before there is a process group."""
+    return dist.get_rank() == 0 if group_size() > 1 else os.environ.get("RANK", "0") == "0"
+
+
 def exchange_device(near: torch.device) -> torch.device:
     """Where the group's backends can exchange a tensor that is now on `near`."""
     kinds = [entry.partition(":")[0] for entry in dist.get_backend_config().split(",")]

@@ -5,9 +5,9 @@ from __future__ import annotations
 import hashlib
 import os
 import uuid
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,6 +16,8 @@ import torch
 from numpy.typing import NDArray
 from PIL.Image import Image
 from torch import Tensor
+
+from .callers import warn
 
 Arrays = dict[str, NDArray[Any]]
 _CACHE_VERSION = 2  # raise it whenever features or factors are computed differently
@@ -62,6 +64,14 @@ def check_version(found: object, newest: int, what: str) -> None:
         )
 
 
+@dataclass(frozen=True)
+class Streamed:
+    """A float64 array that is too large to hold, as its blocks of rows."""
+
+    shape: tuple[int, ...]
+    blocks: Iterable[NDArray[np.float64]]
+
+
 class Digest:
     """A hash of arrays, images, text and containers of them."""
 
@@ -80,6 +90,10 @@ class Digest:
         if isinstance(value, np.ndarray) and value.dtype != object:
             self._hash.update(f"{value.dtype.str}{value.shape}".encode())
             self._hash.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
+        elif isinstance(value, Streamed):  # hashed as the whole array would be
+            self._hash.update(f"{np.dtype(np.float64).str}{value.shape}".encode())
+            for block in value.blocks:
+                self._hash.update(block.tobytes())
         elif isinstance(value, Mapping):
             self.add([(str(key), item) for key, item in value.items()])
         elif isinstance(value, list | tuple | np.ndarray):
@@ -129,7 +143,7 @@ class Cache:
             with atomic_write(path) as file:
                 np.savez(file, members=",".join(arrays), **arrays)  # type: ignore[arg-type]
         except OSError as error:
-            warnings.warn(f"Could not write to the cache: {error}", stacklevel=2)
+            warn(f"Could not write to the cache: {error}")
         return arrays
 
     def __bool__(self) -> bool:

@@ -20,8 +20,10 @@ from mmdbatch import (
     partition,
     solve,
 )
-from mmdbatch.sampler.exchange import Exchange
-from mmdbatch.sampler.ledger import Ledger
+from mmdbatch.feedback.forms import Form
+from mmdbatch.feedback.journal import Journal
+from mmdbatch.feedback.ledger import Ledger
+from mmdbatch.feedback.readings import Step
 from mmdbatch.solvers import NAMED, PaperADMM
 from mmdbatch.support.devices import _has_kernels
 from mmdbatch.support.ranks import Team
@@ -83,7 +85,7 @@ def test_training_with_keep_and_a_resume(setting, home):
     resumed.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     assert list(sampler) == list(resumed) and 0 < sampler.headroom < 1
     solved_there = home == "sim" and setting in ("cuda", "deterministic", "default device")
-    assert sampler._engine.plans.planner.geometry.points.is_sim == solved_there
+    assert sampler._record.planner.geometry.points.is_sim == solved_there
 
 
 def test_the_functions(setting, tmp_path):
@@ -177,10 +179,10 @@ def test_an_exchange_on_the_device_never_waits_and_loses_no_row():
         def gather(self, values):
             return torch.stack([values, values])
 
-    ledger, exchange, team = Ledger.empty(192, ["mse"]), Exchange(16), Twins(size=2)
+    journal, team = Journal(Ledger(192), 16), Twins(size=2)
     device.COUNTS.clear()
     for rows in torch.arange(192).split([10, 100, 16, 66]):
-        exchange.send(["mse"], rows, sim(X[rows, None]), ledger, team)
+        journal.add(Step(rows, Form(("mse",)), sim(3 * X[rows]), sim(2 * X[rows])), [], team)
     assert device.COUNTS["waits"] == 0
-    exchange.finish(ledger, team)
-    assert torch.equal(ledger.table(), X)
+    journal.finish_exchange(team)
+    assert np.allclose(journal.ledger().residuals, X, atol=1e-5)

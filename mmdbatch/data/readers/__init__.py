@@ -33,11 +33,15 @@ def open_source(data: Any, *, raw: bool, label: Any = None) -> Source:
     return _open(Request(raw, label), data, None)
 
 
+def size_of(data: Any) -> int:
+    return int(data.shape[0]) if hasattr(type(data), "tocsr") else length(data)
+
+
 def _open(request: Request, data: Any, rows: Ints | range | None) -> Source:
     """Only `rows` are ever read, since a Subset may be there to leave out broken samples."""
     if is_frame(data):
         return of_frame(data, request)
-    _check_map_style(data)
+    check_map_style(data)
     if isinstance(data, Tensor | np.ndarray):
         return of_array(data, request)
     if hasattr(type(data), "tocsr") or hasattr(type(data), "to_numpy"):
@@ -57,7 +61,7 @@ def _open(request: Request, data: Any, rows: Ints | range | None) -> Source:
     return ItemsSource(data, request, rows)
 
 
-def _check_map_style(data: Any) -> None:
+def check_map_style(data: Any) -> None:
     kind = type(data).__name__
     if isinstance(data, Sampler):
         raise ValueError(

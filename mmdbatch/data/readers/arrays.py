@@ -31,6 +31,10 @@ class ArraysSource(Source):
             return list(map(self._targets, indices.tolist()))
         return select(self._targets, indices)
 
+    @property
+    def all_targets(self) -> Any:
+        return self._targets
+
     def notes(self) -> list[Notes]:
         return [self._notes]
 

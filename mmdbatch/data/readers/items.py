@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ...support.arrays import Ints, spans
 from ...support.progress import progress
 from ...support.randomness import fixed_randomness
 from ...support.storage import Digest
-from ..fields import Fields, find_fields, is_label, name_of, plain
+from ..fields import Fields, are_tokens, find_fields, is_label, name_of, plain
 from ..samples import Parts, as_tensor
 from .source import Notes, Request, Source, select, spread_over
 from .stand_in import StandIn, length
@@ -119,29 +120,47 @@ class ItemsSource(Source):
         whole = self._whole
         return Digest(whole.labels(whole.samples)).hex() != Digest(whole.labels(whole.again)).hex()
 
+    @cached_property
+    def _long_labels(self) -> bool:
+        """Rows of tokens would fill the memory if they were kept."""
+        return are_tokens(self._probed)
+
+    @cached_property
+    def _probed(self) -> list[Any]:
+        return self._whole.labels(self._whole.samples)
+
+    @cached_property
+    def _listed(self) -> Callable[[Ints], Any] | None:
+        """The dataset's own list of labels, if it has one that agrees with its samples."""
+        if callable(self._request.label):
+            return None
+        listed = partial(listed_labels, self._whole.data, self._labelled.fields.label)
+        with fixed_randomness():
+            found = listed(self._probe)
+        return listed if found is not None and list(map(plain, found)) == self._probed else None
+
     def inputs(self, indices: Ints) -> Any:
         if self._request.raw and (images := images_in_memory(self._data)) is not None:
             return select(images, indices)
         view = self._bare
         samples = view.read(indices)
-        if view is self._labelled:
+        if view is self._labelled and not self._long_labels:
             self._seen.update(zip(indices.tolist(), view.labels(samples), strict=True))
         return [view.fields.input_of(sample) for sample in samples]
 
     def targets(self, indices: Ints) -> Any:
-        view, probed = self._labelled, self._whole.labels(self._whole.samples)
-        if all(label is None for label in probed) or self._random_labels:
+        view = self._labelled
+        if all(label is None for label in self._probed) or self._random_labels:
             return None
         unseen = np.array([index for index in indices.tolist() if index not in self._seen])
-        if len(unseen) and not callable(self._request.label):
+        if len(unseen) and self._listed is not None:
             with fixed_randomness():
-                listed = listed_labels(self._whole.data, view.fields.label)
-            if listed is not None and list(map(plain, select(listed, self._probe))) == probed:
-                return select(listed, indices)
+                return self._listed(indices)
+        known = {} if self._long_labels else self._seen
         for span in progress(spans(len(unseen), 256), "labels"):
             labels = view.labels(view.read(unseen[span]))
-            self._seen.update(zip(unseen[span].tolist(), labels, strict=True))
-        return [self._seen[index] for index in indices.tolist()]
+            known.update(zip(unseen[span].tolist(), labels, strict=True))
+        return [known[index] for index in indices.tolist()]
 
     def notes(self) -> list[Notes]:
         bare, fields = self._bare, self._whole.fields

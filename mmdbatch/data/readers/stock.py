@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ...support.arrays import Ints
+from .source import select
 from .stand_in import Skipped
 
 _IN_MEMORY = ("torchvision.datasets.mnist.MNIST", "torchvision.datasets.cifar.CIFAR10")
@@ -29,12 +30,15 @@ def image_files(data: Any, indices: Ints) -> list[str] | None:
     return None
 
 
-def listed_labels(data: Any, key: Any) -> Any:
-    """The list that `__getitem__` reads its labels from. Other datasets' lists may be stale."""
+def listed_labels(data: Any, key: Any, indices: Ints) -> Any:
+    """From the list that `__getitem__` reads its labels from. Other datasets' may be stale."""
     reader = _reader_of(data)
     if is_hugging_face(data):
-        unchanged = data.format["type"] != "custom" and key in data.column_names
-        return list(data.with_format(None)[key][:]) if unchanged else None
+        if data.format["type"] == "custom" or key not in data.column_names:
+            return None
+        column = data.with_format(None).select_columns([key])
+        in_order = bool((np.diff(indices) == 1).all())  # a slice is read far faster
+        return column[slice(indices[0], indices[-1] + 1) if in_order else indices.tolist()][key]
     if not reader.startswith("torchvision.datasets.") or "wrapper" in reader:
         return None
     names = ("targets", "labels", "_labels")
@@ -43,7 +47,7 @@ def listed_labels(data: Any, key: Any) -> Any:
         found = [label for _, label in data.samples]
     if not isinstance(found, list | Tensor | np.ndarray) or len(found) != len(data):
         return None
-    listed = found if isinstance(found, list) else found.tolist()
+    listed = select(found if isinstance(found, list) else found.tolist(), indices)
     change = getattr(data, "target_transform", None)
     return listed if change is None else list(map(change, listed))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
@@ -23,22 +24,26 @@ def is_frame(data: Any) -> bool:
 
 
 def of_frame(data: Any, request: Request) -> TableSource:
-    if nw.dependencies.is_pandas_dataframe(data) and not data.columns.is_unique:
-        data = data.set_axis(
-            [
-                f"{name}" + f".{k}" * bool(again)
-                for k, (name, again) in enumerate(
-                    zip(data.columns, data.columns.duplicated(), strict=True)
-                )
-            ],
-            axis=1,
-        )
+    if nw.dependencies.is_pandas_dataframe(data):
+        data = _dense_with_distinct_names(data)
     frame = nw.from_native(data, eager_only=True)
     label = None if request.key is None else named_key(frame.columns, request.key)
     unused = find_key(frame.columns, TARGET_KEYS[:4]) if label is None else None
     doubt = None if unused is None else f"column {unused!r} is taken for an input"
     inputs = tuple(name for name in frame.columns if name != label)
     return TableSource(frame, Fields(inputs, label, doubt=doubt), request)
+
+
+def _dense_with_distinct_names(frame: Any) -> Any:
+    if not frame.columns.is_unique:
+        repeats = frame.columns.duplicated()
+        names = [f"{name}.{k}" if repeats[k] else f"{name}" for k, name in enumerate(frame.columns)]
+        frame = frame.set_axis(names, axis=1)
+    sparse = [name for name, dtype in frame.dtypes.items() if str(dtype).startswith("Sparse")]
+    frame = frame.copy(deep=False) if sparse else frame
+    for name in sparse:
+        frame[name] = frame[name].sparse.to_dense()
+    return frame
 
 
 def of_hugging_face(data: Any, fields: Fields, request: Request) -> TableSource | None:
@@ -88,7 +93,7 @@ class TableSource(Source):
                 f"The labels in column {column.name!r} are missing, first in row "
                 f"{int(missing.argmax())}. Give such rows a label, or pass labels=None"
             )
-        labels = column.to_list()
+        labels = [float(cell) if isinstance(cell, Decimal) else cell for cell in column.to_list()]
         return [labels[index] for index in indices]
 
     def notes(self) -> list[Notes]:
@@ -106,7 +111,8 @@ class TableSource(Source):
 def _is_number(column: Any) -> bool:
     if column.dtype in (nw.Object, nw.Unknown):
         return all(
-            isinstance(cell, int | float | np.number) for cell in column.drop_nulls().to_list()
+            isinstance(cell, int | float | np.number | Decimal)
+            for cell in column.drop_nulls().to_list()
         )
     return bool(column.dtype.is_numeric() or column.dtype == nw.Boolean)
 

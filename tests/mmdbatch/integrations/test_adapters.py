@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from fits import FITS, STEPS, AccelerateFit, LightningFit, Model, TransformersFit
+from fits import FITS, STEPS, AccelerateFit, FabricFit, LightningFit, Model, TransformersFit
 from helpers import ROOT, run_python
 from torch.utils.data import DataLoader
 
@@ -39,6 +39,11 @@ def test_on_two_processes_with_gradient_accumulation(framework, tmp_path):
         (AccelerateFit, 15, {"use_stateful_dataloader": True, "workers": 2}),
         (AccelerateFit, 15, {"dispatch_batches": True}),
         (TransformersFit, 15, {"workers": 1, "persistent": True}),
+        (LightningFit, 15, {"rounds": 3, "reload": 1}),
+        (AccelerateFit, 15, {"rounds": 3, "skip": True}),
+        (AccelerateFit, 13, {"rounds": 2, "workers": 1, "background": True}),
+        (FabricFit, 15, {"rounds": 3}),
+        (TransformersFit, 15, {"rounds": 3}),
         (TransformersFit, 14, {"accumulate": 2, "background": True}),
     ],
 )
@@ -51,25 +56,6 @@ def trainer_for(model, rows, folder, **options):
 
     settings = {"num_train_epochs": 1, "learning_rate": 0, "use_cpu": True, "report_to": []}
     return Trainer(model, TrainingArguments(folder, **settings, **options), train_dataset=rows)
-
-
-def test_a_causal_language_model_is_observed_on_shifted_labels(tmp_path):
-    import datasets
-    from transformers import GPT2Config, GPT2LMHeadModel
-
-    no_dropout = dict.fromkeys(["resid_pdrop", "embd_pdrop", "attn_pdrop"], 0)
-    model = GPT2LMHeadModel(GPT2Config(vocab_size=12, n_embd=8, n_layer=1, n_head=1, **no_dropout))
-    ids = torch.randint(12, (32, 12))  # as long as the vocabulary is wide
-    rows = datasets.Dataset.from_dict({"input_ids": ids, "labels": ids, "text": ["unused"] * 32})
-    sampler, trainer = (
-        MMDBatchSampler(rows, 8, features="tokens"),
-        trainer_for(model, rows, tmp_path),
-    )
-    for_transformers(trainer, sampler)
-    trainer.train()
-    outputs = model(ids, labels=ids)
-    (slope,) = torch.autograd.grad(outputs.loss * 32 * 11, outputs.logits)
-    assert torch.allclose(sampler.state_dict()["residuals"], slope.sum(1), atol=1e-4)
 
 
 def test_mistakes_are_explained(tmp_path):

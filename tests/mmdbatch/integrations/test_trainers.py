@@ -65,6 +65,7 @@ def expected_epochs(count):
         ("torch.distributed", 2),
         ("Lightning", 2),
         ("Accelerate", 2),
+        ("Fabric", 2),
         ("Transformers Trainer", 2),
         ("torchdata", 1),
     ],

@@ -72,13 +72,6 @@ def test_without_feedback_it_warns_once_and_depends_on_the_epoch_alone():
     assert list(other) == epochs[5]
 
 
-def test_a_regression_takes_equal_turns_and_says_so():
-    sampler = make(labels=X[:, 0])
-    with pytest.warns(UserWarning, match="regression"):
-        assert (served(sampler, X[:, 1], X[:, 0], 6).sum(0) == 3).all()
-    assert sampler.headroom is None
-
-
 def forms(logits, classes):
     """The same predictions, as each kind of loss gets them."""
     wide = torch.nn.functional.pad(logits, (0, 997), value=-30)

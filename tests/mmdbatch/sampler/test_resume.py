@@ -96,7 +96,7 @@ def test_the_recipe_in_the_docs(tmp_path, monkeypatch):
     [
         ({"data": X.flip(0)}, "different data"),
         ({"labels": Y.flip(0)}, "different data"),
-        ({"batch_size": 6}, "batch_size=8"),
+        ({"rounds": 2}, "rounds=1"),
         ({"seed": 3}, "seed=0"),
     ],
 )
@@ -106,8 +106,8 @@ def test_a_foreign_state_is_refused(options, message):
 
 
 def test_state_versions():
-    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
-        make().load_state_dict({**make().state_dict(), "version": 3})
+    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
+        make().load_state_dict({**make().state_dict(), "version": 4})
     with pytest.raises(ValueError, match="not a sampler state"):
         make().load_state_dict({"weight": 1})
 

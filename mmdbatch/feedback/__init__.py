@@ -1,0 +1,1 @@
+"""From what observe() is given, through readings, to one ledger that all ranks hold."""

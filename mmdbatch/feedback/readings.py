@@ -1,0 +1,217 @@
+"""What one training step tells about its samples. Nothing here waits for the device."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..support.arrays import spans
+from ..support.devices import on
+from ..support.randomness import seeded
+from .forms import BCE, CROSS_ENTROPY, MSE, PROBABILITIES, SCORES, UNCERTAINTY, Form, refutes
+
+MAX_WIDTH = 64
+REFUTED = -1.0  # in place of a score: these outputs and targets are not those of this loss
+_HUGE = 1e30
+_READ_WHOLE = 2**14  # outputs of one sample; of more, only some tokens or pixels are read
+_FEWEST_PLACES = 16
+_CHUNK_VALUES = 2**19  # in float32 at one time
+
+
+@dataclass(frozen=True)
+class Step:
+    """The arguments of one call of observe(), and the samples that they speak of."""
+
+    rows: Tensor
+    form: Form
+    outputs: Tensor
+    targets: Tensor | None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """`values[i, k]` is the residual δ of sample `rows[i]` under `losses[k]`, then its score.
+
+    δ is the derivative of the loss with respect to the outputs. A broken sample's is NaN. Negative
+    `rows` are padding, and so are the columns of δ from `width` on.
+    """
+
+    rows: Tensor
+    losses: tuple[str, ...]
+    values: Tensor
+    width: Tensor | int
+
+
+def read(step: Step, ruled_out: Collection[str] = ()) -> Reading:
+    """No work is spent on the losses that are already `ruled_out`."""
+    form, outputs, targets = step.form, step.outputs, step.targets
+    if form.losses == (SCORES,):
+        scores = outputs.float()
+        values = torch.where(scores.isfinite(), scores.clamp(-_HUGE, _HUGE), torch.nan)[:, None]
+    elif form.n_classes is not None or form.losses == (UNCERTAINTY,):
+        values = _read_classes(outputs, targets, form)[:, None]
+    else:
+        values = _read_values(outputs, targets, form, ruled_out)
+    return Reading(step.rows, form.losses, values, values.shape[2] - 1)
+
+
+def _by_place(values: Tensor, axis: int) -> Tensor:
+    """Samples × classes × places, where a place is a token or a pixel."""
+    moved = values.movedim(axis, 1) if values.ndim > 1 else values[:, None]
+    return moved.reshape(*moved.shape[:2], -1)
+
+
+def _places_to_read(outputs: Tensor) -> int:
+    _, width, places = outputs.shape
+    return min(places, max(_READ_WHOLE // width, _FEWEST_PLACES))
+
+
+def _spread(count: int, like: Tensor) -> Tensor:
+    """Fractions that cover [0, 1) evenly, in step with no row of an image."""
+    return on(like, np.sort(np.arange(count) * (np.sqrt(5) - 1) / 2 % 1).astype(np.float32))
+
+
+def _read_classes(outputs: Tensor, targets: Tensor | None, form: Form) -> Tensor:
+    """Residuals are summed over tokens or pixels, so their number may differ between batches."""
+    outputs = _by_place(outputs, form.axis)
+    count, n_classes, places = outputs.shape
+    normalised = _are_probabilities(outputs[:8, :, 0])
+    if targets is None:
+        classes = torch.zeros((), dtype=torch.long, device=outputs.device).expand(count, places)
+    else:
+        classes = targets.reshape(count, places)
+    if outputs.is_cpu and places == 1 and n_classes <= MAX_WIDTH and not normalised:
+        numbers = classes[:, 0].long()
+        if _counted(numbers, form).all():
+            values = _read_plain_classes(outputs[..., 0], numbers)
+            return values[:, -1:] if targets is None else values
+    parts = []
+    for span in spans(count, max(1, _CHUNK_VALUES // (n_classes * _places_to_read(outputs)))):
+        logits, wanted, weight = _some_places(outputs[span], classes[span], form)
+        chances = torch.where(normalised, logits, logits.softmax(2, dtype=torch.float32)).float()
+        counted = _counted(wanted, form).float()
+        impurity = (1 - torch.linalg.vector_norm(chances, dim=2).square()) * counted
+        score = (impurity.sum(1) / counted.sum(1).clamp_min(1)).clamp_min(0)[:, None]
+        if targets is None:
+            parts.append(score)
+            continue
+        chances.scatter_add_(2, wanted.clamp(0, n_classes - 1)[..., None], -counted[..., None])
+        delta = ((counted * weight)[:, None] @ chances)[:, 0]
+        parts.append(_packed(delta, score))
+    return torch.cat(parts)
+
+
+def _counted(classes: Tensor, form: Form) -> Tensor:
+    """Which targets the loss does not ignore."""
+    counted = (classes >= 0) & (classes < (form.n_classes or 1))
+    ignoring = form.n_classes is not None and form.ignore_index is not None
+    return counted & (classes != form.ignore_index) if ignoring else counted
+
+
+def _some_places(outputs: Tensor, classes: Tensor, form: Form) -> tuple[Tensor, Tensor, Tensor]:
+    """Samples × places × classes, their targets, and how many places each stands for."""
+    wanted, outputs = _places_to_read(outputs), outputs.mT
+    one = torch.ones((), dtype=torch.float32, device=outputs.device)
+    if wanted == outputs.shape[1]:
+        return outputs, classes.long(), one
+    if (stride := outputs.shape[1] // (8 * wanted) | 1) > 1:
+        outputs, classes = outputs[:, ::stride], classes[:, ::stride]
+    so_far = _counted(classes.long(), form).cumsum(1)
+    total = so_far[:, -1:]
+    # A sample with few counted places, such as a short answer to a long prompt, has them all read.
+    ranks = torch.arange(wanted, device=outputs.device)
+    ranks = torch.where(total > wanted, (_spread(wanted, one) * total).long(), ranks)
+    places = torch.searchsorted(so_far, ranks + 1).clamp_max(outputs.shape[1] - 1)
+    samples = torch.arange(len(outputs), device=outputs.device)[:, None]
+    chosen = torch.where(ranks < total, classes[samples, places].long(), -1)
+    return outputs[samples, places], chosen, stride * (total / wanted).clamp_min(1)
+
+
+def _are_probabilities(outputs: Tensor) -> Tensor:
+    """Logits are next to never all positive with a sum of 1."""
+    wrong = (outputs.amin(1) < 0) | ((outputs.sum(1, dtype=torch.float32) - 1).abs() > 0.02)
+    return ~wrong.any() & outputs.amax(1).isfinite().any()
+
+
+def _read_plain_classes(outputs: Tensor, classes: Tensor) -> Tensor:
+    """The commonest case. Each row's result is the same whatever is read along with it."""
+    chances = outputs.softmax(1, dtype=torch.float32).numpy()
+    values = np.empty((len(chances), chances.shape[1] + 1), np.float32)
+    values[:, :-1] = chances
+    values[np.arange(len(chances)), classes.numpy()] -= 1
+    values[:, -1] = np.maximum(1 - np.einsum("ij,ij->i", chances, chances), 0)
+    return torch.from_numpy(values)
+
+
+def _read_values(
+    outputs: Tensor, targets: Tensor | None, form: Form, ruled_out: Collection[str]
+) -> Tensor:
+    """For targets that are shaped like the outputs, and for sigmoid outputs without targets."""
+    shape, outputs = outputs.shape, _by_place(outputs, form.axis)
+    wanted = None if targets is None else _by_place(targets.reshape(shape), form.axis)
+    if (count := _places_to_read(outputs)) < outputs.shape[2]:
+        like = torch.empty(0, dtype=torch.float32, device=outputs.device)
+        places = (_spread(count, like) * outputs.shape[2]).long()
+        outputs, wanted = outputs[..., places], None if wanted is None else wanted[..., places]
+    # Narrow steps are read in bulk. In float32, their last bits would depend on the bulk's size.
+    size = outputs[0].numel()
+    wide = outputs.dtype == torch.float64 or (outputs.is_cpu and size <= MAX_WIDTH)
+    outputs = outputs.to(torch.float64 if wide else torch.float32)
+    wanted = None if wanted is None else wanted.to(outputs)
+    width = 0 if wanted is None else min(size, MAX_WIDTH)
+    values = outputs.new_full((len(outputs), len(form.losses), width + 1), REFUTED).float()
+    for slot, loss in enumerate(form.losses):
+        if loss not in ruled_out and (loss != CROSS_ENTROPY or outputs.shape[1] > 1):
+            values[:, slot] = _read_under(loss, outputs, wanted, form)
+    return values
+
+
+def _read_under(loss: str, outputs: Tensor, wanted: Tensor | None, form: Form) -> Tensor:
+    counted = torch.ones_like(outputs)
+    if wanted is not None and form.ignore_index is not None:
+        counted = (wanted != form.ignore_index).to(outputs)
+        wanted = wanted * counted
+    if loss == CROSS_ENTROPY:
+        normalised = _are_probabilities(outputs[:8, :, 0])
+        predicted = torch.where(normalised, outputs, outputs.softmax(1))
+        score = (1 - predicted.square().sum(1)).mean(1).clamp_min(0)
+    elif loss == MSE:
+        assert wanted is not None
+        predicted = outputs
+        score = ((outputs - wanted) * counted).abs().mean((1, 2)).clamp_max(_HUGE)
+    else:
+        predicted = outputs.sigmoid() if loss == BCE else outputs
+        impurity = (2 * predicted * (1 - predicted) * counted).sum((1, 2))
+        score = (impurity / counted.sum((1, 2)).clamp_min(1)).clamp_min(0)
+    values = score.float()[:, None]
+    if wanted is not None:
+        delta = ((predicted - wanted) * counted).flatten(1)
+        broken = ~delta.isfinite().all(1, keepdim=True)
+        values = _packed(delta.clamp(-_HUGE, _HUGE), values).masked_fill_(broken, torch.nan)
+    if wanted is not None and MSE in form.losses:  # the targets decide only under "auto"
+        values[:, -1].masked_fill_(refutes(loss, wanted), REFUTED)
+    if loss == PROBABILITIES:
+        values[:, -1].masked_fill_(((outputs < 0) | (outputs > 1)).flatten(1).any(1), REFUTED)
+    return values
+
+
+def _packed(delta: Tensor, score: Tensor) -> Tensor:
+    delta = delta.float()
+    if (width := delta.shape[1]) > MAX_WIDTH:  # a count sketch keeps inner products on average
+        delta = pad(delta, (0, -width % MAX_WIDTH))
+        signs = _signs(1 << (width - 1).bit_length(), delta.device)[: delta.shape[1]]
+        delta = (delta * signs).view(len(delta), -1, MAX_WIDTH).sum(1)
+    return torch.hstack([delta, score])
+
+
+@functools.lru_cache(maxsize=8)
+def _signs(width: int, device: torch.device) -> Tensor:
+    """A longer list begins with the shorter ones."""
+    signs = np.where(seeded(0).random(width) < 0.5, -1.0, 1.0)
+    return on(torch.empty(0, dtype=torch.float32, device=device), signs)

@@ -1,0 +1,144 @@
+"""Checks that a step's targets and indices are what they are said to be."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.targets import Targets
+from ..support.arrays import Floats, Ints
+from ..support.devices import to_host
+from .forms import Form
+from .journal import Check
+
+
+def cannot_tell(cause: str) -> RuntimeError:
+    return RuntimeError(
+        f"observe() cannot tell which samples these are: {cause}. Call it once for each "
+        "training batch, in order, or pass indices="
+    )
+
+
+class Witness:
+    """Owns what the steps have shown of how the loop's targets match the sampler's labels."""
+
+    def __init__(self, labels: Targets) -> None:
+        self._labels = labels
+        self._width = 1 if labels.values is None else labels.values.shape[1]
+        n_classes = 0 if labels.classes is None else labels.classes.max() + 1
+        self._target_of_class = np.full(n_classes, np.nan)
+        self.confirmed = False  # the labels have shown some step of this pass to be the right one
+
+    def checks(
+        self, rows: Ints, doubt: str | None, targets: Tensor | None, form: Form
+    ) -> list[Check]:
+        """They fail if `targets` are not those of `rows`, or if they cannot dispel a `doubt`."""
+        if targets is not None and targets.numel() == len(rows) * self._width:
+            return [Check(partial(self._verify, rows, doubt, form), targets)]
+        if doubt:
+            raise cannot_tell(doubt)
+        return []
+
+    def _verify(self, rows: Ints, doubt: str | None, form: Form, targets: Tensor) -> None:
+        given = (targets.float() if targets.dtype == torch.bfloat16 else targets).numpy()
+        if len(self._target_of_class) > 1:
+            confirmed = self._by_classes(rows, given.ravel(), form)
+        else:
+            confirmed = self._by_values(rows, given.reshape(len(rows), -1))
+        if doubt and not confirmed:
+            raise cannot_tell(doubt)
+        self.confirmed |= confirmed
+
+    def _by_classes(self, rows: Ints, targets: Floats, form: Form) -> bool:
+        """Each class must keep one target. The dataset may number its classes in any way."""
+        assert self._labels.classes is not None
+        classes = self._labels.classes[rows]
+        if (self._target_of_class[classes] == targets).all():
+            return True
+        if (targets != targets.astype(float).round()).any():
+            return False
+        counted = (targets >= 0) & (targets != form.ignore_index)
+        if form.n_classes is not None:
+            counted &= targets < form.n_classes
+        if self._labels.unlabelled is not None:
+            counted &= ~self._labels.unlabelled[rows]
+        classes, targets, known = classes[counted], targets[counted], self._target_of_class.copy()
+        known[classes] = np.where(np.isnan(known[classes]), targets, known[classes])
+        if (known[classes] != targets).any():
+            raise cannot_tell("the targets are not the labels of the next batch")
+        self._target_of_class = known
+        return True
+
+    def _by_values(self, rows: Ints, targets: Floats) -> bool:
+        if (values := self._labels.values) is None:
+            return False
+        if (targets.astype(np.float32) == values[rows].astype(np.float32)).all():
+            return True
+        keys = _keys(targets)
+        places = np.searchsorted(self._known, keys).clip(max=len(self._known) - 1)
+        if (self._known[places] != keys).any():
+            return False  # the loop has rescaled or mixed them
+        raise cannot_tell("the targets are not the labels of the next batch")
+
+    @cached_property
+    def _known(self) -> Floats:
+        assert self._labels.values is not None
+        return np.unique(_keys(self._labels.values))
+
+
+def _keys(rows: Floats) -> Floats:
+    """One number for each row, equal only for rows that are equal in float32."""
+    weights = np.sqrt(np.arange(2, rows.shape[1] + 2) + np.pi)
+    return np.asarray((np.ascontiguousarray(rows, np.float32) * weights).sum(1))
+
+
+def named_rows(indices: Any, outputs: Tensor, n: int) -> tuple[Tensor, list[Check]]:
+    """Indices that are on the outputs' accelerator stay there, and are checked later."""
+    count = len(outputs)
+    on_device = isinstance(indices, Tensor) and not (indices.is_cpu or outputs.is_cpu)
+    if on_device and indices.shape == (count,) and not indices.is_floating_point():
+        rows = indices.to(torch.int64, copy=True)
+        return rows, [Check(partial(_checked_indices, count=count, n=n), rows)]
+    return torch.from_numpy(_checked_indices(indices, count, n)), []
+
+
+def _checked_indices(indices: Any, count: int, n: int) -> Ints:
+    rows = to_host(indices)
+    if rows.shape != (count,) or rows.dtype.kind not in "iu":
+        raise ValueError(
+            f"indices must be {count} integers, one for each row of outputs, but got "
+            f"{rows.dtype} of shape {rows.shape}. If tokens or pixels were flattened, reshape "
+            "them to one row for each sample"
+        )
+    if rows.min() < 0 or rows.max() >= n:
+        raise ValueError(
+            f"indices must be from 0 to {n - 1}, but run from {rows.min()} to {rows.max()}. "
+            "They count in the dataset that the sampler was given"
+        )
+    return rows.astype(np.int64)
+
+
+def class_checks(targets: Tensor | None, form: Form) -> list[Check]:
+    """One value past the last class is the loss's ignore_index. Two cannot both be."""
+    if targets is None or form.n_classes is None:
+        return []
+    if targets.is_cpu and targets.dtype == torch.int64 and targets.numpy().max() < form.n_classes:
+        return []
+    if form.ignore_index is not None:
+        targets = targets.masked_fill(targets == form.ignore_index, 0)
+    greatest = targets.max()
+    least = torch.where(targets >= form.n_classes, targets, greatest).min()
+    return [Check(partial(_check_classes, form), torch.stack([least, greatest]).long())]
+
+
+def _check_classes(form: Form, past_the_last: Tensor) -> None:
+    least, greatest = past_the_last.tolist()
+    if greatest >= form.n_classes and (least != greatest or form.ignore_index is not None):
+        raise ValueError(
+            f"A target is {greatest}, but outputs has {form.n_classes} classes. Pass the logits "
+            "and targets that the loss gets"
+        )

@@ -1,0 +1,49 @@
+"""Lightning Fabric."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+from ..sampler import MMDBatchSampler
+from ..sampler.consumer import Consumer
+from .loaders import Batches, LoaderProxy, reorders, sampler_of, served
+
+
+def for_fabric(fabric: Any, loader: Any, *, move_to_device: bool = True) -> Any:
+    """Use this in place of `fabric.setup_dataloaders(loader)`.
+
+    >>> loader = for_fabric(fabric, DataLoader(dataset, batch_sampler=sampler))
+
+    Put the sampler into the state that you give to `fabric.save` and `fabric.load`. After a load,
+    `sampler.epoch` is the epoch to go on with, and the loader serves the rest of it.
+
+    Args:
+        fabric: The `Fabric`, after `launch()` if it has several processes.
+        loader: A plain DataLoader whose `batch_sampler` is an `MMDBatchSampler`.
+        move_to_device: As in `setup_dataloaders`.
+
+    Returns:
+        A loader of this rank's batches.
+    """
+    sampler, own = sampler_of(loader), copy.copy(loader)
+    shard = getattr(fabric.strategy, "distributed_sampler_kwargs", None) or {}
+    sampler._hooks.adapt(shard.get("num_replicas", 1), shard.get("rank", 0))
+    vars(own)["batch_sampler"] = Batches(sampler)
+    options = {"use_distributed_sampler": False, "move_to_device": move_to_device}
+    return _Loader(fabric.setup_dataloaders(own, **options), sampler)
+
+
+class _Loader(LoaderProxy):
+    batch_sampler: MMDBatchSampler
+
+    def __init__(self, loader: Any, sampler: MMDBatchSampler) -> None:
+        vars(self).update(_loader=loader, batch_sampler=sampler)
+
+    def _sampler(self) -> MMDBatchSampler:
+        return self.batch_sampler
+
+    def __iter__(self) -> Iterator[Any]:
+        consumer = Consumer(reorders=reorders(self._loader), spares_looks=True)
+        return served(self._loader, self.batch_sampler, consumer)

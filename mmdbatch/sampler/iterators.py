@@ -1,0 +1,72 @@
+"""The iterator that a DataLoader holds, and the same indices as one flat stream."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING
+
+from torch.utils.data import Sampler
+
+from ..support.storage import check_version
+from .advice import check_index_stream
+from .consumer import Consumer, Inspected
+from .position import Pass, Place
+from .record import Record
+
+if TYPE_CHECKING:
+    from .batch_sampler import MMDBatchSampler
+
+
+class EpochIterator(Iterator[list[int]]):
+    """Does nothing until its first `next()`: a DataLoader makes iterators that it never uses."""
+
+    def __init__(self, record: Record, before_pass: Callable[[], None]) -> None:
+        self._record, self._before_pass = record, before_pass
+        self._pass: Pass | None = None
+        self._restored: Place | None = None
+
+    def __next__(self) -> list[int]:
+        with self._record.meter:
+            if self._pass is None:
+                consumer = self._consumer()
+                self._before_pass()
+                self._pass = self._record.begin(consumer)
+            return self._record.next_batch(self._pass)
+
+    def _consumer(self) -> Consumer:
+        """Stops the iteration if what is asked for is the rest of an epoch that is over."""
+        position, restored = self._record.position, self._restored
+        if restored and restored.step == position.length and not position.skips(restored.epoch):
+            raise StopIteration
+        consumer, self._record.announced = self._record.announced or Inspected.calling(), None
+        if consumer.skipped >= max(position.length, 1):
+            raise StopIteration
+        return consumer
+
+    def state_dict(self) -> dict[str, int]:
+        """For torchdata, which takes it as each batch is sent to a worker."""
+        if self._pass is None:
+            epoch, step = self._restored or self._record.position.upcoming()
+        else:
+            epoch, step = self._pass.start.epoch, self._pass.sent
+        return {"version": 1, "epoch": epoch, "position": step}
+
+    def load_state_dict(self, state: Mapping[str, int]) -> None:
+        check_version(state.get("version"), 1, "an iterator state")
+        self._pass, self._restored = None, Place(state["epoch"], state["position"])
+        self._record.go_to(self._restored)
+
+
+class IndexStream(Sampler[int]):
+    def __init__(self, batches: MMDBatchSampler, record: Record) -> None:
+        self.batches, self._record = batches, record
+
+    def __len__(self) -> int:
+        return self._record.planner.layout.samples_per_rank
+
+    def __iter__(self) -> Iterator[int]:
+        check_index_stream(self, self.batches.batch_size)
+        return (index for batch in self.batches for index in batch)
+
+    def set_epoch(self, epoch: int) -> None:
+        self.batches.set_epoch(epoch)

@@ -1,0 +1,51 @@
+"""One line of logging for each epoch."""
+
+from __future__ import annotations
+
+import logging
+import time
+
+import numpy as np
+
+from ..support.ranks import is_first_rank
+from .position import Pass
+
+_log = logging.getLogger("mmdbatch")
+
+
+class Meter:
+    """Owns the seconds that callers have spent in the sampler since the last line."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self._entered = 0.0
+        self._unreported: Pass | None = None
+
+    def __enter__(self) -> None:
+        self._entered = time.perf_counter()
+
+    def __exit__(self, *_: object) -> None:
+        self.seconds += time.perf_counter() - self._entered
+
+    def begin(self, walk: Pass, last_counted: Pass | None) -> None:
+        """An epoch that was cut short gets its line when the next begins."""
+        if last_counted is not None and last_counted is self._unreported:
+            self.report(last_counted, last_counted.delivered())
+        self._unreported = walk
+
+    def report(self, walk: Pass, steps: int) -> None:
+        now, layout = time.perf_counter(), walk.schedule.layout
+        seconds = self.seconds + now - self._entered
+        self.seconds, self._entered, self._unreported = 0.0, now, None
+        if _log.isEnabledFor(logging.INFO) and is_first_rank():
+            plans = (each.plan for each in walk.schedule.rounds[: len(layout.parts)])
+            order = np.concatenate([plan.order for plan in plans if plan is not None])
+            per_step = layout.batch_size * layout.replicas
+            served = order[walk.start.step * per_step : steps * per_step]
+            _log.info(
+                "epoch %d: %d samples served, %d distinct, %.2f s in the sampler",
+                walk.start.epoch,
+                len(served),
+                np.count_nonzero(np.bincount(served)),
+                seconds,
+            )

@@ -1,0 +1,81 @@
+"""The sampler states of earlier releases, brought up to date."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch.nn.functional import pad
+
+from ..feedback.ledger import Ledger
+from ..feedback.readings import Reading
+from ..support.storage import check_version
+
+STATE_VERSION = 3
+_WHOLE_EPOCH = 2**62  # steps
+
+
+def upgraded(stored: Mapping[str, Any], n: int) -> Mapping[str, Any]:
+    """`n` is the number of samples."""
+    state = dict(stored)
+    check_version(state.get("version"), STATE_VERSION, "a sampler state")
+    if state["version"] == 1:
+        state = _from_version_1(state)
+    return _from_version_2(state, n) if state["version"] == 2 else state
+
+
+def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
+    """It kept every sample in every epoch, and had residuals but no scores."""
+    residuals, loss = state["residuals"], state["loss"]
+    tables = {} if residuals is None else {loss: pad(residuals.cpu(), (0, 1), value=torch.nan)}
+    book = {"tables": tables, "pending": [], "entered": 0}
+    return state | {
+        "version": 2,
+        "identity": {**state["identity"], "keep": 1.0},
+        "visits": None,
+        "feedback": {"book": book, "frozen": None, "classes": None, "class_axis": None},
+    }
+
+
+def _from_version_2(state: dict[str, Any], n: int) -> dict[str, Any]:
+    """It had one round in an epoch, whose visits were counted as soon as it was planned."""
+    feedback, settings = state["feedback"], state["identity"]
+    ledger, schedule = _ledger_of(feedback["book"], n), None
+    if state["order"] is not None:
+        rounds = [{"order": state["order"], "rates": None}]
+        if state["visits"] is not None:
+            credit, wait = state["visits"]
+            rounds[0] |= {"credit": credit.float(), "wait": (wait - (wait > 0).long()).float()}
+        if (frozen := feedback["frozen"]) is not None and frozen[0] == state["solve"] + 1:
+            rounds.append({"ledger": _ledger_of(frozen[1], n)})
+        in_its_first_epoch = state["epoch"] == state["solve"] * settings["refresh_every"]
+        schedule = {
+            "solve": state["solve"],
+            "batch_size": settings["batch_size"],
+            "num_replicas": settings["num_replicas"],
+            "trained": state["position"] if in_its_first_epoch else _WHOLE_EPOCH,
+            "outdated": state["outdated"],
+            "rounds": rounds,
+        }
+    return state | {
+        "version": 3,
+        "identity": {**settings, "rounds": 1},
+        "expects_feedback": bool(ledger["tables"]),
+        "idle": 0,
+        "ledger": ledger,
+        "head": [feedback["classes"], feedback["class_axis"]],
+        "schedule": schedule,
+    }
+
+
+def _ledger_of(book: Mapping[str, Any], n: int) -> dict[str, Any]:
+    """A book saved from an accelerator can hold steps that were yet to be entered."""
+    tables = {loss: table.cpu().numpy() for loss, table in book["tables"].items()}
+    steps = [
+        Reading(rows.cpu(), tuple(losses), values.cpu(), int(width))
+        for losses, rows, values, width in book["pending"]
+    ]
+    ledger = Ledger(n, True, tables, book["entered"]).after(steps)
+    entered = {loss: torch.from_numpy(table) for loss, table in ledger.tables.items()}
+    return {"tables": entered, "entered": ledger.entered}

@@ -1,0 +1,124 @@
+"""Any order of calls, against a small model of the position."""
+
+import copy
+import io
+import warnings
+from collections import deque
+from functools import cache
+
+import pytest
+import torch
+from helpers import blobs
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
+
+from mmdbatch import MMDBatchSampler
+
+X, Y = map(torch.tensor, blobs(48))
+STEPS = 6
+CASES = [{}, {"background": True}, {"rounds": 2}, {"rounds": 2, "background": True}]
+
+
+class Model:
+    """Only a pass that is observed moves the position."""
+
+    def __init__(self):
+        self.next, self.saved, self.asked = (0, 0), (0, 0), None
+
+    def start(self):
+        return self.next if self.asked in (None, self.next[0]) else (self.asked, 0)
+
+    def trained(self, epoch, steps):
+        self.next, self.saved = (epoch + 1, 0), (epoch + steps // STEPS, steps % STEPS)
+
+
+@cache
+def _new(case):
+    return MMDBatchSampler(X, 4, labels=Y, keep=0.5, solver="sweep", **CASES[case])
+
+
+def observe(sampler, rows, epoch):
+    sampler.observe(3 * torch.sin(X[rows, :3] * (epoch + 1)), Y[rows])
+
+
+class Calls(RuleBasedStateMachine):
+    """`plain` is told only of the training. `ours` also prefetches, looks, saves and loads."""
+
+    @initialize(case=st.integers(0, len(CASES) - 1))
+    def make(self, case):
+        self.case, self.model, self.idle, self.state = case, Model(), 0, None
+        self.ours, self.plain = (copy.deepcopy(_new(case)) for _ in range(2))
+        self.train(STEPS, 0, None)
+
+    @rule(
+        steps=st.integers(1, STEPS), ahead=st.integers(0, 2), look_at=st.none() | st.integers(0, 4)
+    )
+    def train(self, steps, ahead, look_at):
+        (epoch, step), queue = self.model.start(), deque()
+        assert self.ours.epoch == epoch
+        ours, plain, end = iter(self.ours), iter(self.plain), max(steps, step + 1)
+        for done in range(step, end):
+            while len(queue) <= ahead and (rows := next(ours, None)):
+                queue.append(rows)
+            rows = queue.popleft()
+            assert rows == next(plain)
+            observe(self.ours, rows, epoch), observe(self.plain, rows, epoch)
+            if done == look_at and done + 1 < end:
+                list(self.ours)
+        if end == STEPS:
+            assert not queue and next(ours, None) is next(plain, None) is None
+        self.model.trained(epoch, end)
+        self.idle = 0
+
+    @precondition(lambda self: self.idle < 2 * STEPS)
+    @rule(batches=st.sampled_from([1, 2, STEPS]))
+    def look(self, batches):
+        assert [rows for _, rows in zip(range(batches), self.ours, strict=False)]
+        self.idle += batches
+
+    @rule(ahead=st.integers(0, 2))
+    def set_epoch(self, ahead):
+        self.model.asked = self.model.next[0] + ahead
+        self.ours.set_epoch(self.model.asked), self.plain.set_epoch(self.model.asked)
+
+    @precondition(lambda self: self.model.asked is None)
+    @rule()
+    def save(self):
+        state, self.state = self.ours.state_dict(), io.BytesIO()
+        assert (state["epoch"], state["position"]) == self.model.saved
+        torch.save(state, self.state)
+        self.then = copy.deepcopy(self.plain.state_dict()), self.model.saved, self.idle
+
+    @precondition(lambda self: self.state)
+    @rule()
+    def load(self):
+        self.ours, self.plain = (copy.deepcopy(_new(self.case)) for _ in range(2))
+        self.ours.load_state_dict(torch.load(io.BytesIO(self.state.getvalue()), weights_only=True))
+        plain, place, self.idle = self.then
+        self.plain.load_state_dict(plain)
+        self.model.next, self.model.saved, self.model.asked = place, place, None
+
+
+def test_any_order_of_calls():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        run_state_machine_as_test(
+            Calls, settings=settings(max_examples=120, stateful_step_count=12)
+        )
+
+
+def test_the_machine_notices_a_pass_that_counts_unobserved(monkeypatch):
+    monkeypatch.setattr("mmdbatch.sampler.position.PATIENCE", 0)
+    calls = Calls()
+    calls.make(0)
+    with pytest.warns(UserWarning, match="count as training"):
+        calls.look(STEPS)
+    with pytest.raises(AssertionError):
+        calls.train(STEPS, 0, None)
