@@ -29,15 +29,24 @@ _CHOICES = {
     "schedule": ("constant", "cosine", "one-cycle", "step"),
     "sampler": ("shuffle", "stratified", "mmd", "infobatch", "orderdp"),
     "solver": ("admm", "sweep", "vector", "lp", "shapeak", "projection"),
-    "features": ("auto", "pixels", "hog", "standardized", "embedding"),
+    "features": ("auto", "pixels", "hog", "standardized", "embedding", "none"),
+    "observe": ("residuals", "uncertainty", "losses"),
 }
-_LEAST = {"epochs": 1, "batch_size": 1, "refresh_every": 1, "image_size": 8, "long_tail": 1}
+_LEAST = {
+    "epochs": 1,
+    "rounds": 1,
+    "batch_size": 1,
+    "refresh_every": 1,
+    "image_size": 8,
+    "long_tail": 1,
+}
 _COUNTS = ("seed", "limit", "workers", "variance_batches", "shift", "cutout", "measure_every")
 _FRACTIONS = ("label_smoothing", "label_noise", "validation", "prune")
 _FREE = ("root", "download", "device", "workers", "cache_dir", "out", "measure_every")
 # Left out of the identity while at their defaults, so that version-1 runs keep their names.
 _OPTIONAL = (
     *("keep", "schedule", "weight_decay", "shift", "cutout", "long_tail", "precision"),
+    *("rounds", "background", "observe"),
     *_FRACTIONS,
 )
 SAMPLER_KEYS = ("sampler", "solver", "features", "labels", "kernel", "feedback", "refresh_every")
@@ -84,6 +93,9 @@ class Config:
     measure_every: int = 1
     precision: str = "float32"
     prune: float = 0.5
+    rounds: int = 1
+    background: bool = False
+    observe: str = "residuals"
 
     def __post_init__(self) -> None:
         for key, known in _CHOICES.items():

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -27,7 +26,7 @@ from .loading import augmented, make_loader
 from .metrics import Record, measure, sample_losses
 from .models import make_model
 from .optimizers import make_optimizer, rate_factor
-from .samplers import AnySampler, make_sampler
+from .samplers import AnySampler, give_feedback, make_sampler
 
 
 def train(
@@ -86,11 +85,11 @@ class _Run:
         losses, batches = self._steps(config, number, sampler)
         record |= losses
         record |= {f"{part}_seconds": seconds for part, seconds in self._seconds.items()}
-        if isinstance(sampler, MMDBatchSampler) and sampler.headroom is not None:
-            record["headroom"] = sampler.headroom
         due = config.measure_every and number % config.measure_every == 0
         if self.team.rank == 0 and (due or number == config.epochs):
             record |= measure(self.model, self.data, config, batches)
+            if isinstance(sampler, MMDBatchSampler) and sampler.headroom is not None:
+                record["headroom"] = sampler.headroom
         self.records.append(record)
 
     def _steps(
@@ -98,12 +97,10 @@ class _Run:
     ) -> tuple[Record, list[list[int]]]:
         """Train for an epoch. Returns its mean, first and highest loss, and its batches."""
         rng, batches, step_losses = seeded(config.seed, number, self.team.rank), [], []
-        with self._timing("sampler"):  # the first batch waits for the solve
-            order = sampler if config.ordered else _reordered(list(sampler), config.seed, number)
-            loader = iter(make_loader(self.data.train, order, config.workers))
-            first = list(itertools.islice(loader, 1))
         with self._timing("train"):
-            for step, (inputs, labels, rows) in enumerate(itertools.chain(first, loader)):
+            order = sampler if config.ordered else _reordered(list(sampler), config.seed, number)
+            loader = make_loader(self.data.train, self._timed(order), config.workers)
+            for step, (inputs, labels, rows) in enumerate(loader):
                 done = (number - 1 + (step + 0.5) / len(sampler)) / config.epochs
                 for group in self.optimizer.param_groups:
                     group["lr"] = config.lr * rate_factor(config.schedule, done)
@@ -119,11 +116,9 @@ class _Run:
                 self.optimizer.step()
                 step_losses.append(loss.detach())
                 batches.append(rows)
-                if isinstance(sampler, MMDBatchSampler) and (config.feedback or config.keep < 1):
-                    started = time.perf_counter()
-                    sampler.observe(outputs, labels, indices=None if config.ordered else rows)
-                    observing = time.perf_counter() - started
-                    self._seconds.update({"sampler": observing, "train": -observing})
+                started = time.perf_counter()
+                give_feedback(sampler, config, outputs, labels, losses, rows)
+                self._charge_the_sampler(started)
             means = (self.team.sum(torch.stack(step_losses)) / self.team.size).cpu().numpy()
         mean = np.average(means, weights=[len(rows) for rows in batches])
         found = {"train_loss": mean, "first_loss": means[0], "peak_loss": means.max()}
@@ -134,6 +129,17 @@ class _Run:
             return self.network(inputs)
         with torch.autocast(self.device.type, torch.bfloat16):
             return self.network(inputs).float()
+
+    def _timed(self, batches: Iterable[list[int]]) -> Iterator[list[int]]:
+        started = time.perf_counter()
+        for batch in batches:
+            self._charge_the_sampler(started)
+            yield batch
+            started = time.perf_counter()
+
+    def _charge_the_sampler(self, started: float) -> None:
+        seconds = time.perf_counter() - started
+        self._seconds.update({"sampler": seconds, "train": -seconds})
 
     @contextmanager
     def _timing(self, part: str) -> Iterator[None]:

@@ -13,7 +13,7 @@ _CONVOLUTIONS = {
     "cnn-medium": [(32, 2), (64, 1), (128, 2), (128, 2)],
     "cnn-large": [(32, 1), (64, 2), (64, 1), (128, 2), (128, 1), (256, 2)],
 }
-_FREQUENCIES, _FREQUENCY_SPREAD = 64, 10.0  # in cycles across the picture
+_FREQUENCIES, _FREQUENCY_SPREAD = 64, 16.0  # in cycles across the picture
 
 
 class Network(nn.Module):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from mmdbatch import MMDBatchSampler
 from mmdbatch.support.ranks import Team
@@ -17,7 +18,7 @@ AnySampler = MMDBatchSampler | RandomSampler | LossPruner
 
 
 def input_features(config: Config) -> str:
-    if config.features not in ("auto", "embedding"):
+    if config.features not in ("auto", "embedding", "none"):
         return config.features
     return "tokens" if config.dataset in TEXTS else "auto"
 
@@ -34,7 +35,8 @@ def make_sampler(
             dataset,
             batch_size,
             keep=config.keep,
-            features=input_features(config),
+            rounds=config.rounds,
+            features=None if config.features == "none" else input_features(config),
             labels="auto" if config.labels else None,
             kernel=config.kernel,
             solver=solver or config.solver,
@@ -44,6 +46,7 @@ def make_sampler(
             device=device,
             num_replicas=team.size,
             rank=team.rank,
+            background=config.background,
             cache_dir=config.cache_dir or None,
         )
     size -= drop_last * size % (batch_size * team.size)
@@ -55,3 +58,17 @@ def make_sampler(
     if config.sampler == "infobatch":
         return InfoBatch(n, size, batch_size, config.seed, epochs=config.epochs, prune=config.prune)
     return OrderDP(n, size, batch_size, config.seed, epochs=config.epochs)
+
+
+def give_feedback(
+    sampler: AnySampler, config: Config, outputs: Tensor, labels: Tensor, losses: Tensor, rows: Any
+) -> None:
+    selects = config.keep < 1 or config.rounds > 1
+    if not isinstance(sampler, MMDBatchSampler) or not (config.feedback or selects):
+        return
+    indices = None if config.ordered else rows
+    if config.observe == "losses":
+        sampler.observe(scores=losses, indices=indices)
+    else:
+        targets = labels if config.observe == "residuals" else None
+        sampler.observe(outputs, targets, indices=indices, class_axis=1)

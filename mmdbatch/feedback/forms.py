@@ -45,8 +45,16 @@ class Head:
     n_classes: int | None = None
     class_axis: int | None = None
     warned: bool = False
+    _last: tuple[tuple[Any, ...], Form] | None = None  # most steps are like the one before
 
-    def form(
+    def form(self, outputs: Tensor, targets: Tensor | None, *options: Any) -> Form:
+        """`options` are observe()'s loss, ignore_index and class_axis."""
+        arguments = outputs.shape, None if targets is None else targets.shape, options
+        if self._last is None or self._last[0] != arguments:
+            self._last = arguments, self._new_form(outputs, targets, *options)
+        return self._last[1]
+
+    def _new_form(
         self,
         outputs: Tensor,
         targets: Tensor | None,
@@ -151,27 +159,28 @@ def _class_axes(shape: tuple[int, ...], targets: Tensor) -> list[int]:
 
 def step_tensors(outputs: Any, targets: Any) -> tuple[Tensor, Tensor | None]:
     try:
-        outputs = _plain(outputs["logits"] if isinstance(outputs, Mapping) else outputs)
+        named = not isinstance(outputs, Tensor) and isinstance(outputs, Mapping)
+        outputs = _plain(outputs["logits"] if named else outputs)
         targets = None if targets is None else _plain(targets)
     except (NotNumeric, KeyError) as error:
         raise TypeError(
             "observe() needs the outputs and the targets as tensors. If the model gives none "
             "that fit, pass scores= with each sample's loss"
         ) from error
-    if outputs.ndim == 0 or not outputs.numel():
+    if not (shape := outputs.shape) or 0 in shape:
         raise ValueError(
             f"observe() needs one row for each sample, but outputs has shape "
             f"{tuple(outputs.shape)}. Pass the model's outputs, not the loss"
         )
     if targets is None:
         return outputs, None
-    if targets.shape[:1] != outputs.shape[:1]:
+    if not targets.ndim or targets.shape[0] != shape[0]:
         raise ValueError(
             f"observe() needs one row for each sample, but outputs has shape "
             f"{tuple(outputs.shape)} and targets {tuple(targets.shape)}. If the tokens or pixels "
             "of one were flattened, pass it as it was before"
         )
-    if targets.device != outputs.device:
+    if not (targets.is_cpu and outputs.is_cpu):
         targets = targets.to(outputs.device, non_blocking=outputs.is_cuda)
     return outputs, targets
 
@@ -191,5 +200,6 @@ def score_column(scores: Any) -> Tensor:
 
 def _plain(value: Any) -> Tensor:
     """The usual case is spared the general conversion, which would double the cost of a call."""
-    usual = type(value) is Tensor and not (value.is_sparse or value.is_complex())
-    return value.detach() if usual else as_tensor(value)
+    if type(value) is not Tensor or value.is_sparse or value.dtype.is_complex:
+        return as_tensor(value)
+    return value.detach() if value.requires_grad else value

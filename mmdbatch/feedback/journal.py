@@ -6,8 +6,10 @@ import itertools
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +21,7 @@ from .ledger import Ledger
 from .readings import MAX_WIDTH, Reading, Step, read
 
 _settling = threading.RLock()  # a background solve and state_dict() can ask for the same steps
+_MOST_CLASSES = 1024  # whose logits wait unread
 _LEAST_BACKLOG = 2**22  # values that may wait, however small the ledger is
 
 
@@ -28,6 +31,14 @@ class Check:
 
     test: Callable[[Tensor], Any]
     values: Tensor
+
+
+def checked(values: Tensor, test: Callable[..., Any], *arguments: Any) -> list[Check]:
+    """Call `test(*arguments, values)` now, or return it to be called when the device is done."""
+    if not values.is_cpu:
+        return [Check(partial(test, *arguments), values.clone())]
+    test(*arguments, values)
+    return []
 
 
 Entry = Step | Reading | Check
@@ -79,16 +90,12 @@ class Journal:
         return bool(self._entries or self._last)
 
     def add(self, step: Step, checks: Sequence[Check], team: Team) -> None:
-        """Record a step unless one of the `checks` fails. On an accelerator they are put off."""
-        for check in checks:
-            if check.values.is_cpu:
-                check.test(check.values)
-        self._entries += [
-            replace(c, values=c.values.clone()) for c in checks if not c.values.is_cpu
-        ]
-        outputs, (count, *widths) = step.outputs, step.outputs.shape
-        width = outputs.numel() // count
-        if team.size == 1 and len(widths) < 2 and width <= MAX_WIDTH:
+        """Record a step. `checks` are those that would have had to wait for the device."""
+        self._entries += checks
+        outputs, shape = step.outputs, step.outputs.shape
+        width = shape[1] if len(shape) == 2 else outputs.numel() // shape[0]
+        widest = _MOST_CLASSES if step.form.n_classes and outputs.is_cpu else MAX_WIDTH
+        if waits := team.size == 1 and len(shape) < 3 and width <= widest:
             # Reading many small steps at once costs little more than reading one.
             targets = None if step.targets is None else step.targets.clone()
             self._entries.append(Step(step.rows, step.form, outputs.clone(), targets))
@@ -96,8 +103,8 @@ class Journal:
             with plain_torch():
                 reading = read(step, _ruled_out(step, self._last.settled))
                 self._entries += self._exchange.send(reading, team)
-        self._needs_this_thread = not takes_threads(outputs.device)
-        self._backlog += count * team.size * (min(width, MAX_WIDTH) + 2)
+        self._needs_this_thread = not (outputs.is_cpu or takes_threads(outputs.device))
+        self._backlog += shape[0] * team.size * ((width if waits else min(width, MAX_WIDTH)) + 2)
         if self._backlog > self._patience and (outputs.is_cpu or len(self._entries) > 2**14):
             self.ledger()
 
@@ -146,7 +153,10 @@ def _readings(entries: list[Entry], ledger: Ledger) -> Iterator[Reading]:
         if kind is None:
             yield from alike
             continue
-        rows, outputs = torch.cat([s.rows for s in alike]), torch.cat([s.outputs for s in alike])
+        rows, outputs = (
+            np.concatenate([s.rows for s in alike]),
+            torch.cat([s.outputs for s in alike]),
+        )
         targets = None if alike[0].targets is None else torch.cat([s.targets for s in alike])
         joined = Step(rows, alike[0].form, outputs, targets)
         yield read(joined, _ruled_out(joined, ledger))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..support.arrays import spans
+from ..support.arrays import Ints, spans
 from ..support.devices import on
 from ..support.randomness import seeded
 from .forms import BCE, CROSS_ENTROPY, MSE, PROBABILITIES, SCORES, UNCERTAINTY, Form, refutes
@@ -24,11 +24,11 @@ _FEWEST_PLACES = 16
 _CHUNK_VALUES = 2**19  # in float32 at one time
 
 
-@dataclass(frozen=True)
+@dataclass
 class Step:
     """The arguments of one call of observe(), and the samples that they speak of."""
 
-    rows: Tensor
+    rows: Tensor | Ints
     form: Form
     outputs: Tensor
     targets: Tensor | None
@@ -58,7 +58,8 @@ def read(step: Step, ruled_out: Collection[str] = ()) -> Reading:
         values = _read_classes(outputs, targets, form)[:, None]
     else:
         values = _read_values(outputs, targets, form, ruled_out)
-    return Reading(step.rows, form.losses, values, values.shape[2] - 1)
+    rows = step.rows if isinstance(step.rows, Tensor) else torch.from_numpy(step.rows)
+    return Reading(rows, form.losses, values, values.shape[2] - 1)
 
 
 def _by_place(values: Tensor, axis: int) -> Tensor:
@@ -156,6 +157,7 @@ def _read_values(
     shape, outputs = outputs.shape, _by_place(outputs, form.axis)
     wanted = None if targets is None else _by_place(targets.reshape(shape), form.axis)
     if (count := _places_to_read(outputs)) < outputs.shape[2]:
+        count = max(count // 4, _FEWEST_PLACES)  # they are read under several losses
         like = torch.empty(0, dtype=torch.float32, device=outputs.device)
         places = (_spread(count, like) * outputs.shape[2]).long()
         outputs, wanted = outputs[..., places], None if wanted is None else wanted[..., places]

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..data.targets import Targets
 from ..support.arrays import Floats, Ints
 from ..support.devices import to_host
 from .forms import Form
-from .journal import Check
+from .journal import Check, checked
 
 
 def cannot_tell(cause: str) -> RuntimeError:
@@ -31,6 +32,7 @@ class Witness:
         self._width = 1 if labels.values is None else labels.values.shape[1]
         n_classes = 0 if labels.classes is None else labels.classes.max() + 1
         self._target_of_class = np.full(n_classes, np.nan)
+        self._all_classes_known = False
         self.confirmed = False  # the labels have shown some step of this pass to be the right one
 
     def checks(
@@ -38,13 +40,17 @@ class Witness:
     ) -> list[Check]:
         """They fail if `targets` are not those of `rows`, or if they cannot dispel a `doubt`."""
         if targets is not None and targets.numel() == len(rows) * self._width:
-            return [Check(partial(self._verify, rows, doubt, form), targets)]
+            return checked(targets, self._verify, rows, doubt, form)
         if doubt:
             raise cannot_tell(doubt)
-        return []
+        return class_checks(targets, form)
 
     def _verify(self, rows: Ints, doubt: str | None, form: Form, targets: Tensor) -> None:
         given = (targets.float() if targets.dtype == torch.bfloat16 else targets).numpy()
+        if self._are_as_before(rows, given):
+            self.confirmed = True
+            return
+        class_checks(targets, form)
         if len(self._target_of_class) > 1:
             confirmed = self._by_classes(rows, given.ravel(), form)
         else:
@@ -53,12 +59,21 @@ class Witness:
             raise cannot_tell(doubt)
         self.confirmed |= confirmed
 
+    def _are_as_before(self, rows: Ints, targets: NDArray[Any]) -> bool:
+        """The usual case, in as few operations as can be."""
+        classes, values = self._labels.classes, self._labels.values
+        if self._all_classes_known and classes is not None:
+            expected = self._target_of_class[classes[rows]]
+        elif values is not None and targets.dtype.kind == "f":
+            expected = values[rows]
+        else:
+            return False
+        return expected.astype(targets.dtype).tobytes() == targets.tobytes()
+
     def _by_classes(self, rows: Ints, targets: Floats, form: Form) -> bool:
         """Each class must keep one target. The dataset may number its classes in any way."""
         assert self._labels.classes is not None
         classes = self._labels.classes[rows]
-        if (self._target_of_class[classes] == targets).all():
-            return True
         if (targets != targets.astype(float).round()).any():
             return False
         counted = (targets >= 0) & (targets != form.ignore_index)
@@ -70,7 +85,7 @@ class Witness:
         known[classes] = np.where(np.isnan(known[classes]), targets, known[classes])
         if (known[classes] != targets).any():
             raise cannot_tell("the targets are not the labels of the next batch")
-        self._target_of_class = known
+        self._target_of_class, self._all_classes_known = known, not np.isnan(known).any()
         return True
 
     def _by_values(self, rows: Ints, targets: Floats) -> bool:
@@ -96,17 +111,17 @@ def _keys(rows: Floats) -> Floats:
     return np.asarray((np.ascontiguousarray(rows, np.float32) * weights).sum(1))
 
 
-def named_rows(indices: Any, outputs: Tensor, n: int) -> tuple[Tensor, list[Check]]:
+def named_rows(indices: Any, outputs: Tensor, n: int) -> tuple[Tensor | Ints, list[Check]]:
     """Indices that are on the outputs' accelerator stay there, and are checked later."""
     count = len(outputs)
     on_device = isinstance(indices, Tensor) and not (indices.is_cpu or outputs.is_cpu)
     if on_device and indices.shape == (count,) and not indices.is_floating_point():
         rows = indices.to(torch.int64, copy=True)
-        return rows, [Check(partial(_checked_indices, count=count, n=n), rows)]
-    return torch.from_numpy(_checked_indices(indices, count, n)), []
+        return rows, checked(rows, _checked_indices, count, n)
+    return _checked_indices(count, n, indices), []
 
 
-def _checked_indices(indices: Any, count: int, n: int) -> Ints:
+def _checked_indices(count: int, n: int, indices: Any) -> Ints:
     rows = to_host(indices)
     if rows.shape != (count,) or rows.dtype.kind not in "iu":
         raise ValueError(
@@ -132,7 +147,7 @@ def class_checks(targets: Tensor | None, form: Form) -> list[Check]:
         targets = targets.masked_fill(targets == form.ignore_index, 0)
     greatest = targets.max()
     least = torch.where(targets >= form.n_classes, targets, greatest).min()
-    return [Check(partial(_check_classes, form), torch.stack([least, greatest]).long())]
+    return checked(torch.stack([least, greatest]).long(), _check_classes, form)
 
 
 def _check_classes(form: Form, past_the_last: Tensor) -> None:

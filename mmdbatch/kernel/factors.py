@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -56,11 +55,11 @@ def kernel_factor(name: str, points: Tensor, rows: Ints, rank: int, centre: bool
     shift = lifted.mean(0) if centre else torch.zeros_like(lifted[0])
     lifted -= shift
     if landmarks is None:
-        axes = _principal_axes(lifted.T @ lifted, count, floor=None)[1]
+        axes = principal_axes(lifted.T @ lifted, count, floor=None)[1]
     else:
         lower = _cholesky(gram(name, landmarks, landmarks))
         lifted = torch.linalg.solve_triangular(lower, lifted.T, upper=False)
-        axes = _principal_axes(lifted @ lifted.T, rank)[1]
+        axes = principal_axes(lifted @ lifted.T, rank)[1]
         axes = torch.linalg.solve_triangular(lower.T, axes, upper=True).contiguous()
     del lifted
     factor, indices = points.new_empty(len(rows), axes.shape[1]), on(points, rows)
@@ -69,37 +68,15 @@ def kernel_factor(name: str, points: Tensor, rows: Ints, rank: int, centre: bool
     return factor.sub_(factor.mean(0)) if centre else factor
 
 
-def product_factor(left: Tensor, right: Tensor, rank: int, rows: Ints | None = None) -> Tensor:
-    """A centred factor of ⟨leftᵢ, leftⱼ⟩ · ⟨rightᵢ, rightⱼ⟩: the strongest products of columns.
-
-    With `rows`, it is the factor of those rows of `left`, and `right` holds only theirs.
-    """
-    n, indices = len(right), on(left, np.arange(len(left)) if rows is None else rows)
-    right = right / right.abs().max().clamp_min(1e-30)
-    right = right @ _principal_axes(right.T @ right, right.shape[1])[1]
-    right = torch.where(right.abs() < 1e-9, 0, right)  # would become denormals
-    strength = left.new_zeros(left.shape[1], right.shape[1])
-    for span in spans(n, _CHUNK):
-        strength.addmm_(left.index_select(0, indices[span]).square_().T, right[span].square())
-    pairs = strength.flatten().topk(min(rank, strength.numel())).indices
-    from_left, from_right = pairs // right.shape[1], pairs % right.shape[1]
-    factor = left.new_empty(n, len(pairs))
-    for span in spans(n, _CHUNK):
-        chunk = left.index_select(0, indices[span])
-        torch.gather(chunk, 1, from_left.expand(len(chunk), -1), out=factor[span])
-        factor[span] *= right[span].gather(1, from_right.expand(len(chunk), -1))
-    return factor.sub_(factor.mean(0))
-
-
 def _exact(kernel: Tensor, centre: bool) -> Tensor:
     if centre:
         kernel -= kernel.mean(0)
         kernel -= kernel.mean(1, keepdim=True)
-    variances, axes = _principal_axes(kernel, len(kernel))
+    variances, axes = principal_axes(kernel, len(kernel))
     return axes.mul_(variances.clamp_min(0).sqrt())
 
 
-def _principal_axes(
+def principal_axes(
     symmetric: Tensor, rank: int, floor: float | None = 1e-7
 ) -> tuple[Tensor, Tensor]:
     """The leading eigenpairs: at least one, and none that is under `floor` of the largest."""
@@ -157,5 +134,5 @@ class Factor:
     @cached_property
     def spectrum(self) -> Tensor:
         """Each column's share of the total energy."""
-        columns = self.matrix[:: 1 + len(self.matrix) // 8192].square().sum(0)
+        columns = self.matrix[:: 1 if self.exact else 1 + len(self.matrix) // 1024].square().sum(0)
         return columns / columns.sum().clamp_min(torch.finfo(columns.dtype).tiny)

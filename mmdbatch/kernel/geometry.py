@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -15,20 +16,28 @@ from ..data.features import extract
 from ..data.readers import open_source
 from ..data.reading import Summary, read_dataset
 from ..data.targets import Targets
-from ..support.arrays import Floats, Ints, members
-from ..support.devices import as_device, solving_device, take
+from ..support.arrays import Floats, Ints, members, sampled
+from ..support.devices import as_device, solving_device
 from ..support.memory import require_memory
 from ..support.progress import progress
 from ..support.storage import Cache, Digest
-from .factors import Factor, kernel_factor, landmarks_for, product_factor, require_factor_memory
+from ..support.threads import on_one_core
+from .factors import Factor, kernel_factor, landmarks_for, require_factor_memory
 from .functions import Kernel, as_kernel, to_unit_bandwidth
+from .neighbours import nearest_neighbours
 from .probe import probe_residuals
+from .product import Product
 
+T = TypeVar("T")
 RANK = 1536  # of the kernel on the inputs alone
 _CLASS_RANK = 384  # within one class, more does not lower the gradient variance
 _PRODUCT_RANK = 768
 # With selection an epoch is short and most of the gain is the choice's, so time counts for more.
 _SELECTING_RANKS = {_CLASS_RANK: 96, _PRODUCT_RANK: 160, RANK: 256}
+_ROUND_RANKS = {_CLASS_RANK: 192, _PRODUCT_RANK: 256, RANK: 192}
+_ROUND_SCALE = 0.5  # of the automatic bandwidth: on tables, a narrower kernel lowers test error
+_CHOICE_RANK, _ROUND_CHOICE_RANK = 160, 32
+_NEIGHBOURS, _NEIGHBOUR_COLUMNS = 9, 64
 _TARGET_RANK = 48
 _FACTOR_VALUES = 640 * 2**20  # 2.7 GB: past this, the default rank falls
 _PROBE_CLASSES = 16  # with more, the product factor has too few columns for each class
@@ -51,7 +60,8 @@ class Geometry:
     fingerprint: str
     cache: Cache
     summary: Summary
-    share: float = 1.0  # of the samples, in one round
+    keep: float = 1.0  # the share of the samples that an epoch holds
+    in_rounds: bool = False  # there are several solves in an epoch, so each must be quick
     replaced: bool = False  # the points are not those of the fingerprint
 
     @classmethod
@@ -64,14 +74,19 @@ class Geometry:
         device: str | torch.device | None,
         cache_dir: str | os.PathLike[str] | None,
         batch_size: int,
-        share: float = 1.0,
+        keep: float = 1.0,
+        in_rounds: bool = False,
     ) -> Geometry:
         kernel, cache, wanted = as_kernel(kernel), Cache(cache_dir), as_device(device)
-        found, targets, summary = read_dataset(data, features, labels, cache)
+        found, targets, summary = read_dataset(data, features, labels, cache, selects=keep < 1)
+        if in_rounds and kernel.bandwidth is None:
+            kernel = replace(kernel, scale=kernel.scale * _ROUND_SCALE)
         home = solving_device(wanted or found.device)
         require_memory(found.matrix.numel(), home, "The features", 'Pass device="cpu"')
         points = to_unit_bandwidth(found.matrix, found.unit, kernel).to(home)
-        return cls(points, targets, kernel, batch_size, found.fingerprint, cache, summary, share)
+        return cls(
+            points, targets, kernel, batch_size, found.fingerprint, cache, summary, keep, in_rounds
+        )
 
     @property
     def n(self) -> int:
@@ -107,7 +122,7 @@ class Geometry:
     def require_memory(self) -> None:
         """Factors are built when first read. This refuses at once those that cannot fit."""
         rank, rows = self._rank(RANK), self.n
-        if self.targets.classes is not None and not self._probed:
+        if self.targets.classes is not None and not (self._probed or self.in_rounds):
             rank, rows = self._rank(_CLASS_RANK), max(map(len, self._groups))
         require_factor_memory(self.kernel.name, self.points, rows, rank)
 
@@ -118,39 +133,64 @@ class Geometry:
         if self.targets.values is not None:
             return [self._weighted_by(self._target_factor(self.targets.values), everyone)]
         if self._probed:
-            return [
-                self.for_residuals(
-                    probe_residuals(self._uncentred, self.classes, quick=self.share < 1), everyone
-                )
-            ]
+            guessed = probe_residuals(self._uncentred, self.classes, quick=self.keep < 1)
+            return [self.for_residuals(guessed.cpu().numpy(), everyone)]
         groups = self._groups
         rank = self._rank(RANK, len(groups))
         return [
-            Block(rows, Factor(self._factor(rows, rank, centre=True), self._exact))
+            Block(rows, Factor(self._factor(rows, rank, centre=True), self.exact))
             for rows in (progress(groups, "classes") if len(groups) > 1 else groups)
         ]
 
-    def for_residuals(self, residuals: Tensor, rows: Ints) -> Block:
-        """k(x, x′) · (⟨δ, δ′⟩ + c) on `rows`, given the residuals of all samples.
+    def steadily(self, work: Callable[[], T]) -> T:
+        """A round must come out the same here as in a background process, which has one thread."""
+        if not (self.in_rounds and self.points.is_cpu):
+            return work()
+        self._uncentred  # noqa: B018  (made once, on all cores)
+        return on_one_core(work)
 
-        Without c, well-fitted samples are free, and the solver heaps similar ones into a batch to
-        cancel one outlier. That leaves the inputs less balanced than a shuffle would.
-        """
-        scaled = take(residuals, rows)
-        scaled /= scaled.abs().max().clamp_min(1e-30)
-        floor = _RESIDUAL_FLOOR * scaled.square().sum(1).mean().sqrt()
-        floor = torch.where(floor > 0, floor, 1).expand(len(rows), 1)
-        return self._weighted_by(torch.hstack([scaled, floor]), rows)
+    def for_residuals(self, residuals: Floats, rows: Ints) -> Block:
+        """k(x, x′) · (⟨δ, δ′⟩ + c) on `rows`, given their residuals δ."""
+        return self._weighted_by(_with_floor(residuals), rows)
 
-    def _weighted_by(self, weights: Tensor, rows: Ints) -> Block:
+    def for_choice(self, residuals: Floats) -> Product:
+        """The same kernel on all samples, at the low rank that a choice among them sees."""
+        rank = _ROUND_CHOICE_RANK if self.in_rounds else _CHOICE_RANK
+        return Product.of(self._leading, _with_floor(residuals), rank)
+
+    @cached_property
+    def untrained_residuals(self) -> Floats:
+        """Those of a model that always predicts the mean, if the targets are few enough."""
+        targets = self.targets.values
+        if targets is None and self.classes.max() < _PROBE_CLASSES:
+            targets = np.eye(self.classes.max() + 1, dtype=np.float32)[self.classes]
+        if targets is None or targets.shape[1] > _TARGET_RANK:
+            return np.ones((self.n, 1), np.float32)
+        centred = targets - targets.mean(0)
+        return np.asarray(centred / (np.abs(centred).max() or 1), np.float32)
+
+    @cached_property
+    def neighbours(self) -> Ints:
+        """A column for each sample: itself and its nearest others."""
+        few = self.points.shape[1] <= _NEIGHBOUR_COLUMNS
+        points = self.points if few else self._uncentred[:, :_NEIGHBOUR_COLUMNS]
+        search = partial(nearest_neighbours, points.cpu().contiguous(), _NEIGHBOURS)
+        return np.ascontiguousarray(on_one_core(search).T)
+
+    def _weighted_by(self, weights: Floats, rows: Ints) -> Block:
         """k(x, x′) · ⟨wᵢ, wⱼ⟩, which ties all samples into one block."""
-        rank = self._rank(_PRODUCT_RANK)
-        matrix = product_factor(self._uncentred, weights.to(self.points), rank, rows)
-        return Block(rows, Factor(matrix, self._exact))
+        product = Product.of(self._uncentred, weights, self._rank(_PRODUCT_RANK), rows)
+        return Block(rows, Factor(product.matrix(), self.exact))
+
+    @cached_property
+    def _leading(self) -> Tensor:
+        """The columns of the inputs' factor that a choice sees."""
+        columns = _ROUND_CHOICE_RANK if self.in_rounds else _CHOICE_RANK
+        return self._uncentred[:, :columns].contiguous()
 
     @property
     def _probed(self) -> bool:
-        return bool(1 <= self.classes.max() < _PROBE_CLASSES) and not self._exact
+        return bool(1 <= self.classes.max() < _PROBE_CLASSES) and not self.exact
 
     @property
     def _groups(self) -> list[Ints]:
@@ -159,13 +199,16 @@ class Geometry:
         return members(block, block.max() + 1)
 
     @property
-    def _exact(self) -> bool:
-        return self.n <= landmarks_for(self.kernel.rank or RANK) and self.n <= 4096
+    def exact(self) -> bool:
+        small = self.n <= landmarks_for(self.kernel.rank or RANK) and self.n <= 4096
+        return small and not self.in_rounds
 
     def _rank(self, wanted: int, blocks: int = 1) -> int:
-        if self.kernel.rank is not None or self._exact:
+        if self.kernel.rank is not None or self.exact:
             return self.kernel.rank or RANK
-        if self.share < 1:
+        if self.in_rounds:
+            wanted = _ROUND_RANKS[wanted]
+        elif self.keep < 1:
             wanted = max(_SELECTING_RANKS[_CLASS_RANK], _SELECTING_RANKS[wanted] // blocks)
         else:
             wanted = max(_CLASS_RANK, wanted // blocks)
@@ -192,10 +235,24 @@ class Geometry:
         # A copy has torch's alignment, on which the last bit of a BLAS result can depend.
         return torch.from_numpy(stored["matrix"]).to(self.points.device, copy=True)
 
-    def _target_factor(self, values: Any) -> Tensor:
+    def _target_factor(self, values: Any) -> Floats:
         source = open_source(values, raw=False)
         binary = bool(((values == 0) | (values == 1)).all())
         scaled = "auto" if binary else "standardized"
         found = extract(source, scaled, Cache(None), doubts=False)
         points = to_unit_bandwidth(found.matrix, found.unit, Kernel()).to(self.points.device)
-        return kernel_factor("gaussian", points, np.arange(self.n), _TARGET_RANK, centre=False)
+        factor = kernel_factor("gaussian", points, np.arange(self.n), _TARGET_RANK, centre=False)
+        return factor.cpu().numpy()
+
+
+def _with_floor(residuals: Floats) -> Floats:
+    """One more column, which adds the constant c to the residuals' kernel.
+
+    Without c, well-fitted samples are free, and the solver heaps similar ones into a batch to
+    cancel one outlier. That leaves the inputs less balanced than a shuffle would.
+    """
+    weights = np.empty((len(residuals), residuals.shape[1] + 1), np.float32)
+    np.divide(residuals, max(residuals.max(), -residuals.min(), 1e-30), out=weights[:, :-1])
+    sample = torch.from_numpy(np.ascontiguousarray(sampled(weights)[:, :-1]))
+    weights[:, -1] = float(_RESIDUAL_FLOOR * sample.square().sum(1).mean().sqrt()) or 1
+    return weights

@@ -3,27 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..data.reading import Listing
 from ..feedback.ledger import Ledger
 from ..kernel.geometry import Block, Geometry
 from ..solvers import Solver
-from ..solvers.problem import Choice, ConvergenceWarning, History, Problem
+from ..solvers.problem import Choice, ConvergenceWarning, History
 from ..support.arrays import Bools, Floats, Ints
 from ..support.callers import warn
-from ..support.devices import CPU, plain_torch
+from ..support.devices import on, plain_torch, take
 from ..support.randomness import seeded
 from ..support.ranks import Team
-from ..support.strata import stratified
+from .balance import Balancing, dealt
 from .layout import Layout
-from .ordering import balanced_order
 from .scores import filled_residuals, selection_scores
-from .selection import Visits, Walk, visit_rates
+from .selection import Visits, Walk, longest_gap, visit_rates
 
 _SOLVE_STREAM = 0
 
@@ -94,26 +92,76 @@ class Planner:
     ) -> Plan:
         """Round `part` of a solve. It is the same on every rank of `team`, whatever its size."""
         layout, number = self.layout.parts[part], solve * len(self.layout.parts) + part
-        rng, geometry = seeded(self.seed, _SOLVE_STREAM, number), self.geometry
-        filled, blocks = filled_residuals(ledger, geometry.targets.classes), None
-        residuals = None if filled is None else torch.from_numpy(filled)
-        scores = selection_scores(ledger) if visits is not None and visits.all_served else None
-        rates = None if scores is None else visit_rates(scores, geometry.classes, layout.n)
+        rng = seeded(self.seed, _SOLVE_STREAM, number)
         with plain_torch():
-            if visits is not None and rates is not None:
-                weights = torch.ones(geometry.n, 1, device=CPU) if residuals is None else residuals
-                blocks = [geometry.for_residuals(weights, np.arange(geometry.n))]
-                choice = Choice(blocks[0].factor, rates, *visits.due(rates, layout.n))
-                kept = rng.permutation(np.flatnonzero(self.solver.choose(choice, rng, team)))
-            else:
+            residuals = filled_residuals(ledger, self.samples.targets.classes)
+            rates, blocks = self._rates(ledger, visits, layout.n, team), None
+            if visits is None or rates is None:
                 kept = self._in_turn(solve, part, visits if ledger.tables else None, rng)
+            else:
+                chosen, blocks = self._choose(rates, visits, residuals, layout.n, rng, team)
+                kept = rng.permutation(np.flatnonzero(chosen))
             if _is_trivial(layout):
                 return Plan(kept, rates)
-            unseen = np.isnan(ledger.tables[ledger.loss][kept, 0]).all() if ledger.tables else True
-            if blocks is None and residuals is not None and not unseen:
-                blocks = [geometry.for_residuals(residuals, np.sort(kept))]
-            plan = self._balance(kept, layout, blocks or geometry.blocks, number, rng, team)
-            return replace(plan, rates=rates)
+            if not self.balances:
+                return Plan(dealt(kept, self.samples.targets.classes, layout, rng).order, rates)
+            blocks = blocks or self.geometry.steadily(
+                partial(self._blocks, kept, ledger, residuals)
+            )
+            problem = Balancing(kept, self.geometry.classes, layout, blocks, rates is not None)
+            batches = problem.solve(self.solver, rng, (self.seed, _SOLVE_STREAM, number), team)
+        return Plan(batches.order, rates, batches.converged, batches.history)
+
+    def _rates(self, ledger: Ledger, visits: Visits | None, size: int, team: Team) -> Floats | None:
+        """None while the samples take equal turns."""
+        if visits is None or not visits.all_served:
+            return None
+        scores = selection_scores(ledger, self.geometry if self.balances else None, team)
+        if scores is None:
+            return None
+        return visit_rates(scores, self.samples.targets.classes, size, len(self.layout.parts))
+
+    def _choose(
+        self,
+        rates: Floats,
+        visits: Visits,
+        residuals: Floats | None,
+        size: int,
+        rng: np.random.Generator,
+        team: Team,
+    ) -> tuple[Bools, list[Block] | None]:
+        """The round's samples, and the kernel on all samples if the choice has made it."""
+        gap = longest_gap(self.layout.kept / self.samples.n, len(self.layout.parts))
+        if not self.balances:
+            return visits.due(rates, size, gap, 0)[0], None
+        geometry, everyone = self.geometry, np.arange(self.samples.n)
+        start, free, credit = visits.due(
+            rates, size, gap, size // 2 if geometry.in_rounds else None
+        )
+        weights = np.ones((geometry.n, 1), np.float32) if residuals is None else residuals
+        blocks = [geometry.for_residuals(weights, everyone)] if geometry.exact else None
+
+        def terms() -> tuple[Tensor, Tensor]:
+            if blocks is not None:
+                matrix = blocks[0].factor.matrix
+                return take(matrix, free), on(matrix, start - rates) @ matrix
+            product = geometry.for_choice(weights)
+            return product.matrix(free), product.combination(start - rates)
+
+        choice = Choice(
+            start, rates, free, credit, partial(geometry.steadily, terms), geometry.in_rounds
+        )
+        return self.solver.choose(choice, rng, team), blocks
+
+    def _blocks(self, kept: Ints, ledger: Ledger, residuals: Floats | None) -> list[Block]:
+        """The kernel that the batches of these samples are balanced under."""
+        geometry, rows = self.geometry, np.sort(kept)
+        observed = ledger.residuals is not None and not np.isnan(ledger.residuals[rows, 0]).all()
+        if residuals is not None and observed:
+            return [geometry.for_residuals(residuals[rows], rows)]
+        if geometry.in_rounds:
+            return [geometry.for_residuals(geometry.untrained_residuals[rows], rows)]
+        return geometry.blocks
 
     def _in_turn(
         self, solve: int, part: int, visits: Visits | None, rng: np.random.Generator
@@ -128,50 +176,6 @@ class Planner:
     @cached_property
     def _walk(self) -> Walk:
         return Walk(self.samples.n, self.layout.kept, self.seed)
-
-    def _balance(
-        self,
-        kept: Ints,
-        layout: Layout,
-        blocks: list[Block],
-        solve: int,
-        rng: np.random.Generator,
-        team: Team,
-    ) -> Plan:
-        assignment = np.full(self.geometry.n, -1)
-        assignment[kept] = stratified(self.geometry.classes[kept], layout.sizes, layout.n_full, rng)
-        blocks = [block for block in blocks if (assignment[block.samples] >= 0).any()]
-        counts = np.bincount(self.geometry.classes[kept], minlength=self.geometry.classes.max() + 1)
-        rare = (counts * layout.batch_size < len(kept))[self.geometry.classes]
-        problems = [self._problem(block, assignment, rare, len(layout.sizes)) for block in blocks]
-        histories: dict[int, History | None] = {}
-
-        def work(job: int, team: Team) -> Ints:
-            stream = seeded(self.seed, _SOLVE_STREAM, solve, job)
-            outcome = self.solver.run(problems[job], stream, team)
-            histories[job] = outcome.history
-            return np.append(outcome.assignment, outcome.converged)
-
-        if len(problems) == 1:  # the ranks and cores share its parts instead
-            results = [work(0, team)]
-        else:
-            lengths = [len(problem) + 1 for problem in problems]
-            results = team.share(work, lengths, threads=self.geometry.points.is_cpu)
-        for block, problem, result in zip(blocks, problems, results, strict=True):
-            assignment[block.samples[problem.rows]] = result[:-1]
-        errors = (p.on_host().sums(found[:-1]) for p, found in zip(problems, results, strict=True))
-        order = np.arange(layout.n_full)
-        if not self.solver.orders_batches:
-            order = team.agree(lambda: balanced_order(errors, layout.n_full, rng), len(order))
-        place = np.append(np.argsort(order), np.arange(layout.n_full, len(layout.sizes)))
-        samples = kept[np.argsort(place[assignment[kept]], kind="stable")]
-        return Plan(samples, None, all(result[-1] for result in results), histories.get(0))
-
-    def _problem(self, block: Block, assignment: Ints, rare: Bools, n_batches: int) -> Problem:
-        rows = np.flatnonzero(assignment[block.samples] >= 0)
-        samples, geometry = block.samples[rows], self.geometry
-        classes = np.unique(geometry.classes[samples], return_inverse=True)[1]
-        return Problem(block.factor, rows, assignment[samples], n_batches, classes, rare[samples])
 
 
 def _is_trivial(layout: Layout) -> bool:

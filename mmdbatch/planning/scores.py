@@ -4,18 +4,57 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..feedback.forms import MSE
+from ..feedback.forms import MSE, SCORES
 from ..feedback.ledger import Ledger
-from ..support.arrays import Floats, Ints
+from ..kernel.geometry import Geometry
+from ..support.arrays import Floats, Ints, sampled
+from ..support.ranks import Team
 from .selection import BASE_QUANTILE
 
+_CAPPED = 0.02  # the share of unbounded scores that is clipped, at each end
 
-def selection_scores(ledger: Ledger) -> Floats | None:
+
+def selection_scores(ledger: Ledger, geometry: Geometry | None, team: Team) -> Floats | None:
     """Higher for the samples that are worth more visits, and NaN for unobserved ones."""
-    scores = ledger.scores
-    if scores is None or ledger.loss == MSE or np.isnan(scores).all():
+    scores, residuals = ledger.scores, ledger.residuals
+    if ledger.loss == MSE and geometry is not None and residuals is not None:
+        # Features may differ between ranks by rounding, and then so may their neighbours.
+        bits = team.agree(lambda: _shared_error(residuals, geometry).view(np.int32), ledger.n)
+        scores = bits.astype(np.int32).view(np.float32)
+    if scores is None or (unseen := np.isnan(scores)).all():
         return None
+    if ledger.loss in (MSE, SCORES):  # unlike an uncertainty, these have no bound
+        seen = np.sort(sampled(scores[~unseen] if unseen.any() else scores))
+        beyond = int(np.ceil(_CAPPED * (len(seen) - 1)))
+        return scores.clip(seen[min(beyond, len(seen) // 2)], seen[-1 - beyond])
     return scores
+
+
+def _shared_error(residuals: Floats, geometry: Geometry) -> Floats:
+    """The size of the median residual among each sample's neighbours, itself included.
+
+    The error that neighbours share is the part that training can remove, and one outlier cannot
+    move a median.
+    """
+    squares = np.zeros(len(residuals))
+    for column in residuals.T:
+        squares += np.square(_median(np.take(column.copy(), geometry.neighbours)), dtype=float)
+    return np.sqrt(squares).astype(np.float32)
+
+
+def _median(rows: Floats) -> Floats:
+    """Of each column, without its NaN."""
+    if len(rows) == 9 and not np.isnan(rows).any():  # ten times quicker than a sort
+        low, middle, high = _sorted_three(rows[:3], rows[3:6], rows[6:])
+        return _sorted_three(low.max(0), _sorted_three(*middle)[1], high.min(0))[1]
+    rising, last = np.sort(rows, 0), (~np.isnan(rows)).sum(0, keepdims=True).clip(1) - 1
+    lower, upper = (np.take_along_axis(rising, place, 0)[0] for place in (last // 2, -(-last // 2)))
+    return np.asarray(lower / 2 + upper / 2)
+
+
+def _sorted_three(a: Floats, b: Floats, c: Floats) -> tuple[Floats, Floats, Floats]:
+    low, high = np.minimum(a, b), np.maximum(a, b)
+    return np.minimum(low, c), np.maximum(low, np.minimum(high, c)), np.maximum(high, c)
 
 
 def filled_residuals(ledger: Ledger, classes: Ints | None) -> Floats | None:

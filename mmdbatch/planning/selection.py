@@ -1,4 +1,4 @@
-"""Which samples an epoch holds.
+"""Which samples a round holds.
 
 Visiting uncertain samples more often is from Chang, Learned-Miller and McCallum (Active Bias,
 2017). Each sample earns credit at its rate and pays 1 for a visit, so visits are evenly spaced.
@@ -11,19 +11,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..support.arrays import Bools, Floats, Ints
+from ..support.arrays import Bools, Floats, Ints, sampled
 from ..support.randomness import seeded
 
-_FLOOR = 0.1  # the least weight, where the mean is 1
+# The least weight, where the mean is 1. In rounds, the visits that a lower one frees can be used.
+_FLOOR, _ROUND_FLOOR = 0.1, 0.03
+_LONGEST_WAIT = 20  # passes' worth of steps
 BASE_QUANTILE = 0.1
+_CLEAR_EXCESS = 0.25  # of the mean score; under it, selection fades to a shuffle
 _CLASS_FLOOR = 0.5  # a class's least mean weight; it rises to 1 for rare classes
 _WINDOW = 0.5  # a sample is about due when its credit is this near to the last one taken
 _WALK_STREAM, _CREDIT_STREAM = 2, 3
 
 
-def longest_gap(share: float) -> int:
-    """The most solves from one visit to the next, when each takes this share of the samples."""
-    return math.ceil(2 / (_FLOOR * share) - 1e-9)
+def longest_gap(keep: float, rounds: int) -> int:
+    """After so many rounds a sample must come, to be within ⌈20/keep⌉ epochs of its last visit."""
+    return (math.ceil(_LONGEST_WAIT / keep - 1e-9) - 1) * rounds + 1
 
 
 class Walk:
@@ -42,14 +45,17 @@ class Walk:
     def _lap(self, wanted: int) -> Ints:
         latest = self._latest  # read once: a background solve walks too
         lap, order = latest if latest and latest[0] <= wanted else (-1, np.empty(0, np.int64))
+        if self.n % self.size == 0 and lap < wanted:  # no epoch spans two laps
+            lap, order = wanted, seeded(self.seed, _WALK_STREAM, wanted).permutation(self.n)
         while lap < wanted:
             lap += 1
             carried = (
                 lap * self.n % self.size
             )  # samples of the last lap in the epoch that spans both
             fresh = seeded(self.seed, _WALK_STREAM, lap).permutation(self.n)
-            allowed = ~np.isin(fresh, order[len(order) - carried :])
-            head = np.flatnonzero(allowed)[: self.size - carried]
+            allowed = np.ones(self.n, bool)
+            allowed[order[len(order) - carried :]] = False
+            head = np.flatnonzero(allowed[fresh[: self.size]])[: self.size - carried]
             order = np.append(fresh[head], np.delete(fresh, head))
         self._latest = lap, order
         return order
@@ -92,35 +98,67 @@ class Visits:
         turn[repeats[: len(waiting)]] = waiting
         return turn
 
-    def due(self, rates: Floats, size: int) -> tuple[Bools, Ints, Floats]:
-        """The `size` samples with most credit, the rows that are about due, and all credits."""
+    def due(
+        self, rates: Floats, size: int, gap: int, most_free: int | None
+    ) -> tuple[Bools, Ints, Floats]:
+        """The `size` samples with most credit, the rows that are about due, and all credits.
+
+        A sample is forced if it has waited for `gap` rounds, or if its rate is 1.
+        """
         credit = self.credit + rates
-        forced = (self.wait + 1 >= longest_gap(size / len(rates))) | (rates >= 1)
-        order = np.lexsort((-credit, -self.wait * forced, ~forced))
-        start = np.zeros(len(rates), bool)
-        start[order[:size]] = True
-        near = np.abs(credit - credit[order[size - 1 : size + 1]].mean()) < _WINDOW
-        return start, np.flatnonzero(near & ~forced), credit
+        forced = (self.wait + 1 >= gap) | (rates >= 1)
+        start, open_places = np.zeros(len(rates), bool), size - np.count_nonzero(forced)
+        if open_places <= 0:
+            rows = np.flatnonzero(forced)
+            start[rows[np.lexsort((-credit[rows], -self.wait[rows]))[:size]]] = True
+            return start, rows[:0], credit
+        claim = np.where(forced, np.float32(np.inf), credit)
+        highest_out, lowest_in = _around_rank(claim, len(rates) - size)
+        start = claim > highest_out
+        start[np.flatnonzero(claim == highest_out)[: size - np.count_nonzero(start)]] = True
+        if most_free == 0:
+            return start, np.empty(0, np.int64), credit
+        distance = np.abs(claim - (highest_out + lowest_in) / 2)
+        free = np.flatnonzero(distance < _WINDOW)
+        if most_free is not None and len(free) > most_free:
+            free = free[distance[free] < _around_rank(distance[free], most_free)[1]]
+        return start, free, credit
 
 
-def visit_rates(scores: Floats, classes: Ints, size: int) -> Floats:
-    """Each sample's visits for each epoch, from its uncertainty, which is NaN if unobserved."""
-    seen = scores[~np.isnan(scores)].astype(float)
+def _around_rank(values: Floats, rank: int) -> tuple[float, float]:
+    """The greatest of the `rank` least values, and the least of the others."""
+    parted = np.partition(values, rank)
+    return parted[:rank].max(), parted[rank]
+
+
+def visit_rates(scores: Floats, classes: Ints | None, size: int, rounds: int = 1) -> Floats:
+    """Each sample's visits for each round, from its score, which is NaN if unobserved."""
+    unseen = np.isnan(scores)
+    seen = scores[~unseen] if unseen.any() else scores
     # Label smoothing and noise put a floor under every score, which would flatten the rates.
-    base = np.quantile(seen, BASE_QUANTILE)
-    excess = np.clip(np.nan_to_num(scores.astype(float), nan=seen.mean()) - base, 0, None)
-    weights = (
-        (1 - _FLOOR) * excess / excess.mean() + _FLOOR if excess.any() else np.ones(len(scores))
-    )
-    # A model can be sure and wrong about a whole class, above all a rare one.
-    counts = np.bincount(classes)
-    least = np.clip(_CLASS_FLOOR * counts.mean() / counts, _CLASS_FLOOR, 1)
-    weights += (least - np.bincount(classes, weights) / counts).clip(0)[classes]
+    base, mean = np.quantile(sampled(seen), BASE_QUANTILE), seen.mean(dtype=float)
+    excess = scores.astype(float) - base
+    excess[unseen] = mean - base
+    excess.clip(0, out=excess)
+    # Where the scores are nearly equal, their differences are mostly noise.
+    typical = excess.mean()
+    floor = _FLOOR if rounds == 1 else _ROUND_FLOOR
+    trust = min(1, typical / (_CLEAR_EXCESS * abs(mean) + 1e-30)) * (1 - floor)
+    weights = excess * (trust / (typical or 1)) + (1 - trust)
+    if (
+        classes is not None
+    ):  # a model can be sure and wrong about a whole class, above all a rare one
+        counts = np.bincount(classes)
+        least = np.clip(_CLASS_FLOOR * counts.mean() / counts, _CLASS_FLOOR, 1)
+        if (raised := (least - np.bincount(classes, weights) / counts).clip(0)).any():
+            weights += raised[classes]
     return _capped_at_one(weights, size).astype(np.float32)
 
 
 def _capped_at_one(weights: Floats, total: int) -> Floats:
     """min(1, c·weights), with c such that the sum is `total`."""
-    falling = np.sort(weights)[::-1]
-    scales = (total - np.arange(len(falling))) / np.cumsum(falling[::-1])[::-1]
-    return np.minimum(1, scales[np.argmax(scales * falling <= 1 + 1e-12)] * weights)
+    rest = weights
+    while len(rest) and rest.max() * (scale := total / rest.sum()) > 1 + 1e-12:
+        under = rest * scale < 1
+        rest, total = rest[under], total - int(np.count_nonzero(~under))
+    return np.minimum(1, scale * weights)

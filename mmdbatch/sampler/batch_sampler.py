@@ -113,10 +113,8 @@ class MMDBatchSampler(Sampler[list[int]]):
             if features is None:
                 samples = list_dataset(data, labels)
             else:
-                share = settings.keep / rounds
-                samples = Geometry.of(
-                    data, features, labels, kernel, device, cache_dir, batch_size, share
-                )
+                options = kernel, device, cache_dir, batch_size, settings.keep, rounds > 1
+                samples = Geometry.of(data, features, labels, *options)
         if not (size := round(settings.keep * samples.n)):
             raise ValueError(f"keep={keep} leaves none of the {samples.n} samples. Raise it")
         layout = Layout(size, batch_size, drop_last, sharing.replicas, rounds)
@@ -230,7 +228,6 @@ class MMDBatchSampler(Sampler[list[int]]):
             geometry = planner.geometry.with_features(self._data, features)
         self._record.replace_features(replace(planner, samples=geometry))
 
-    @torch._disable_dynamo  # unlike torch.compiler.disable, it imports Dynamo only when called
     def observe(
         self,
         outputs: Tensor = None,  # type: ignore[assignment]
@@ -262,18 +259,9 @@ class MMDBatchSampler(Sampler[list[int]]):
             RuntimeError: It cannot tell which samples are meant. Pass `indices`.
             ValueError, TypeError: The arguments do not fit each other, or any loss.
         """
-        record = self._record
-        with record.meter:
-            if (scores is None) == (outputs is None) or (outputs is None and targets is not None):
-                raise TypeError(
-                    "observe() takes either outputs, with or without targets, or scores="
-                )
-            if scores is not None:
-                record.observe(Form((SCORES,)), score_column(scores), None, indices)
-                return
-            outputs, targets = step_tensors(outputs, targets)
-            form = record.head.form(outputs, targets, loss, ignore_index, class_axis)
-            record.observe(form, outputs, targets, indices)
+        # Only under torch.compile: the wrapper would be a fifth of the cost of a call.
+        observe = _observe_uncompiled if torch.compiler.is_compiling() else _observe
+        observe(self._record, outputs, targets, scores, indices, loss, ignore_index, class_axis)
 
     def state_dict(self, batches_done: int | None = None) -> dict[str, Any]:
         """All that an exact resume needs, as plain values and tensors that never change.
@@ -319,3 +307,20 @@ class MMDBatchSampler(Sampler[list[int]]):
         if self._deferred is not None:
             self._deferred.freeze()
             self._deferred = None
+
+
+def _observe(
+    record: Record, outputs: Any, targets: Any, scores: Any, indices: Any, *options: Any
+) -> None:
+    if (scores is None) == (outputs is None) or (outputs is None and targets is not None):
+        raise TypeError("observe() takes either outputs, with or without targets, or scores=")
+    with record.meter:
+        if scores is None:
+            outputs, targets = step_tensors(outputs, targets)
+            record.observe(record.head.form(outputs, targets, *options), outputs, targets, indices)
+        else:
+            record.observe(Form((SCORES,)), score_column(scores), None, indices)
+
+
+# Unlike torch.compiler.disable, this imports Dynamo only when it is called.
+_observe_uncompiled = torch._disable_dynamo(_observe)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..feedback.forms import Form, Head
@@ -23,6 +22,7 @@ from .meter import Meter
 from .position import Pass, Place, Position
 from .schedule import Schedule
 from .sharing import Sharing
+from .worker import Worker, can_fork_for
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,7 @@ class Record:
         self.planner, self.sharing, self.settings = planner, sharing, settings
         self.advice, self.meter = Advice(), meter
         self.announced: Consumer | None = None  # by an adapter, for the next pass
+        self._worker: Worker | None = None
         self.calls = 0  # of observe()
         self.reset()
 
@@ -109,19 +110,21 @@ class Record:
 
     def observe(self, form: Form, outputs: Tensor, targets: Tensor | None, indices: Any) -> None:
         walk, team = self.position.active, self.sharing.observers(indices is not None)
+        rows: Tensor | Ints
         if indices is None:
-            rows, checks = self._awaited(walk, form, len(outputs), targets, team)
+            rows, checks = self._awaited(walk, form, outputs.shape[0], targets, team)
         else:
             rows, checks = named_rows(indices, outputs, self.planner.samples.n)
-        step = Step(rows, form, outputs, targets)
-        self.journal.add(step, [*class_checks(targets, form), *checks], team)
+            checks += class_checks(targets, form)
+        self.journal.add(Step(rows, form, outputs, targets), checks, team)
         self.calls += 1
-        for schedule in (self.schedule, walk.schedule if walk else None):
-            if schedule is not None:
+        if walk is None or not walk.observed:
+            for schedule in filter(None, (self.schedule, walk.schedule if walk else None)):
                 schedule.drop_provisional()
         if walk is not None:
+            if not walk.observed or walk.schedule.hurried:
+                self.advice.on_feedback(walk, self.sharing.adapted)
             self.position.observed(matched=indices is None)
-            self.advice.on_feedback(walk, self.sharing.adapted)
             self._fix_ahead(walk)
 
     def peek(self) -> list[Ints]:
@@ -175,31 +178,43 @@ class Record:
             self._work_ahead(walk)
 
     def _work_ahead(self, walk: Pass) -> None:
-        if self.settings.background and self.sharing.solvers(walk.consumer).rank == 0:
-            walk.schedule.work_ahead(self.planner, self.journal.snapshot())
+        if not self.settings.background or self.sharing.solvers(walk.consumer).rank > 0:
+            return
+        if self._worker is None or not self._worker.serves(self.planner):
+            self._worker = Worker(self.planner) if can_fork_for(self.planner) else None
+        walk.schedule.work_ahead((self._worker or self.planner).plan, self.journal.snapshot())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_worker": None}
 
     def _awaited(
         self, walk: Pass | None, form: Form, count: int, targets: Tensor | None, team: Team
-    ) -> tuple[Tensor, list[Check]]:
+    ) -> tuple[Ints, list[Check]]:
         """The samples of the batch that is next to be observed, and the checks of that."""
         if self.sharing.sharded_elsewhere:
             raise cannot_tell(
                 "several processes are running, and the sampler does not do the sharding"
             )
-        ranks, checks = self.sharing.replicas if self.sharing.dispatched else 1, list[Check]()
+        if not self.sharing.dispatched:
+            return self._fetched(walk, form, count, count, targets)
+        total, checks = count * self.sharing.replicas, list[Check]()
 
-        def fetched_here() -> Ints:
-            if walk is None:
-                raise cannot_tell("it was called more often than the sampler has yielded batches")
-            rows, doubt = walk.awaited(count * ranks)
-            if not walk.consumer.observes:
-                checks.extend(self._witness.checks(rows[:count], doubt, targets, form))
+        def on_the_first_rank() -> Ints:
+            rows, checks[:] = self._fetched(walk, form, total, count, targets)
             return rows
 
-        if not self.sharing.dispatched:
-            return torch.from_numpy(fetched_here()), checks
-        rows = team.agree(fetched_here, count * ranks).reshape(ranks, count)
-        return torch.from_numpy(rows[self.sharing.rank]), checks
+        return team.agree(on_the_first_rank, total).reshape(-1, count)[self.sharing.rank], checks
+
+    def _fetched(
+        self, walk: Pass | None, form: Form, total: int, own: int, targets: Tensor | None
+    ) -> tuple[Ints, list[Check]]:
+        """Of the batch's `total` samples, the targets are those of the first `own`."""
+        if walk is None:
+            raise cannot_tell("it was called more often than the sampler has yielded batches")
+        rows, doubt = walk.awaited(total)
+        if walk.consumer.observes:
+            return rows, []
+        return rows, self._witness.checks(rows[:own], doubt, targets, form)
 
     def _check_last_pass(self) -> None:
         walk = self.position.active

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from ..feedback.journal import Snapshot
+from ..feedback.ledger import Ledger
 from ..planning.layout import Layout
 from ..planning.planner import Plan, Planner
 from ..planning.selection import Visits
@@ -14,6 +16,8 @@ from ..support.arrays import Ints
 from ..support.ranks import Team
 from .background import Job
 from .sharing import check_same_on_all_ranks, from_first_rank
+
+Planning = Callable[[int, int, Ledger, Visits | None, Team], Plan]
 
 
 @dataclass
@@ -65,7 +69,7 @@ class Schedule:
             # Sizes only: the features themselves may differ between machines by rounding.
             sizes = planner.samples.n, self.layout.n, self.layout.batch_size, self.layout.rounds
             check_same_on_all_ranks((*sizes, planner.seed, self.solve, index), team)
-            work, job, due.job = self._work(index, planner), due.job, None
+            work, job, due.job = self._work(index, planner.plan), due.job, None
             if background:  # only the first rank solves: a thread's collectives would cross others
                 finish = job.result if job else partial(work, team.alone())
                 plan = from_first_rank(
@@ -78,13 +82,13 @@ class Schedule:
             due.plan = plan.checked(planner.solver)
         return due.plan.order
 
-    def work_ahead(self, planner: Planner, now: Snapshot) -> None:
+    def work_ahead(self, plan: Planning, now: Snapshot) -> None:
         """Start on the first round that has no plan, if all that it depends on is known."""
         if not now and self.rounds[-1].plan and len(self.rounds) <= len(self.layout.parts):
             self.rounds.append(Round(now, provisional=True))
         index = next((k for k, each in enumerate(self.rounds) if each.plan is None), None)
         if index is not None and self.rounds[index].job is None:
-            self.rounds[index].job = Job(self._work(index, planner))
+            self.rounds[index].job = Job(self._work(index, plan))
 
     def drop_provisional(self) -> None:
         if self.rounds[-1].provisional:
@@ -125,17 +129,17 @@ class Schedule:
             return visits
         return visits.after(plan.order[:samples], plan.rates, min(samples / len(plan.order), 1))
 
-    def _work(self, index: int, planner: Planner) -> partial[Plan]:
+    def _work(self, index: int, plan: Planning) -> partial[Plan]:
         due = self.rounds[index]
         if due.visits is None and index:
             # Training comes to this round only through the whole of the one before.
             due.visits = self._visits_after(index - 1, self.layout.n)
         solves, part = divmod(index, len(self.layout.parts))
         assert due.feedback is not None
-        return partial(_plan, planner, self.solve + solves, part, due.feedback, due.visits)
+        return partial(_plan, plan, self.solve + solves, part, due.feedback, due.visits)
 
 
 def _plan(
-    planner: Planner, solve: int, part: int, feedback: Snapshot, visits: Visits | None, team: Team
+    plan: Planning, solve: int, part: int, feedback: Snapshot, visits: Visits | None, team: Team
 ) -> Plan:
-    return planner.plan(solve, part, feedback.ledger(), visits, team)
+    return plan(solve, part, feedback.ledger(), visits, team)

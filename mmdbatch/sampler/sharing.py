@@ -15,6 +15,8 @@ from ..support.ranks import Team, group_size
 from ..support.storage import Digest
 from .consumer import Consumer
 
+_ALONE = Team()
+
 
 class Sharing:
     """Owns this sampler's place among the ranks."""
@@ -39,6 +41,8 @@ class Sharing:
         return could_be and group_size() > 1
 
     def observers(self, with_indices: bool) -> Team:
+        if self.replicas == 1 and not with_indices and not self.wanted:
+            return _ALONE
         if with_indices and self.sharded_elsewhere:
             self.wanted = True  # or each rank would solve on other residuals
         team = self._team()

@@ -10,11 +10,10 @@ from torch import Tensor
 
 from ..support.arguments import check_int, check_positive, check_range
 from ..support.ranks import Team
-from .base import Relaxation, Solver, build
+from .base import Relaxation, Solver
 from .feasible import Assignments
 from .iteration import CHECK_EVERY, Log, half_admm, schedule
 from .objectives import Quadratic
-from .parts import FEWEST_TO_SPLIT
 from .problem import Outcome, Problem
 from .prox import half_prox
 from .tree import Relaxed, settled
@@ -37,16 +36,6 @@ class ADMM(Relaxation):
         super().__post_init__()
         check_range("beta", self.beta)
         check_range("tau", self.tau)
-
-    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
-        # Too large to solve whole, and too small to split. Whoever changes a setting wants it run.
-        between = not problem.factor.exact and problem.n_batches < FEWEST_TO_SPLIT
-        if not between or problem.linear is not None or self != ADMM():
-            return super().run(problem, rng, team)
-        host, lengths = problem.on_host(), [len(problem)]
-        return Outcome(
-            team.share(lambda _, alone: build(host, rng, alone), lengths, threads=True)[0]
-        )
 
     def relax(
         self, objective: Quadratic, feasible: Assignments, rng: np.random.Generator, steps: int

@@ -15,11 +15,11 @@ from ..support.ranks import Team
 from .choice import least_mmd_subset
 from .feasible import Assignments
 from .objectives import Quadratic
-from .parts import fill_parts, split
+from .parts import FEWEST_TO_SPLIT, fill_parts, split
 from .problem import Choice, Outcome, Problem
 from .swaps import swap
 from .sweep import LOOKAHEAD, sweep
-from .tree import FAN_OUT, Relaxed, solve_tree
+from .tree import Relaxed, solve_tree
 
 _LARGE_RANK = 128  # what a relaxation sees of an approximate factor
 _TINY = 64  # up to this many samples, restarts cost nothing and local minima are common
@@ -41,7 +41,7 @@ class Solver(ABC):
         """Return a feasible assignment, the same on every rank of `team`."""
 
     def choose(self, choice: Choice, rng: np.random.Generator, team: Team) -> Bools:
-        """The samples of an epoch. Whatever makes the batches, the ℓ1/2-ADMM makes this choice."""
+        """The samples of a round. Whatever makes the batches, the ℓ1/2-ADMM makes this choice."""
         return least_mmd_subset(choice, rng, team)
 
 
@@ -53,6 +53,10 @@ class Sweep(Solver):
 
     def __post_init__(self) -> None:
         check_int("passes", self.passes, 0)
+
+    def choose(self, choice: Choice, rng: np.random.Generator, team: Team) -> Bools:
+        """The samples with most credit. This solver runs no ADMM at all."""
+        return choice.start
 
     def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
         def work() -> Ints:
@@ -99,7 +103,12 @@ class Relaxation(Solver):
 
     def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
         exact = problem.factor.exact
-        if self.refine and not exact and problem.n_batches > FAN_OUT and problem.linear is None:
+        if self.refine and not exact and problem.linear is None:
+            if problem.chosen and problem.n_batches < FEWEST_TO_SPLIT:
+                host, lengths = problem.on_host(), [len(problem)]
+                return Outcome(
+                    team.share(lambda _, alone: build(host, rng, alone), lengths, threads=True)[0]
+                )
             core = partial(self.relax, steps=self.iterations or self._budget[0] // 3)
             columns = int(np.clip(problem.factor.matrix.shape[1] // 8, 32, _LARGE_RANK))
             outcome = split(problem, core, self.rank or columns, rng, team)

@@ -14,38 +14,39 @@ from .objectives import Quadratic
 from .parts import slices
 from .problem import Choice
 
-_RANK = 160  # what it sees of a large factor
 _EXCHANGES, _CANDIDATES = 32, 96  # exchanges in all slices together; rows that each considers
 _URGENCY_WEIGHT = 0.03  # λ, for a factor of unit mean energy
 _PENALTIES = schedule(beta=(0.35, 3.0), tau=(0.3, 0.4), steps=24)
+_QUICK_PENALTIES = schedule(beta=(0.5, 2.0), tau=(0.3, 0.4), steps=8, stages=2)
 
 
 def least_mmd_subset(choice: Choice, rng: np.random.Generator, team: Team) -> Bools:
     """The free rows are dealt into slices, and each cancels its share of the start's error."""
-    matrix = choice.factor.matrix if choice.factor.exact else choice.factor.matrix[:, :_RANK]
     chosen = choice.start.copy()
-    heaps = slices(rng.permutation(choice.free))
-    if not heaps:
+    if not len(choice.free):
         return chosen
-    error = on(matrix, (choice.start - choice.rates) / len(heaps)) @ matrix
-
-    counts = [int(choice.start[heap].sum()) for heap in heaps]
+    heaps, (matrix, error) = slices(rng.permutation(len(choice.free))), choice.terms()
+    counts = [int(choice.start[choice.free[heap]].sum()) for heap in heaps]
+    penalties = _QUICK_PENALTIES if choice.quick else _PENALTIES
 
     def work(job: int, _: Team) -> Ints:
-        heap = heaps[job]
-        start, urgency = on(matrix, np.stack([choice.start[heap], choice.urgency[heap]]))
-        objective = _objective(take(matrix, heap), error, start, urgency)
+        rows = choice.free[heaps[job]]
+        start, urgency = on(matrix, np.stack([choice.start[rows], choice.urgency[rows]]))
+        objective = _objective(take(matrix, heaps[job]), error / len(heaps), start, urgency)
+        share = counts[job] / len(rows)
         relaxed = half_admm(
-            objective, lambda x: x + (start.mean() - x.mean()), start[None, :, None], _PENALTIES
+            objective, lambda x: x + (share - x.mean()), start[None, :, None], penalties
         )
-        best = relaxed.point.ravel().argsort(descending=True, stable=True)[: counts[job]]
+        best = relaxed.point.ravel().topk(counts[job], sorted=False).indices
+        if choice.quick:
+            return np.sort(best.cpu().numpy())
         rounded = torch.zeros_like(start).index_fill_(0, best, 1)
         ones = _exchanged(objective, rounded, max(_EXCHANGES // len(heaps), 4))
         return np.flatnonzero(ones.cpu().numpy())
 
     chosen[choice.free] = False
     for heap, best in zip(heaps, team.share(work, counts, threads=matrix.is_cpu), strict=True):
-        chosen[heap[best]] = True
+        chosen[choice.free[heap[best]]] = True
     return chosen
 
 

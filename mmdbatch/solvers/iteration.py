@@ -14,7 +14,6 @@ from .prox import half_prox
 from .tree import Relaxed, settled
 
 CHECK_EVERY = 20  # a stopping test makes the host wait for the device
-_BETA_STAGES = 5
 
 
 def staircase(span: tuple[float, float], stages: int, steps: int) -> list[float]:
@@ -24,11 +23,11 @@ def staircase(span: tuple[float, float], stages: int, steps: int) -> list[float]
 
 
 def schedule(
-    beta: tuple[float, float], tau: tuple[float, float], steps: int
+    beta: tuple[float, float], tau: tuple[float, float], steps: int, stages: int = 5
 ) -> list[tuple[float, float]]:
     """(β, η/β) for each iteration. The growing β comes from Sun's projection ADMM."""
     taus = np.geomspace(*tau, steps).tolist()
-    return list(zip(staircase(beta, _BETA_STAGES, steps), taus, strict=True))
+    return list(zip(staircase(beta, stages, steps), taus, strict=True))
 
 
 def half_admm(

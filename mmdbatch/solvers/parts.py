@@ -16,7 +16,9 @@ from ..support.ranks import Team
 from .problem import History, Outcome, Problem
 from .tree import Core, solve_tree
 
-FEWEST_TO_SPLIT = 128  # with 40 batches, two parts score a tenth worse than one sweep over all
+# With 40 batches, two parts score a tenth worse than one sweep over all. So under this many,
+# samples that the ADMM has chosen are not split as well.
+FEWEST_TO_SPLIT = 128
 _MOST_PARTS = 8
 _PART_BATCHES = 200  # in a part with far fewer, a sweep has too little to choose from
 SLICE_ROWS = 2**13  # what a core's cache holds, and a relaxation converges on in float32

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
 
 from ..kernel.factors import Factor
-from ..support.arrays import Bools, Floats, Ints
+from ..support.arrays import Bools, Floats, Ints, renumbered
 from ..support.devices import group_sums, take
 
 
@@ -31,6 +32,7 @@ class Problem:
     classes: Ints
     rare: Bools
     linear: Tensor | None = None  # G, samples × batches
+    chosen: bool = False  # the ℓ1/2-ADMM has chosen these samples, so it has had its share
 
     @classmethod
     def plain(
@@ -52,7 +54,7 @@ class Problem:
 
     def part(self, samples: Ints, start: Ints, n_batches: int) -> Problem:
         """Some of the samples, in batches of their own."""
-        classes = np.unique(self.classes[samples], return_inverse=True)[1]
+        classes = renumbered(self.classes[samples])
         return Problem(
             self.factor, self.rows[samples], start, n_batches, classes, self.rare[samples]
         )
@@ -78,11 +80,13 @@ class Choice:
     That is problem (1.1) with two columns. x may differ from `start` only in the `free` rows.
     """
 
-    factor: Factor
-    rates: Floats  # π
     start: Bools
+    rates: Floats  # π
     free: Ints
     urgency: Floats
+    # Makes the free rows of Φ, and Φᵀ(start − π). A solver that keeps `start` never calls it.
+    terms: Callable[[], tuple[Tensor, Tensor]]
+    quick: bool = False  # it is one of several in an epoch
 
 
 @dataclass(frozen=True)

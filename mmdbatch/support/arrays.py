@@ -27,7 +27,26 @@ def rank_within(sorted_keys: Ints) -> tuple[Ints, Ints]:
     return np.arange(len(sorted_keys)) - np.repeat(firsts, lengths), np.repeat(lengths, lengths)
 
 
+def stable_order(keys: Ints) -> Ints:
+    """A stable argsort of keys that are not negative. Narrow keys get NumPy's radix sort."""
+    order = np.argsort(keys.astype(np.uint16), kind="stable")
+    if len(keys) and (largest := int(keys.max())) >> 16:
+        high = keys[order] >> 16
+        order = order[stable_order(high) if largest < 2**32 else np.argsort(high, kind="stable")]
+    return order
+
+
 def members(keys: Ints, count: int) -> list[Ints]:
     """The positions that hold key 0, key 1, ..., key `count` − 1."""
     ends = np.cumsum(np.bincount(keys, minlength=count))
-    return np.split(np.argsort(keys, kind="stable"), ends[:-1])
+    return np.split(stable_order(keys), ends[:-1])
+
+
+def renumbered(keys: Ints) -> Ints:
+    """The keys that occur, which are not negative, numbered from 0 in their order."""
+    return np.asarray(np.cumsum(np.bincount(keys) > 0)[keys] - 1, np.int64)
+
+
+def sampled(rows: Floats) -> Floats:
+    """Enough of them for a mean or a quantile. The stride is odd, since data often alternates."""
+    return rows[:: len(rows) // 4096 | 1]

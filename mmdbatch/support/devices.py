@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .arrays import Ints
+from .arrays import Ints, stable_order
 
 CPU = torch.device("cpu")
 _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu", "privateuseone")
@@ -53,7 +53,7 @@ def take(matrix: Tensor, rows: Ints) -> Tensor:
 def group_sums(matrix: Tensor, rows: Ints, keys: Ints, count: int) -> Tensor:
     """Sum `matrix[rows]` by key without copying it. Unlike `index_add_`, deterministic on CUDA."""
     sizes = np.bincount(keys, minlength=count)
-    plan = on(matrix, np.append(rows[np.argsort(keys, kind="stable")], np.cumsum(sizes) - sizes))
+    plan = on(matrix, np.append(rows[stable_order(keys)], np.cumsum(sizes) - sizes))
     return torch.nn.functional.embedding_bag(
         plan[: len(rows)], matrix, plan[len(rows) :], mode="sum"
     )

@@ -115,4 +115,5 @@ class Team:
 
     def agree(self, work: Callable[[], Ints], length: int) -> Ints:
         """The first rank's `work()`, on every rank."""
-        return self.share(lambda *_: work(), [length])[0]
+        self.check()
+        return work() if self.size == 1 else self.share(lambda *_: work(), [length])[0]

@@ -69,7 +69,7 @@ class Streamed:
     """A float64 array that is too large to hold, as its blocks of rows."""
 
     shape: tuple[int, ...]
-    blocks: Iterable[NDArray[np.float64]]
+    blocks: Iterable[NDArray[Any]]
 
 
 class Digest:

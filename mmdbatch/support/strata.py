@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Ints
+from .arrays import Ints, stable_order
 
 
 def stratified(classes: Ints, sizes: Ints, n_full: int, rng: np.random.Generator) -> Ints:
@@ -15,7 +15,7 @@ def stratified(classes: Ints, sizes: Ints, n_full: int, rng: np.random.Generator
     """
     n = len(classes)
     line = rng.permutation(n)
-    line = line[np.argsort(rng.permutation(classes.max() + 1)[classes[line]], kind="stable")]
+    line = line[stable_order(rng.permutation(classes.max() + 1)[classes[line]])]
     n_short = int(sizes[n_full:].sum())
     short = np.zeros(n, bool)
     short[(np.arange(n_short) * n + rng.integers(n)) // max(n_short, 1)] = True

@@ -49,6 +49,11 @@ def side_by_side(work: Callable[[int], T], jobs: Sequence[int], stop: threading.
     return [results[job] for job in jobs]
 
 
+def on_one_core(work: Callable[[], T]) -> T:
+    """`work()`, with the same result to the last bit however many threads torch has."""
+    return side_by_side(lambda _: work(), [0], threading.Event())[0]
+
+
 def _use_one_core(lock: threading.Lock, cores: int) -> None:
     """The count belongs to this thread, but torch also makes it the default of later threads."""
     with lock:

@@ -8,8 +8,8 @@ from helpers import ROOT, code_block, digits_as_mnist, run_python
 def test_a_wheel_runs_the_readme_example_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     for name in ("mmdbatch", "train"):
-        shutil.copytree(ROOT / name, source / name)
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("*.so"))
+    for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     run_python(["-m", "build", "--wheel", "--no-isolation", "-o", tmp_path], source, path=site)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site)

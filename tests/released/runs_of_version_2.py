@@ -32,7 +32,7 @@ CHECKPOINTS = {
 
 
 def make(**options):
-    return MMDBatchSampler(X, 8, labels=Y, keep=0.5, solver="sweep", **options)
+    return MMDBatchSampler(X, 8, labels=Y, keep=0.5, **{"solver": "sweep"} | options)
 
 
 def steps(sampler):

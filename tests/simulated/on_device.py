@@ -140,6 +140,39 @@ def test_observe_never_waits_and_records_what_the_cpu_does(form):
     torch.testing.assert_close(*tables, equal_nan=True)
 
 
+@pytest.mark.parametrize("form", ["classes", "scores", "tokens", "masks"])
+def test_a_round_waits_for_the_device_once_and_observe_never(form):
+    arguments = {
+        "classes": {"outputs": X[:, :3], "targets": Y},
+        "scores": {"scores": X[:, 0]},
+        "tokens": {"outputs": torch.randn(192, 40, 900), "targets": torch.randint(900, (192, 40))},
+        "masks": {
+            "outputs": torch.randn(192, 1, 130, 130),
+            "targets": torch.ones(192, 1, 130, 130),
+        },
+    }[form]
+    sampler, waits = MMDBatchSampler(X, 16, labels=Y, keep=0.75, rounds=3), []
+    for _ in range(3):
+        device.COUNTS.clear()
+        for rows in sampler:
+            waits.append(device.COUNTS.pop("waits", 0))
+            sampler.observe(**{name: sim(each[rows]) for name, each in arguments.items()})
+            assert not device.COUNTS["waits"]
+    assert waits == [0] * 6 + [1, 0, 0] * 7
+
+
+@pytest.mark.parametrize("regression", [False, True])
+def test_rounds_solve_on_the_device(regression, setting):
+    targets = X[:, 0] if regression else Y
+    sampler = MMDBatchSampler(sim(X), 16, labels=targets, keep=0.75, rounds=3, background=True)
+    for _ in range(3):
+        batches = []
+        for rows in sampler:
+            sampler.observe(sim(X)[rows, 1] if regression else sim(X)[rows, :3], sim(targets)[rows])
+            batches.append(rows)
+    assert len(set(flat(batches[:3]))) == 48
+
+
 def test_a_failed_check_is_reported_late_and_records_nothing():
     sampler = MMDBatchSampler(X, 16, labels=Y, solver="sweep")
     for rows in reversed(list(sampler)):

@@ -38,8 +38,7 @@ def photo() -> Tensor:
     """A photograph that comes with scikit-learn (by danielbuechele, CC BY 2.0), from 0 to 1."""
     from sklearn.datasets import load_sample_image
 
-    colours = torch.tensor(load_sample_image("china.jpg")).permute(2, 0, 1) / 255
-    return torch.nn.functional.avg_pool2d(colours, 2).permute(1, 2, 0)
+    return torch.tensor(load_sample_image("china.jpg")) / 255
 
 
 def places(height: int, width: int) -> Tensor:

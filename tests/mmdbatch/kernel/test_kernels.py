@@ -7,9 +7,10 @@ from sklearn.metrics.pairwise import laplacian_kernel, linear_kernel, rbf_kernel
 from torch.overrides import TorchFunctionMode
 
 from mmdbatch import Kernel, mmd_ratio, partition
-from mmdbatch.kernel.factors import kernel_factor, product_factor
+from mmdbatch.kernel.factors import kernel_factor
 from mmdbatch.kernel.functions import gram
 from mmdbatch.kernel.geometry import Geometry
+from mmdbatch.kernel.product import Product
 
 REFERENCES = {
     Kernel(): gaussian_kernel,
@@ -50,7 +51,11 @@ def test_factor_is_near_the_best_of_its_rank(name, rank):
 def test_product_factor_is_the_product_kernel():
     left, right = torch.randn(30, 5), torch.randn(30, 3)
     right /= right.abs().max()
-    factor = product_factor(left, right, 15)
+    product = Product.of(left, right.numpy(), 15)
+    factor, mix = product.matrix(), np.random.randn(30).astype("f4")
+    assert np.allclose(
+        product.combination(mix), mix @ product.matrix(np.arange(30)).numpy(), atol=1e-4
+    )
     expected = centred(((left @ left.T) * (right @ right.T)).numpy())
     assert np.allclose(factor @ factor.T, expected, atol=1e-4)
 

@@ -8,7 +8,10 @@ import torch
 from helpers import flat
 
 from mmdbatch import Kernel, MMDBatchSampler, partition
+from mmdbatch.planning.planner import Planner
+from mmdbatch.solvers import ADMM
 from mmdbatch.solvers.problem import Outcome
+from mmdbatch.solvers.prox import half_prox
 
 X = np.random.default_rng(0).normal(size=(9000, 24)) / np.sqrt(np.arange(1, 25))
 
@@ -63,3 +66,46 @@ def test_the_probe_is_fitted_only_if_it_is_read(feedback, monkeypatch):
     sampler.set_features(X[:, :5])
     list(sampler)
     assert len(fits) == 2 - feedback
+
+
+@pytest.mark.parametrize("solver", ["admm", "sweep"])
+@pytest.mark.parametrize(
+    ("n", "batch_size", "options"),
+    [
+        (300, 30, {}),
+        (2500, 1250, {}),
+        (2500, 100, {}),
+        (2500, 10, {}),
+        (2500, 50, {"keep": 0.5}),
+        (2500, 50, {"keep": 0.5, "rounds": 4}),
+        (300, 10, {"rounds": 3}),
+    ],
+    ids=str,
+)
+def test_admm_runs_the_admm_in_every_solve_and_sweep_in_none(
+    n, batch_size, options, solver, monkeypatch
+):
+    iterations, plan = [], Planner.plan
+
+    def counted(*arguments):
+        iterations[-1] += 1
+        return half_prox(*arguments)
+
+    monkeypatch.setattr("mmdbatch.solvers.iteration.half_prox", counted)
+    monkeypatch.setattr(Planner, "plan", lambda *a: iterations.append(0) or plan(*a))
+    labels = X[:n, :3].argmax(1)
+    sampler = MMDBatchSampler(X[:n, :4], batch_size, labels=labels, solver=solver, **options)
+    for _ in range(3):
+        for rows in sampler:
+            sampler.observe(X[rows, :3], labels[rows])
+    assert len(iterations) == 3 * sampler.rounds
+    assert min(iterations) >= 8 if solver == "admm" else not any(iterations)
+
+
+@pytest.mark.parametrize("batch_size", [900, 200, 60])
+def test_asking_for_the_history_changes_no_batch(batch_size):
+    plain, logged = (
+        partition(X, batch_size, kernel="linear", solver=ADMM(history=flag))
+        for flag in (False, True)
+    )
+    assert plain.batches == logged.batches and len(logged.history.h) == 20

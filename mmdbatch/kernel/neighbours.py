@@ -1,0 +1,60 @@
+"""Approximate nearest neighbours, from the leaves of a few random projection trees."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..support.arrays import Floats, Ints, spans
+from ..support.devices import take
+from ..support.randomness import seeded
+
+_TREES = 3
+_LEAF = 96  # the most samples in a leaf; the least is half of it
+_LEAVES_AT_ONCE = 32
+
+
+def nearest_neighbours(points: Tensor, count: int) -> Ints:
+    """For each row of `points`, which are on the host, itself and the nearest others."""
+    count, rng = min(count, len(points)), seeded(0)
+    trees = [_within_leaves(points, _leaves(points, rng), count) for _ in range(_TREES)]
+    found, distances = (np.hstack(parts) for parts in zip(*trees, strict=True))
+    by_index = np.argsort(found, 1)
+    found, distances = (np.take_along_axis(each, by_index, 1) for each in (found, distances))
+    distances[:, 1:][found[:, 1:] == found[:, :-1]] = np.inf
+    return np.take_along_axis(found, np.argsort(distances, 1)[:, :count], 1)
+
+
+def _leaves(points: Tensor, rng: np.random.Generator) -> Ints:
+    """Each node is halved along the line between two of its samples. Repeats even out the sizes."""
+    depth = max(0, int(np.ceil(np.log2(len(points) / _LEAF))))
+    size = -(-len(points) >> depth)
+    nodes = np.resize(rng.permutation(len(points)), (1, size << depth))
+    for _ in range(depth):
+        members = take(points, nodes.ravel()).view(*nodes.shape, -1)
+        ends = rng.integers(nodes.shape[1], size=2).tolist()
+        along = ((members[:, ends[0]] - members[:, ends[1]])[:, None] @ members.mT)[:, 0]
+        halves = np.argpartition(along.numpy(), nodes.shape[1] // 2, 1)
+        nodes = np.take_along_axis(nodes, halves, 1).reshape(2 * len(nodes), -1)
+    return nodes
+
+
+def _within_leaves(points: Tensor, leaves: Ints, count: int) -> tuple[Ints, Floats]:
+    found, distances = (
+        np.empty((len(points), count), np.int64),
+        np.empty((len(points), count), "f4"),
+    )
+    for span in spans(len(leaves), _LEAVES_AT_ONCE):
+        rows = leaves[span]
+        members = take(points, rows.ravel()).view(*rows.shape, -1)
+        members = members - members[:, :1]  # near zero, where the squares keep their precision
+        norms = members.square().sum(2, keepdim=True)
+        squared = torch.baddbmm(norms + norms.mT, members, members.mT, alpha=-2).clamp_min_(1e-30)
+        squared.diagonal(dim1=1, dim2=2).zero_()
+        # With the place in its lowest bits, a plain sort of the distances finds the places too.
+        keys = squared.numpy().view(np.int32) & ~127 | np.arange(rows.shape[1], dtype=np.int32)
+        nearest = np.sort(keys)[..., :count]
+        found[rows] = np.take_along_axis(rows[:, None], nearest & 127, 2)
+        distances[rows] = (nearest & ~127).view(np.float32)
+    return found, distances

@@ -1,0 +1,74 @@
+"""The factor of a product of two kernels, made only for the rows that need it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..support.arrays import Floats, Ints, spans
+from ..support.devices import on, take
+from .factors import principal_axes
+
+_FITTED_WHOLE, _FITTED_ROWS = 2048, 512  # of more rows, a sample chooses the columns
+_CHUNK_VALUES = 2**17  # on a CPU, what stays in a core's cache
+
+
+@dataclass(frozen=True)
+class Product:
+    """A factor of ⟨baseᵢ, baseⱼ⟩ · ⟨wᵢ, wⱼ⟩, for weights w that are given on the host.
+
+    Its columns are the strongest products of a column of `base` with a principal axis of w.
+    """
+
+    base: Tensor
+    rows: Ints  # of `base`
+    weights: Tensor  # of those rows, on the host, at most about 1 in size
+    axes: Tensor
+    strength: Tensor  # of each column of `base` with each axis
+    rank: int
+
+    @classmethod
+    def of(cls, base: Tensor, weights: Floats, rank: int, rows: Ints | None = None) -> Product:
+        rows, given = np.arange(len(base)) if rows is None else rows, torch.from_numpy(weights)
+        stride = 1 if len(rows) <= _FITTED_WHOLE else len(rows) // max(_FITTED_ROWS, 2 * rank) or 1
+        sample = given[::stride].to(base.dtype)
+        axes = principal_axes(sample.T @ sample, sample.shape[1])[1]
+        squares = base.index_select(0, on(base, rows[::stride])).square_()
+        return cls(base, rows, given, axes, squares.T @ _turned(sample, axes, base).square(), rank)
+
+    @cached_property
+    def _columns(self) -> tuple[Tensor, Tensor]:
+        """For each of ours, the column of `base` and the axis."""
+        pairs = self.strength.flatten().topk(min(self.rank, self.strength.numel())).indices
+        return pairs // self.axes.shape[1], pairs % self.axes.shape[1]
+
+    def matrix(self, places: Ints | None = None) -> Tensor:
+        """The rows at these `places`, or else all of them, centred."""
+        rows = on(self.base, self.rows if places is None else self.rows[places])
+        chosen = self.weights if places is None else take(self.weights, places)
+        weights = _turned(chosen, self.axes, self.base)
+        from_base, from_weights = self._columns
+        factor = self.base.new_empty(len(rows), len(from_base))
+        spread = torch.eye(weights.shape[1], dtype=factor.dtype, device=factor.device)
+        spread = spread.index_select(1, from_weights)  # a product is quicker than a gather
+        values = _CHUNK_VALUES if factor.is_cpu else 2**25
+        for span in spans(len(rows), max(1, values // max(factor.shape[1], self.base.shape[1]))):
+            chunk = self.base.index_select(0, rows[span])
+            torch.index_select(chunk, 1, from_base, out=factor[span])
+            factor[span] *= weights[span] @ spread
+        return factor if places is not None else factor.sub_(factor.mean(0))
+
+    def combination(self, coefficients: Floats) -> Tensor:
+        """Σᵢ cᵢφᵢ over all rows of `base`, without making them."""
+        weighted = on(self.base, np.multiply(self.weights.numpy().T, coefficients, order="C"))
+        sums = on(self.base, self.axes.numpy()).T @ (weighted @ self.base)
+        return sums.T[self._columns]
+
+
+def _turned(weights: Tensor, axes: Tensor, like: Tensor) -> Tensor:
+    """On the axes, and on the device. Tiny values go, since they would become denormals."""
+    return on(like, torch.nn.functional.hardshrink(weights.to(axes) @ axes, 1e-9).numpy())
