@@ -17,7 +17,7 @@ class Task(lightning.LightningModule):
         super().__init__()
         layers = nn.Conv2d(1, 32, 5, 3), nn.BatchNorm2d(32), nn.ReLU(), nn.Flatten()
         self.model, self.train_set = nn.Sequential(*layers, nn.Linear(2048, 10)), train_set
-        self.sampler = MMDBatchSampler(train_set, batch_size=128, keep=0.5)
+        self.sampler = MMDBatchSampler(train_set, batch_size=128, keep=0.5, rounds=4)
 
     def train_dataloader(self) -> Any:
         return for_lightning(self.trainer, DataLoader(self.train_set, batch_sampler=self.sampler))

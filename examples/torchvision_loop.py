@@ -21,7 +21,7 @@ def main(root: str = "data") -> None:
     train_set = datasets.MNIST(root, download=True, transform=augment)
     test_set = datasets.MNIST(root, train=False, transform=transforms.ToTensor())
 
-    sampler = MMDBatchSampler(train_set, batch_size=128, keep=0.5)
+    sampler = MMDBatchSampler(train_set, batch_size=128, keep=0.5, rounds=4)
     loader = DataLoader(train_set, batch_sampler=sampler)  # in place of shuffle=True
     print(sampler)
 

@@ -92,18 +92,17 @@ def run_python(arguments, cwd, processes=1, check=True, path=ROOT, tidy=True):
     return done
 
 
-def write_mnist(root, images, labels):
-    """Files that torchvision reads as MNIST, with the same samples in both splits."""
+def write_mnist(root, images, labels, held_out=0):
+    """Files that torchvision reads as MNIST. With none `held_out`, both splits are the same."""
     raw = root / "MNIST" / "raw"
     raw.mkdir(parents=True)
-    for split in ("train", "t10k"):
-        for name, array in (("images-idx3", images), ("labels-idx1", labels)):
+    for split, rows in (("train", slice(held_out, None)), ("t10k", slice(held_out or None))):
+        for name, array in (("images-idx3", images[rows]), ("labels-idx1", labels[rows])):
             header = np.array([0x800 + array.ndim, *array.shape], ">i4").tobytes()
             (raw / f"{split}-{name}-ubyte").write_bytes(header + array.astype(np.uint8).tobytes())
 
 
-def digits_as_mnist(root, n=1792):
-    images, labels = digits(n)
-    write_mnist(
-        root, np.pad(np.kron(images * 15, np.ones((3, 3))), [(0, 0), (2, 2), (2, 2)]), labels
-    )
+def digits_as_mnist(root):
+    images, labels = digits(1792)
+    enlarged = np.pad(np.kron(images * 15, np.ones((3, 3))), [(0, 0), (2, 2), (2, 2)])
+    write_mnist(root, enlarged, labels, held_out=256)

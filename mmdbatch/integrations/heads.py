@@ -38,10 +38,7 @@ class Observer:
         """Wraps compute_loss. Asking that for the outputs can cost another pass, or fail."""
         if self._given_up or not model.training:
             return stock(model, inputs, *more, **options)
-        # The Trainer may take the labels out of `inputs`.
-        names, calls = ["labels", *self._trainer.label_names], self._sampler._hooks.calls_of_observe
-        given = inputs if isinstance(inputs, Mapping) else {}
-        labels = next((given[name] for name in names if name in given), None)
+        calls, labels = self._sampler._hooks.calls_of_observe, self._labels(inputs)
         passes: list[Any] = []
         with model.register_forward_hook(lambda _, __, outputs: passes.append(outputs)):
             result = stock(model, inputs, *more, **options)
@@ -58,6 +55,12 @@ class Observer:
                     "sample's loss in compute_loss"
                 )
         return result
+
+    def _labels(self, inputs: Any) -> Any:
+        """Taken before the Trainer can remove them. Of several kinds, none surely fits."""
+        given = inputs if isinstance(inputs, Mapping) else {}
+        names = [name for name in {*self._trainer.label_names, "labels"} if name in given]
+        return given[names[0]] if len(names) == 1 else None
 
     def _observe(self, passes: list[Any], labels: Any, loss: Tensor, items: Any) -> None:
         if not passes:

@@ -1,6 +1,8 @@
 """Tables work as they come."""
 
 import datetime
+import tracemalloc
+from decimal import Decimal
 
 import datasets
 import numpy as np
@@ -10,6 +12,8 @@ import pyarrow as pa
 import pytest
 from helpers import ratio
 from shapes import N, Y, Z, balanced, make, stratified
+
+from mmdbatch import MMDBatchSampler
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 LIBRARIES = {
@@ -72,3 +76,45 @@ def test_the_dtypes_of_pandas():
 def test_a_column_that_looks_like_the_label_warns():
     with pytest.warns(UserWarning, match="'target' is taken for an input.*labels="):
         make(pd.DataFrame(Z).assign(target=Y))
+
+
+def test_a_number_names_its_column_before_it_counts_them():
+    frame = pd.DataFrame({1: np.random.rand(60), 2: np.arange(60) % 3, 3: np.random.rand(60)})
+    assert "field 2 → 3 classes" in repr(MMDBatchSampler(frame, 6, labels=2))
+    assert "field 3 → continuous" in repr(MMDBatchSampler(frame, 6, labels=-1))
+
+
+@pytest.mark.parametrize("kind", ["decimal", "arrow decimal", "sparse", "sparse with gaps"])
+@pytest.mark.parametrize("beside", [{}, {"colour": ["red", "blue"] * 30}], ids=["alone", "encoded"])
+def test_decimal_and_sparse_columns_are_their_numbers(kind, beside):
+    values = (np.random.randint(40, size=(2, 60)) * (np.random.rand(60) < 0.5)) / 4
+    if kind == "sparse with gaps":
+        values[0, ::5] = np.nan
+    plain = pd.DataFrame({"a": values[0], "b": 9 * np.random.rand(60), "y": values[1], **beside})
+    frame = plain.copy()
+    for name in "ay":
+        if kind.startswith("sparse"):
+            frame[name] = pd.arrays.SparseArray(plain[name], fill_value=0.0)
+        else:
+            dtype = object if kind == "decimal" else pd.ArrowDtype(pa.decimal128(6, 2))
+            frame[name] = pd.Series(map(Decimal, plain[name]), dtype=dtype)
+    found, expected = (
+        MMDBatchSampler(each, 6, labels="y", solver="sweep") for each in (frame, plain)
+    )
+    assert list(found) == list(expected) and repr(found) == repr(expected)
+
+
+@pytest.mark.parametrize("form", ["hugging face", "list", "ragged"])
+def test_token_labels_are_ignored_and_cost_no_memory(form):
+    ids = np.random.randint(1000, 150_000, size=(2500, 1024))
+    rows = [
+        {"x": [row[0] / 2], "labels": row[: 1024 - (form == "ragged") * (row[0] % 9)]}
+        for row in ids
+    ]
+    data = datasets.Dataset.from_list(rows) if form == "hugging face" else rows
+    MMDBatchSampler([{"x": 1.0}] * 2, 1)  # so that imports are not counted
+    tracemalloc.start()
+    sampler = MMDBatchSampler(data, 10, solver="sweep")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert "labels:     none" in repr(sampler) and peak < 16 * ids.size  # a Python int takes 40
