@@ -18,6 +18,7 @@ from mmdbatch import MMDBatchSampler
 from mmdbatch.kernel.functions import gram
 from mmdbatch.planning.selection import visit_rates
 
+from . import costs
 from .contenders import plausible_logits
 from .workloads import resnet_sample_seconds, workload
 
@@ -57,7 +58,7 @@ def choice(root: str) -> Rows:
         torch.from_numpy(classes),
     )
     logits = plausible_logits(targets, 10)
-    sampler.observe(logits, targets, indices=np.arange(len(classes)))
+    sampler.observe(logits, targets, indices=np.arange(len(classes)))  # for all epochs
     scores = 1 - logits.softmax(1).square().sum(1)
     rates = torch.from_numpy(visit_rates(scores.numpy(), classes, len(classes) // 2)).float()
     delta, points = sampler.state_dict()["residuals"], sampler._record.planner.geometry.points
@@ -74,6 +75,18 @@ CONDITIONS: dict[str, tuple[Callable[[str], Rows], list[str]]] = {
     "under load": (under_load, ["20,000 MNIST images", "alone, s", "under load, s", "slowdown"]),
     "transfers": (transfers, ["simulated device, 20,000 samples", "waits", "uploads"]),
     "choice": (choice, ["keep=0.5", "squared MMD / an independent draw's"]),
+    "observe": (
+        costs.observing,
+        ["outputs", "observe, ms", "beside it", "ms", "time ratio", "memory ratio"],
+    ),
+    "scaling": (
+        costs.scaling,
+        ["rounds", "batch", "50,000 samples, s", "500,000 samples, s", "ratio"],
+    ),
+    "no features": (
+        costs.without_features,
+        ["10 million samples", "start", "a round", "bytes a sample"],
+    ),
 }
 
 

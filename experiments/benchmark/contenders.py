@@ -49,6 +49,7 @@ _OURS: dict[str, dict[str, Any]] = {
     "mean matching": {"solver": "sweep", "kernel": "linear"},
     "random split": {"solver": _RandomSplit()},
     "admm, keep": {"keep": 0.5},
+    "admm, keep, rounds": {"keep": 0.5, "rounds": 4},
     "admm, background": {"background": True},
     "admm, feedback, background": {"background": True},
     **{f"{name}, {kind}": {"solver": name} for name in NAMED for kind in ("labels", "feedback")},

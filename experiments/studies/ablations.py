@@ -6,27 +6,48 @@ import numpy as np
 
 from mmdbatch.solvers import ADMM
 from mmdbatch.solvers.problem import Choice, Outcome, Problem
-from mmdbatch.support.arrays import Bools
+from mmdbatch.support.arrays import Bools, Floats
 from mmdbatch.support.ranks import Team
 
 
-class RandomChoice(ADMM):
-    """A systematic draw at the same rates, in a random order."""
-
-    def choose(self, choice: Choice, rng: np.random.Generator, team: Team) -> Bools:
-        line, chosen = rng.permutation(len(choice.rates)), np.zeros_like(choice.start)
-        marks = np.arange(choice.start.sum()) + rng.uniform(0.001, 0.999)
-        chosen[line[np.searchsorted(np.cumsum(choice.rates[line]), marks)]] = True
-        return chosen
-
-
-class RandomBatches(ADMM):
-    """The chosen samples in random stratified batches, in a random order."""
+class CreditsAlone(ADMM):
+    """The samples with most credit, in random stratified batches, in a random order."""
 
     orders_batches = True
+
+    def choose(self, choice: Choice, rng: np.random.Generator, team: Team) -> Bools:
+        return choice.start
 
     def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
         return Outcome(problem.start)
 
 
-ABLATIONS = {"choice": RandomChoice(), "batches": RandomBatches()}
+def _drawn(rates: Floats, count: int, rng: np.random.Generator) -> Bools:
+    """A systematic draw at these rates, in a random order."""
+    line, chosen = rng.permutation(len(rates)), np.zeros(len(rates), bool)
+    reached = np.cumsum(rates[line], dtype=float)
+    marks = (np.arange(count) + rng.uniform(0.01, 0.99)) / count * reached[-1]
+    chosen[line[np.searchsorted(reached, marks)]] = True
+    chosen[line[~chosen[line]][: count - chosen.sum()]] = True  # rounding can mark a sample twice
+    return chosen
+
+
+class RandomChoice(ADMM):
+    """A draw at the same rates."""
+
+    def choose(self, choice: Choice, rng: np.random.Generator, team: Team) -> Bools:
+        return _drawn(choice.rates, int(choice.start.sum()), rng)
+
+
+class RandomBatches(CreditsAlone):
+    """The samples that the ADMM chooses, in such random batches."""
+
+    choose = ADMM.choose
+
+
+ABLATIONS = {
+    "choice": RandomChoice(),
+    "batches": RandomBatches(),
+    "kernel": CreditsAlone(),
+    "sweeps": ADMM(refine=False),
+}

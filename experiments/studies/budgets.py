@@ -36,16 +36,19 @@ class Settings:
     seeds: list[int] = field(default_factory=lambda: [0, 1, 2])
     processes: int = 1  # with more than one, each run gets one thread
     cpu_time: bool = False  # one thread for each run, timed by the CPU seconds that it uses
+    clock: bool = False  # one thread for the model, and time ratios by the wall clock
     only: list[str] = field(default_factory=list)  # names of settings, of methods, or both
     against: str = "seconds"  # the plot's other axis, or "steps"
 
     def __post_init__(self) -> None:
         self.against = check_name("axis", self.against, _AXES)
+        if self.clock and (self.processes > 1 or self.cpu_time):
+            raise ValueError("clock=true times one run at a time. Leave out processes and cpu_time")
 
 
 def run(settings: Settings, store: Store) -> None:
     plan, notes = planned(settings), []
-    with runner(store, settings.processes, settings.cpu_time) as train_all:
+    with runner(store, settings.processes, settings.cpu_time, settings.clock) as train_all:
         for name, methods in plan.items():
             if grid := (settings.base | settings.settings[name]).get("lr_grid"):
                 first = _run_of(settings, name, _methods_of(settings, name)[0])
@@ -133,8 +136,10 @@ def _class_error(runs: list[list[Record]]) -> str:
 def _table(results: Results, settings: Settings) -> str:
     rows = []
     for name, by_method in results.items():
+        baseline = np.array([_seconds(run, settings) for run in next(iter(by_method.values()))])
         for method, runs in by_method.items():
-            headroom = [next((r["headroom"] for r in run if "headroom" in r), None) for run in runs]
+            seconds = np.array([_seconds(run, settings) for run in runs])
+            headroom = [run[-1]["headroom"] for run in runs if "headroom" in run[-1]]
             rows.append(
                 [
                     name,
@@ -143,13 +148,15 @@ def _table(results: Results, settings: Settings) -> str:
                     _class_error(runs),
                     f"{np.mean([run[-1]['test_loss'] for run in runs]):.3f}",
                     f"{_steps(runs[0]):,}",
-                    f"{np.mean([_seconds(run, settings) for run in runs]):.1f}",
+                    f"{seconds.mean():.1f}",
                     f"{np.mean([_sampler_share(run) for run in runs]):.0%}",
-                    "" if None in headroom else f"{np.mean(np.array(headroom)):.2f}",
+                    f"{np.mean(headroom):.2f}" if headroom else "",
+                    *([spread((seconds / baseline).tolist(), 2)] if settings.clock else []),
                 ]
             )
     header = ["test error, %", "mean class error, %", "test loss", "steps", "seconds"]
-    return table(["setting", "method", *header, "in the sampler", "headroom"], rows)
+    last = ["in the sampler", "headroom", *(["time / the first's"] if settings.clock else [])]
+    return table(["setting", "method", *header, *last], rows)
 
 
 def _plot(results: Results, settings: Settings, store: Store) -> None:

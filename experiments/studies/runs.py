@@ -34,23 +34,36 @@ def as_config(values: dict[str, Any], *study_keys: str) -> Config:
 
 @contextmanager
 def runner(
-    store: Store, processes: int, one_thread: bool = False
+    store: Store, processes: int, one_thread: bool = False, clock: bool = False
 ) -> Iterator[Callable[[list[Run]], list[list[Record]]]]:
+    """With `clock`, runs write no checkpoints, during which a background solve would go untimed."""
     with ExitStack() as stack:
         each: Callable[..., Any] = map
-        if processes > 1 or one_thread:
+        if processes > 1 or one_thread or clock:
             each = stack.enter_context(fresh_processes(processes, _one_thread)).map
-        yield lambda runs: list(each(partial(_train, store), runs))
+        yield lambda runs: list(each(partial(_timed if clock else _train, store), runs))
 
 
 def _one_thread() -> None:
     torch.set_num_threads(1)
 
 
+def _key(run: Run) -> dict[str, Any]:
+    key = {**run.config.identity(), "epochs": run.config.epochs}
+    return key | ({"ablate": run.ablation} if run.ablation else {})
+
+
+def _timed(store: Store, run: Run) -> list[Record]:
+    def after_a_warm_up() -> list[Record]:
+        train(replace(run.config, sampler="shuffle", keep=0.05, epochs=1, phase=[]))
+        return train(run.config, solver=ABLATIONS.get(run.ablation or ""))
+
+    records: list[Record] = store.remember(_key(run) | {"clock": True}, after_a_warm_up)
+    return records
+
+
 def _train(store: Store, run: Run) -> list[Record]:
-    config = run.config
-    key = {**config.identity(), "epochs": config.epochs}
-    out = store.place(key | ({"ablate": run.ablation} if run.ablation else {}))
+    config, out = run.config, store.place(_key(run))
     label = f"{config.dataset} {config.model} {config.sampler} lr {config.lr:g} seed {config.seed}"
 
     def report(record: Record) -> None:

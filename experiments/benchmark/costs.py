@@ -1,0 +1,143 @@
+"""What the sampler costs a training loop: in observe(), and as the dataset grows."""
+
+from __future__ import annotations
+
+import itertools
+import time
+import timeit
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
+from torch.profiler import profile
+from torch.utils.data import TensorDataset
+
+from mmdbatch import MMDBatchSampler
+from mmdbatch.support.threads import on_one_core
+from train.loading import make_loader
+from train.models import make_model
+from train.optimizers import make_optimizer
+
+Rows = list[list[str]]
+
+
+def observing(root: str) -> Rows:
+    """On one core. Small steps are only stored, and read in bulk when a round is planned."""
+    tokens = torch.randn(4, 512, 50_000, dtype=torch.bfloat16), torch.randint(50_000, (4, 512))
+    masks = torch.randn(16, 3, 512, 512), torch.randint(2, (16, 3, 512, 512)).float()
+    classes = masks[0], torch.randint(3, (16, 512, 512))
+    large: dict[str, tuple[Tensor, Tensor, Callable[[Tensor, Tensor], Tensor]]] = {
+        "16 × 3 × 512 × 512, BCE": (*masks, binary_cross_entropy_with_logits),
+        "16 × 3 × 512 × 512, classes": (*classes, cross_entropy),
+        "4 × 512 × 50,000, bfloat16": (
+            *tokens,
+            lambda x, y: cross_entropy(x.flatten(0, 1), y.ravel()),
+        ),
+    }
+    return [
+        on_one_core(_beside_a_step),
+        *(_beside_the_loss(name, *each) for name, each in large.items()),
+    ]
+
+
+def _beside_a_step() -> list[str]:
+    data = TensorDataset(torch.randn(40_000, 54), torch.randint(7, (40_000,)))
+    sampler, model = (
+        MMDBatchSampler(data, 128, keep=0.5, rounds=4),
+        make_model("table-mlp", (54,), 7),
+    )
+    optimizer, times = make_optimizer("adamw", model.parameters(), 0.001), []
+    for inputs, labels, _ in itertools.chain.from_iterable([make_loader(data, sampler)] * 12):
+        started = time.perf_counter()
+        outputs = model(inputs)
+        optimizer.zero_grad()
+        cross_entropy(outputs, labels).backward()
+        optimizer.step()
+        stepped = time.perf_counter()
+        sampler.observe(outputs, labels)
+        times.append([time.perf_counter() - stepped, stepped - started])
+    ours, step = 1000 * np.mean(times[len(sampler) :], 0)
+    return ["128 × 7", f"{ours:.3f}", "the MLP's step", f"{step:.2f}", f"{ours / step:.3f}", ""]
+
+
+def _beside_the_loss(name: str, outputs: Tensor, targets: Tensor, loss: Any) -> list[str]:
+    sampler, rows = MMDBatchSampler(torch.randn(64, 2), len(outputs)), range(len(outputs))
+    jobs: list[Callable[[], object]] = [
+        lambda: sampler.observe(outputs, targets, indices=rows),
+        lambda: loss(outputs, targets),
+    ]
+    ours, theirs = (1000 * on_one_core(partial(_least_seconds, job, 5)) for job in jobs)
+    memory = _peak_of_tensors(jobs[0]) / _peak_of_tensors(jobs[1])
+    return [
+        name,
+        f"{ours:.1f}",
+        "the loss",
+        f"{theirs:.1f}",
+        f"{ours / theirs:.2f}",
+        f"{memory:.2f}",
+    ]
+
+
+def _peak_of_tensors(work: Callable[[], object]) -> int:
+    with profile(profile_memory=True) as profiler:
+        work()
+    assert profiler.profiler is not None and profiler.profiler.kineto_results is not None
+    events = (
+        each for each in profiler.profiler.kineto_results.events() if each.name() == "[memory]"
+    )
+    return int(
+        np.cumsum([each.nbytes() for each in sorted(events, key=lambda e: e.start_ns())]).max()
+    )
+
+
+def scaling(root: str) -> Rows:
+    """On one core: the set-up and four epochs with keep=0.5, on 54 features and seven classes."""
+    rows = []
+    for rounds, batch_size in itertools.product((4, 1), (32, 4096)):
+        small, large = [
+            on_one_core(partial(_four_epochs, n, batch_size, rounds)) for n in (50_000, 500_000)
+        ]
+        rows.append(
+            [str(rounds), str(batch_size), f"{small:.2f}", f"{large:.2f}", f"{large / small:.1f}"]
+        )
+    return rows
+
+
+def _four_epochs(n: int, batch_size: int, rounds: int) -> float:
+    inputs = torch.randn(n, 54, generator=torch.manual_seed(0))
+    outputs, labels = 3 * inputs[:, :7], inputs[:, :7].argmax(1)
+    started = time.perf_counter()
+    sampler = MMDBatchSampler(inputs, batch_size, labels=labels, keep=0.5, rounds=rounds)
+    for batch in itertools.chain.from_iterable([sampler] * 4):
+        rows = torch.from_numpy(np.array(batch))
+        sampler.observe(outputs[rows], labels[rows])
+    return time.perf_counter() - started
+
+
+def without_features(root: str) -> Rows:
+    """With keep=0.5 and four rounds. Times are multiples of that of torch.randperm."""
+    n, rows = 10_000_000, []
+    unit, scores = _least_seconds(lambda: torch.randperm(n), 3), torch.rand(n) ** 4
+    for name, labels in (("no labels", None), ("1,000 classes", np.arange(n) % 1000)):
+        tracemalloc.start()
+        waits, held, started = [], [], time.perf_counter()
+        sampler = MMDBatchSampler(range(n), 4096, keep=0.5, rounds=4, features=None, labels=labels)
+        for batch in itertools.chain.from_iterable([sampler] * 4):
+            waits.append(time.perf_counter() - started)
+            sampler.observe(scores=scores[torch.from_numpy(np.array(batch))])
+            held.append(tracemalloc.get_traced_memory()[0])
+            started = time.perf_counter()
+        tracemalloc.stop()
+        rows.append(
+            [name, f"{waits[0] / unit:.1f}", f"{max(waits[1:]) / unit:.1f}", f"{max(held) / n:.0f}"]
+        )
+    return rows
+
+
+def _least_seconds(work: Callable[[], object], repeats: int) -> float:
+    return min(timeit.repeat(work, number=1, repeat=repeats))
