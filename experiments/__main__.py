@@ -16,6 +16,8 @@ from .store import Store
 CONFIGS = Path(__file__).parent / "configs"
 KINDS = {
     "budgets": "studies.budgets",
+    "photo": "studies.photo",
+    "idea": "studies.idea",
     "training": "studies.training_curves",
     "variance": "studies.gradient_variance",
     "benchmark": "benchmark.suites",

@@ -35,10 +35,17 @@ _SWAP_LIMIT = 4096
 
 @dataclass(frozen=True)
 class Partition:
-    """Batches in training order, as lists of indices. It can serve as a `batch_sampler`."""
+    """Batches in training order, as `partition` returns them. It can serve as a `batch_sampler`.
+
+    Attributes:
+        batches: A list of indices for each batch. Only the last can be short.
+        fingerprint: A hash of the features, by which `load` knows them again.
+        converged: Whether the solver's relaxation ended near a binary point.
+        history: The ADMM's residuals in each iteration, if the solver was asked to keep them.
+    """
 
     batches: list[list[int]]
-    fingerprint: str  # of the features
+    fingerprint: str
     converged: bool = True
     history: History | None = None
 
@@ -49,7 +56,7 @@ class Partition:
         return len(self.batches)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the batches, atomically, as an .npz file."""
+        """Write the batches to `path`, atomically, as an .npz file. The history is left out."""
         with atomic_write(path) as file:
             np.savez(
                 file,
@@ -62,7 +69,15 @@ class Partition:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], features: Any) -> Partition:
-        """Read saved batches, and refuse them unless they were made for these `features`."""
+        """Read the batches that `save` wrote.
+
+        Args:
+            path: The .npz file.
+            features: Those that were partitioned.
+
+        Raises:
+            ValueError: The file is damaged, of a newer format, or was made for other features.
+        """
         stored = read_arrays(path)
         version = stored["version"].item() if {"version", "order"} <= set(stored) else None
         check_version(version, PARTITION_VERSION, "a saved partition")
@@ -80,7 +95,14 @@ class Partition:
 
 @dataclass(frozen=True)
 class Solution:
-    """`assignment[i]` is the column of row i, and `objective` is ½⟨A, XXᵀ⟩ + ⟨G, X⟩ there."""
+    """What `solve` returns.
+
+    Attributes:
+        assignment: For each row, the column that holds its 1.
+        objective: ½⟨A, XXᵀ⟩ + ⟨G, X⟩ at that assignment.
+        converged: Whether the solver's relaxation ended near a binary point.
+        history: The ADMM's residuals in each iteration, if the solver was asked to keep them.
+    """
 
     assignment: Tensor
     objective: float
@@ -102,6 +124,19 @@ def partition(
     """Split the rows of `features` into batches of least MMD: the sampler's first epoch.
 
     >>> batches = partition(embeddings, 256, labels=classes).batches
+
+    Args:
+        features: A tensor, array, frame or dataset with one row for each sample.
+        batch_size: Samples in each batch.
+        labels: Classes or targets to balance along with the features, as for the sampler.
+        kernel: "gaussian", "laplacian", "linear", or a `Kernel`.
+        solver: A solver's name, or an object from `mmdbatch.solvers`.
+        drop_last: Leave out a random set of samples, so that every batch is full.
+        seed: With the data and the settings, it decides the batches.
+        device: Where the solve runs. By default, where the features are.
+
+    Returns:
+        The batches, in training order.
     """
     batch_size, seed = check_int("batch_size", batch_size, 1), check_int("seed", seed, -(2**63))
     drop_last, solver = check_flag("drop_last", drop_last), as_solver(solver)
@@ -124,8 +159,17 @@ def solve(
 ) -> Solution:
     """Problem (1.1): minimise ½⟨A, XXᵀ⟩ + ⟨G, X⟩ over 0/1 matrices X with one 1 in each row.
 
-    A is n×n, G is n×m or None, and column j of X sums to `sizes[j]`. Only the symmetric part of
-    A counts. An indefinite A is shifted by a multiple of I, which is constant on assignments.
+    Args:
+        A: An n×n matrix, of which only the symmetric part counts. An indefinite one is shifted by
+            a multiple of I, which is constant on assignments.
+        G: An n×m matrix, or None for zero.
+        sizes: The m column sums of X, which add up to n.
+        solver: A solver's name, or an object from `mmdbatch.solvers`.
+        seed: Of the solver's random start.
+        device: Where the solve runs. By default, where A is.
+
+    Returns:
+        A feasible assignment and its objective. It is a good local minimum, not always the best.
     """
     solver, rng = as_solver(solver), seeded(check_int("seed", seed, -(2**63)))
     column_sums = np.array(

@@ -30,13 +30,19 @@ from .support.randomness import fixed_randomness, seeded
 
 @dataclass(frozen=True)
 class GradientVariance:
-    """The total variance of the batch gradient. A `ratio` well under 1 means the sampler helps."""
+    """The total variance of the batch gradient, as `gradient_variance` measures it.
+
+    Attributes:
+        ours: On the batches that were given.
+        shuffled: On shuffled batches of the same size.
+    """
 
     ours: float
     shuffled: float
 
     @property
     def ratio(self) -> float:
+        """`ours` over `shuffled`. Well under 1, the batches make the gradients quieter."""
         return self.ours / self.shuffled if self.shuffled else 1.0
 
 
@@ -52,9 +58,20 @@ def gradient_variance(
 ) -> GradientVariance:
     """Compare the gradients of `loss(model(inputs), targets)` on `batches` and on shuffled ones.
 
-    `batches` is a sampler, of which the next epoch is used, or any lists of indices. At most
-    `max_batches` full ones are measured. The work is done on a copy of the model, in the mode it
-    is in. The model, the sampler and the global random states stay as they are.
+    The work is done on a copy of the model, in the mode it is in. The model, the sampler and the
+    global random states stay as they are.
+
+    Args:
+        model: The model, best after an epoch or so of training.
+        loss: A function of the outputs and the targets.
+        dataset: The map-style dataset that the batches index.
+        batches: A sampler, of which the next round is used, or any lists of indices.
+        max_batches: The most full batches to measure. Each costs two gradients.
+        collate_fn: As for a DataLoader.
+        seed: Of the shuffled batches, and of which batches are measured.
+
+    Returns:
+        Both variances, and their ratio.
     """
     check_int("max_batches", max_batches, 2)
     listed = batches._record.peek() if isinstance(batches, MMDBatchSampler) else list(batches)
@@ -128,9 +145,17 @@ def mmd_ratio(
 ) -> float:
     """Σⱼ bⱼ·MMD²(batch j, all rows), over its expectation under a shuffle. Lower is better.
 
-    A shuffle scores about 1. Where all partitions are alike (one batch, or constant features),
-    the result is 0. The kernel is exact, so time grows with n², but memory only with n.
-    Where `features` is a dataset, `extract` means what the sampler's `features=` does.
+    The kernel is exact, so time grows with n², but memory only with n.
+
+    Args:
+        features: A tensor, array, frame or dataset with one row for each sample.
+        batches: Lists of indices, such as a sampler or a `Partition`.
+        kernel: "gaussian", "laplacian", "linear", or a `Kernel`.
+        device: Where the kernel is computed. By default, where the features are.
+        extract: How samples become features. It means what the sampler's `features=` does.
+
+    Returns:
+        About 1 for a shuffle, and 0 where all partitions are alike, as with one batch.
     """
     with plain_torch():
         geometry = Geometry.of(features, extract, None, kernel, device, None, 1)

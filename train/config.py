@@ -17,7 +17,6 @@ _DATASETS_OF_MODEL = {
     **dict.fromkeys(["mlp", "cnn", "cnn-small", "cnn-medium", "cnn-large"], IMAGES),
     **dict.fromkeys(["resnet18", "resnet18-cifar"], IMAGES),
     "table-mlp": TABLES,
-    "fourier-mlp": ("photo",),
     "bag-of-words": ("clinc150",),
     "lstm": ("shakespeare",),
 }

@@ -13,7 +13,6 @@ _CONVOLUTIONS = {
     "cnn-medium": [(32, 2), (64, 1), (128, 2), (128, 2)],
     "cnn-large": [(32, 1), (64, 2), (64, 1), (128, 2), (128, 1), (256, 2)],
 }
-_FREQUENCIES, _FREQUENCY_SPREAD = 64, 16.0  # in cycles across the picture
 
 
 class Network(nn.Module):
@@ -54,26 +53,9 @@ class _CharacterModel(Network):
         return self.head(self._states(inputs)).mT
 
 
-class _FourierFeatures(nn.Module):
-    """Waves of random frequency (Tancik et al., 2020), without which an MLP learns only a blur."""
-
-    frequencies: Tensor
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.register_buffer("frequencies", _FREQUENCY_SPREAD * torch.randn(2, _FREQUENCIES))
-
-    def forward(self, places: Tensor) -> Tensor:
-        angles = 2 * math.pi * places @ self.frequencies
-        return torch.hstack([angles.sin(), angles.cos()])
-
-
 def make_model(name: str, shape: tuple[int, ...], n_outputs: int, vocabulary: int = 0) -> Network:
     if name == "table-mlp":
         return Network(nn.Sequential(*_dense(shape[0], 256), *_dense(256, 256)), 256, n_outputs)
-    if name == "fourier-mlp":
-        layers = [_FourierFeatures(), *_dense(2 * _FREQUENCIES, 256), *_dense(256, 256)]
-        return Network(nn.Sequential(*layers), 256, n_outputs)
     if name == "bag-of-words":
         words = nn.EmbeddingBag(vocabulary, 64, padding_idx=0)
         return Network(nn.Sequential(words, *_dense(64, 256)), 256, n_outputs)

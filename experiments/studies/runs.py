@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -53,6 +54,10 @@ def _key(run: Run) -> dict[str, Any]:
     return key | ({"ablate": run.ablation} if run.ablation else {})
 
 
+def folder(store: Store, run: Run) -> Path:
+    return store.place(_key(run))
+
+
 def _timed(store: Store, run: Run) -> list[Record]:
     def after_a_warm_up() -> list[Record]:
         train(replace(run.config, sampler="shuffle", keep=0.05, epochs=1, phase=[]))
@@ -63,7 +68,7 @@ def _timed(store: Store, run: Run) -> list[Record]:
 
 
 def _train(store: Store, run: Run) -> list[Record]:
-    config, out = run.config, store.place(_key(run))
+    config, out = run.config, folder(store, run)
     label = f"{config.dataset} {config.model} {config.sampler} lr {config.lr:g} seed {config.seed}"
 
     def report(record: Record) -> None:

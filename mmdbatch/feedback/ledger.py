@@ -65,14 +65,12 @@ class Ledger:
 
     def _fitted(self, tables: dict[str, Floats], loss: str, width: int) -> Floats:
         """The table for `loss`, with room for `width`. A new loss starts from the last one's."""
-        table = tables.get(loss)
-        if table is None and tables and width:
-            table = next(iter(tables.values())).copy()
-        if table is None or (table.shape[1] > 1) != (width > 0):
+        if not tables:
             return np.full((self.n, width + 1), np.nan, np.float32)
-        if (missing := width + 1 - table.shape[1]) > 0:  # sequences have become longer
-            table = np.insert(table, [-1] * missing, 0, axis=1)
-            table[np.isnan(table[:, 0])] = np.nan
+        table = tables[loss] if loss in tables else next(iter(tables.values())).copy()
+        if (missing := width + 1 - table.shape[1]) > 0:  # as when sequences become longer
+            unseen, table = np.isnan(table[:, 0]), np.insert(table, [-1] * missing, 0, axis=1)
+            table[unseen] = np.nan
         return table
 
 

@@ -47,7 +47,7 @@ class Observer:
             try:
                 with torch.no_grad():
                     self._observe(passes, labels, loss, options.get("num_items_in_batch"))
-            except (ValueError, TypeError, RuntimeError) as error:
+            except Exception as error:
                 self._given_up = True
                 self._sampler._hooks.warn_of_no_feedback(
                     f"The adapter cannot read this model's steps, so keep has nothing to go by: "

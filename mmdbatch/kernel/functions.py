@@ -20,10 +20,13 @@ _FAR = 1e8  # in bandwidths
 class Kernel:
     """A kernel with other settings than the defaults.
 
-    "gaussian" is exp(−‖x − y‖² / 2σ²), "laplacian" is exp(−‖x − y‖₁ / σ), and "linear" is ⟨x, y⟩.
-    σ is `bandwidth`, in the units of the features, or else the median non-zero distance in a
-    subsample; either is multiplied by `scale`. `rank` is the number of columns of the Nyström
-    factor, or None to choose it from the data.
+    Args:
+        name: "gaussian" for exp(−‖x − y‖² / 2σ²), "laplacian" for exp(−‖x − y‖₁ / σ), or "linear"
+            for ⟨x, y⟩.
+        bandwidth: σ, in the units of the features. By default it is the median non-zero distance
+            in a subsample, and half of that for a sampler with several rounds.
+        scale: A factor on σ.
+        rank: The number of columns of the Nyström factor. By default it follows the data.
     """
 
     name: str = "gaussian"

@@ -36,6 +36,10 @@ class Consumer:
         """How many of the `length` batches have got past the loader, if that can be told."""
         return min(self.handed, length)
 
+    def gone(self) -> bool:
+        """Whether the loader's iterator is known to be gone."""
+        return False
+
     def trains(self) -> bool | None:
         """Whether the model trains on this pass, if that is known."""
         return None
@@ -50,6 +54,7 @@ class Inspected(Consumer):
     _stride: int = 1  # of our batches, for each of the loader's
     # The attributes of the loader's iterator. The iterator itself would keep its workers alive.
     _loader: dict[str, Any] | None = None
+    _iterator: Callable[[], Any] | None = None  # a weak reference to it
     _prepared: Callable[[], Any] | None = None  # a weak reference to Accelerate's loader
     _read_ahead: int = 0  # by that loader
 
@@ -72,6 +77,7 @@ class Inspected(Consumer):
                 self.reorders = not getattr(iterator, "_in_order", True)
                 # torchdata restores its counts, and takes the position from our iterator.
                 self._loader = None if "Stateful" in name else vars(iterator)
+                self._iterator = weakref.ref(iterator)
                 break
         if (loop := found.get("_FitLoop")) is not None and loop.restarting:
             self.resumed_step = loop.epoch_loop.batch_progress.current.ready
@@ -86,5 +92,8 @@ class Inspected(Consumer):
             return length
         return min(length, max(self.skipped, fetched - self._read_ahead * self._stride))
 
+    def gone(self) -> bool:
+        return self._iterator is not None and self._iterator() is None
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_loader": None, "_prepared": None}
+        return {**vars(self), "_loader": None, "_iterator": None, "_prepared": None}

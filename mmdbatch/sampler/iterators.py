@@ -33,6 +33,10 @@ class EpochIterator(Iterator[list[int]]):
                 self._pass = self._record.begin(consumer)
             return self._record.next_batch(self._pass)
 
+    def __del__(self) -> None:
+        if self._pass is not None:
+            self._pass.drop()
+
     def _consumer(self) -> Consumer:
         """Stops the iteration if what is asked for is the rest of an epoch that is over."""
         position, restored = self._record.position, self._restored

@@ -33,6 +33,8 @@ class Pass:
     lead: int | None = None  # how many batches awaited their observe() at the first call
     observed: bool = False
     exhausted: bool = False
+    _final: int | None = None  # the batches delivered, once its iterator is gone
+    outer: Pass | None = None  # a pass that was under way when this one began
 
     def __post_init__(self) -> None:
         skipped = self.consumer.skipped  # a wrapper that skips counts from the epoch's start
@@ -44,7 +46,17 @@ class Pass:
         batch: list[int] = self.batches[self.sent - 1].tolist()
         return batch
 
+    def drop(self) -> None:
+        """A loader with persistent workers is about to count from 0 again."""
+        self._final = self.delivered()
+
+    @property
+    def dropped(self) -> bool:
+        return self._final is not None or self.consumer.gone()
+
     def delivered(self) -> int:
+        if self._final is not None:
+            return self._final
         past_the_loader = self.consumer.delivered(self.length - self._first)
         return self.sent if past_the_loader is None else self._first + past_the_loader
 
@@ -174,7 +186,10 @@ class Position:
             self.idle += before.delivered() - before.start.step
         if self._requested is not None:
             self.request(start.epoch)
-        self._newest = self.active = Pass(start, self.length, consumer, schedule)
+        outer = self.observable()
+        if outer is not None:
+            outer.outer = None
+        self._newest = self.active = Pass(start, self.length, consumer, schedule, outer=outer)
         return self._newest
 
     def attend(self, walk: Pass) -> None:
@@ -182,8 +197,19 @@ class Position:
         if walk is not self.active:
             self.active, self._newest = walk, self.last()
 
-    def observed(self, matched: bool) -> None:
-        """The active pass has had a call of observe(), `matched` with its next batch or not."""
-        assert self.active is not None
-        self.active.observed, self.expects_feedback, self.idle = True, True, 0
-        self.active.named += int(matched)
+    def observable(self) -> Pass | None:
+        """The pass that a call of observe() speaks of.
+
+        An evaluation can come between the fetching of a batch and its observe().
+        """
+        walk = self.active
+        if walk is None or walk.observed or not (walk.exhausted or walk.dropped):
+            return walk
+        outer = walk.outer
+        return outer if outer and not outer.dropped and outer.named < outer.delivered() else walk
+
+    def observed(self, walk: Pass, matched: bool) -> None:
+        """`walk` has had a call of observe(), which was `matched` with its next batch or not."""
+        self._counted = self._newest = self.active = walk
+        walk.observed, walk.outer, self.expects_feedback, self.idle = True, None, True, 0
+        walk.named += int(matched)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -109,7 +109,7 @@ class Record:
         return batch
 
     def observe(self, form: Form, outputs: Tensor, targets: Tensor | None, indices: Any) -> None:
-        walk, team = self.position.active, self.sharing.observers(indices is not None)
+        walk, team = self.position.observable(), self.sharing.observers(indices is not None)
         rows: Tensor | Ints
         if indices is None:
             rows, checks = self._awaited(walk, form, outputs.shape[0], targets, team)
@@ -124,14 +124,15 @@ class Record:
         if walk is not None:
             if not walk.observed or walk.schedule.hurried:
                 self.advice.on_feedback(walk, self.sharing.adapted)
-            self.position.observed(matched=indices is None)
+            self.position.observed(walk, matched=indices is None)
             self._fix_ahead(walk)
 
     def peek(self) -> list[Ints]:
         """The next round's batches, of all ranks, solved here alone and without moving on."""
         schedule = self._schedule_for(self.position.upcoming(), midway=False)
-        order = schedule.order(0, self.planner, Team(), self.settings.background)
-        return schedule.layout.parts[0].split(order)
+        # On a copy: if one rank alone had the plan, the others would wait for it in vain.
+        schedule = replace(schedule, rounds=[replace(schedule.rounds[0], job=None)])
+        return schedule.layout.parts[0].split(schedule.order(0, self.planner, Team(), False))
 
     def _schedule_for(self, start: Place, midway: bool) -> Schedule:
         """An epoch that is served again, or that `refresh_every` repeats, keeps its rounds."""

@@ -23,9 +23,14 @@ from .tree import Relaxed, settled
 class ADMM(Relaxation):
     """The default solver: the ℓ1/2-ADMM with an exact Y-step and a rising η, then refinement.
 
-    β, relative to the mean diagonal of the centred A, rises geometrically over `beta`, and η/β over
-    `tau`, so neither depends on the scale of the problem. With `history`, the result carries the
-    residuals of the root of the tree.
+    Args:
+        beta: The first and last β, relative to the mean diagonal of the centred A. It rises
+            geometrically.
+        tau: The first and last η/β. Like β, it does not depend on the scale of the problem.
+        history: Whether the result carries the residuals at the root of the tree.
+        refine, iterations, rank: Whether sweeps and swaps improve the rounded result; the budget
+            for each node; and the columns of the factor that the relaxation sees. The last two
+            follow the problem's size by default.
     """
 
     beta: tuple[float, float] = (0.35, 3.0)  # ending under 2 leaves a few entries fractional
@@ -54,8 +59,14 @@ class ADMM(Relaxation):
 class PaperADMM(Solver):
     """Algorithm 4.1 as printed: fixed β and η, one flat problem, rounded but not refined.
 
-    The defaults are β = λmax(A) and η = β/100. It stops once h and p of (4.14) are both under
-    `tolerance` · β. It is here for study: the default `ADMM` finds far better assignments.
+    It is here for study: the default `ADMM` finds far better assignments.
+
+    Args:
+        beta: β. By default, the largest eigenvalue of A.
+        eta: η. By default, β/100.
+        iterations: The most iterations.
+        tolerance: It stops once h and p of (4.14) are both under this multiple of β.
+        history: Whether the result carries the residuals of each iteration.
     """
 
     beta: float | None = None

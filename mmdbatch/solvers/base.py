@@ -47,7 +47,11 @@ class Solver(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class Sweep(Solver):
-    """The quick solver: build the batches in one sweep, then improve them in `passes` more."""
+    """The solver without any ADMM: it takes the samples with most credit, and sweeps them.
+
+    Args:
+        passes: Sweeps that improve the batches after the one that builds them.
+    """
 
     passes: int = 0
 

@@ -24,7 +24,12 @@ _EPSILON = 0.1
 
 @dataclass(frozen=True, kw_only=True)
 class Lp(Relaxation):
-    """Projected gradient on f + σ‖X + ε‖ₚᵖ, p = ¾. Each of `restarts` shuns the earlier results."""
+    """Projected gradient on f + σ‖X + ε‖ₚᵖ with p = ¾, after Jiang, Liu and Wen.
+
+    Args:
+        restarts: Further runs, each of which shuns the earlier results.
+        refine, iterations, rank: As for `ADMM`.
+    """
 
     restarts: int = 0
     _budget = (200, 400)

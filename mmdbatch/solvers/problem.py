@@ -14,7 +14,10 @@ from ..support.devices import group_sums, take
 
 
 class ConvergenceWarning(UserWarning):
-    """A relaxation stopped short of a binary point. The rounded result is still feasible."""
+    """A relaxation stopped short of a binary point. The rounded result is still feasible.
+
+    Give the solver more `iterations`, or leave them at the default.
+    """
 
 
 @dataclass(frozen=True)

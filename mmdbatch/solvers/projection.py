@@ -21,7 +21,12 @@ _STAGES = 12
 
 @dataclass(frozen=True, kw_only=True)
 class Projection(Relaxation):
-    """Y is projected onto one-hot rows, and X keeps the column sums. ρ grows over `rho`."""
+    """An ADMM in which Y is projected onto one-hot rows, and X keeps the column sums.
+
+    Args:
+        rho: The first and last penalty ρ, which rises geometrically.
+        refine, iterations, rank: As for `ADMM`.
+    """
 
     rho: tuple[float, float] = (0.1, 3.0)
 

@@ -18,7 +18,14 @@ from .tree import Relaxed, settled
 
 @dataclass(frozen=True, kw_only=True)
 class ShaPeak(Relaxation):
-    """W takes the penalty ("g" or "h") on the box, and X keeps the row and column sums."""
+    """The ADMM of Zhou, Li, Zhang and Luo: W takes a sharp-peak penalty, and X keeps the sums.
+
+    Args:
+        penalty: "g" or "h", the paper's two penalties on the box.
+        sigma: The ADMM's weight on the gap between W and X.
+        mu: The first weight of the penalty, which then rises.
+        refine, iterations, rank: As for `ADMM`.
+    """
 
     penalty: str = "g"
     sigma: float = 1.0

@@ -23,9 +23,13 @@ from .problem import Outcome, Problem
 class Vector(Solver):
     """Each batch minimises the MMD between all samples chosen so far and the rest.
 
-    Each step is a single-column ℓ1/2-ADMM. It chooses among at most `pool` random candidates for
-    each place, with `rank` columns of the factor, which keeps the total cost linear in n. As the
-    paper's baseline, it is not refined unless `refine` is set.
+    Each step is a single-column ℓ1/2-ADMM. It is the paper's baseline.
+
+    Args:
+        refine: Whether sweeps and swaps improve the result.
+        iterations: Of the ADMM, for each batch.
+        pool: The random candidates for each place, which keeps the total cost linear in n.
+        rank: The columns of the factor that it sees.
     """
 
     refine: bool = False

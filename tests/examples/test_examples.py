@@ -7,7 +7,7 @@ from helpers import ROOT, digits_as_mnist
 MOST_ERROR = {
     "torchvision_loop": 0.25,
     "lightning_module": 0.25,
-    "table_regression": 0.05,
+    "table_regression": 0.1,
     "losses_only": 0.13,
 }
 

@@ -27,7 +27,7 @@ def test_shipped_configs_are_valid(path):
     values = read_toml(path)
     kind = values.pop("kind")
     settings = build(command.module_for(kind).Settings, values)
-    if kind == "budgets":
+    if kind in ("budgets", "photo"):
         assert budgets.planned(settings)
     if kind == "training":
         for setup, method in itertools.product(
@@ -140,3 +140,35 @@ def test_budgets_give_each_method_its_steps_and_tune_on_validation(tmp_path):
     *methods, _, _, (_, tried) = run(tmp_path, str(config))
     assert [row[5] for row in methods] == ["24", "12", "12"] and tried.startswith("1e-06: ")
     assert all(float(row[2]) < 40 for row in methods)
+
+
+def test_a_rate_that_diverges_loses_to_any_that_does_not():
+    def trial(peak, error):
+        return [{"first_loss": 2.3, "peak_loss": peak}, {"peak_loss": 1, "validation_error": error}]
+
+    best, tried = budgets.best_rate(
+        [0.1, 0.3, 1], [trial(2.5, 0.2), trial(9, 0.1), trial(np.nan, 0.1)]
+    )
+    assert best == 0.1 and tried.count("diverged") == 2
+
+
+def test_the_demo_paints_its_pictures(tmp_path):
+    rows = run(
+        tmp_path,
+        "demo",
+        "settings.photo.limit=3072",
+        "base.epochs=4",
+        "cpu_time=false",
+    )
+    assert [row[5] for row in rows] == ["96", "48", "48"] and float(rows[2][2]) < 65
+    assert (tmp_path / "pictures.png").stat().st_size > 50_000
+
+
+def test_the_clock_gives_time_ratios(tmp_path):
+    config = tmp_path / "clock.toml"
+    config.write_text(
+        'kind = "budgets"\nclock = true\nseeds = [0]\nbase.epochs = 2\nsettings.digits = {}\n'
+        '[methods]\nfull = {sampler = "shuffle"}\nours = {keep = 0.5, rounds = 2, budget = 0.5}\n'
+    )
+    full, ours = run(tmp_path, str(config))
+    assert full[-1] == "1.00" and float(ours[-1]) > 0 and not list(tmp_path.rglob("checkpoint.pt"))

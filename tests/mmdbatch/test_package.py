@@ -1,8 +1,13 @@
+import inspect
+import re
 import shutil
 import zipfile
 
 import pytest
 from helpers import ROOT, code_block, digits_as_mnist, run_python
+
+import mmdbatch
+from mmdbatch import integrations, solvers
 
 
 def test_a_wheel_runs_the_readme_example_outside_the_checkout(tmp_path):
@@ -28,3 +33,19 @@ def test_examples_in_the_docs_run(page, capsys):
     exec(code_block(f"docs/{page}.md"), {})
     first_line = capsys.readouterr().out.splitlines()[0]
     assert 0 < float(first_line.split()[-1]) < 0.5
+
+
+@pytest.mark.parametrize(
+    "module", [mmdbatch, solvers, integrations], ids=lambda each: each.__name__
+)
+def test_every_public_name_explains_each_of_its_arguments(module):
+    for thing in (getattr(module, name) for name in module.__all__):
+        members = [
+            each
+            for name, each in vars(thing).items()
+            if name[0] != "_" and inspect.isfunction(each)
+        ]
+        for each in [thing, *(members if module is mmdbatch else [])]:
+            if each is not mmdbatch.ConvergenceWarning:
+                names = set(inspect.signature(each).parameters) - {"self", "epoch", "state"}
+                assert names <= set(re.findall(r"\w+", each.__doc__)), each

@@ -1,6 +1,8 @@
 """The parts of a recipe, each against its definition."""
 
 import copy
+import gzip
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from train.baselines import InfoBatch, OrderDP
 from train.config import Config
 from train.data import labels_of, load
 from train.loading import augmented
+from train.loop import train
 from train.models import make_model
 from train.optimizers import make_optimizer, rate_factor
 from train.toml_files import build, read_toml
@@ -100,3 +103,51 @@ def test_infobatch_drops_half_of_the_easy_samples_and_doubles_the_rest():
 def test_orderdp_keeps_the_highest_losses_of_a_random_four_fifths():
     kept = np.array(after_a_pass(OrderDP(1000, 400, 50)))
     assert len(set(kept)) == 400 and kept.min() == pytest.approx(500, abs=30)
+
+
+def write_tables_and_texts(root):
+    rng = np.random.default_rng(0)
+    (root / "tables").mkdir(), (root / "text").mkdir()
+    for name in ("covertype", "casp", "adult-train", "adult-test"):
+        x = rng.normal(5, 3, size=(1200, 3))
+        y = x[:, 0] * 9 if name == "casp" else 1 + (x[:, 0] > 5)
+        with gzip.open(root / "tables" / f"{name}.csv.gz", "wt") as file:
+            np.savetxt(file, np.c_[x, y], delimiter=",", header="a,b,c,target", comments="")
+    for split in ("train", "test"):
+        lines = [
+            f"{k % 3}\tPlease {['call', 'pay', 'play'][k % 3]} no. {k % 7}" for k in range(600)
+        ]
+        (root / "text" / f"clinc150-{split}.tsv").write_text("\n".join(lines))
+    (root / "text" / "tinyshakespeare.txt").write_text("the quick brown fox jumps; " * 700)
+
+
+@pytest.mark.parametrize(
+    ("dataset", "model", "options"),
+    [
+        ("covertype", "table-mlp", {}),
+        ("adult", "table-mlp", {"features": "none", "observe": "uncertainty"}),
+        ("casp", "table-mlp", {"background": True}),
+        ("clinc150", "bag-of-words", {"observe": "losses"}),
+        ("shakespeare", "lstm", {}),
+    ],
+)
+def test_tables_and_texts_are_learnt_in_rounds(dataset, model, options, tmp_path):
+    write_tables_and_texts(tmp_path)
+    values = {"optimizer": "adamw", "lr": 0.01, "schedule": "one-cycle", "batch_size": 32}
+    values |= {"keep": 0.5, "rounds": 2, "epochs": 6, "measure_every": 0, **options}
+    records = train(Config(dataset=dataset, root=str(tmp_path), model=model, **values))
+    assert records[-1]["test_error"] < 0.15
+
+
+def test_outliers_and_mistakes_with_tables(tmp_path):
+    write_tables_and_texts(tmp_path)
+    config = Config(dataset="casp", model="table-mlp", root=str(tmp_path))
+    clean, noisy = (labels_of(load(replace(config, label_noise=share)).train) for share in (0, 0.1))
+    assert np.mean(clean != noisy) == pytest.approx(0.1, abs=0.03) and noisy.std() > 2 * clean.std()
+    with pytest.raises(ValueError, match="Choose from: table-mlp"):
+        Config(dataset="casp")
+    with pytest.raises(ValueError, match=r"letter-train\.csv is missing"):
+        load(replace(config, dataset="letter"))
+    (tmp_path / "tables" / "letter-train.csv").write_text("a;target\n1;2")
+    with pytest.raises(ValueError, match="between commas"):
+        load(replace(config, dataset="letter"))

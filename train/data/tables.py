@@ -42,9 +42,9 @@ def photo() -> Tensor:
 
 
 def places(height: int, width: int) -> Tensor:
-    """Each pixel's row and column, in units of the width, from the picture's centre."""
+    """Each pixel's row and column, from the picture's centre, at about unit spread."""
     rows, columns = torch.arange(height) - height / 2, torch.arange(width) - width / 2
-    return torch.cartesian_prod(rows, columns) / width
+    return torch.cartesian_prod(rows, columns) * (4 / width)
 
 
 def photo_pixels() -> Data:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
@@ -19,6 +19,8 @@ from ..samples import Parts, as_tensor
 from .source import Notes, Request, Source, select, spread_over
 from .stand_in import StandIn, length
 from .stock import image_files, images_in_memory, is_hugging_face, listed_labels
+
+_AT_ONCE = 128
 
 
 class _View:
@@ -42,10 +44,16 @@ class _View:
         self._by_function = callable(request.label)
 
     def read(self, indices: Ints, seed: int = 0) -> list[Any]:
+        return list(self.stream(indices, seed))
+
+    def stream(self, indices: Ints, seed: int = 0) -> Iterator[Any]:
+        """A few samples at a time, so that the fields which are not wanted never pile up."""
         with fixed_randomness(int(indices[0]) + seed):
-            if is_hugging_face(self.data):  # it reads rows far faster in bulk
-                return list(self.data.__getitems__(indices.tolist()))
-            return [self.data[index] for index in indices.tolist()]
+            for rows in (indices[span].tolist() for span in spans(len(indices), _AT_ONCE)):
+                if is_hugging_face(self.data):  # it reads rows far faster in bulk
+                    yield from self.data.__getitems__(rows)
+                else:
+                    yield from (self.data[index] for index in rows)
 
     def labels(self, samples: list[Any]) -> list[Any]:
         return [plain(label) if is_label(label) else None for label in map(self.label_of, samples)]
@@ -143,8 +151,9 @@ class ItemsSource(Source):
         if self._request.raw and (images := images_in_memory(self._data)) is not None:
             return select(images, indices)
         view = self._bare
-        samples = view.read(indices)
-        if view is self._labelled and not self._long_labels:
+        keeps_labels = view is self._labelled and not self._long_labels
+        samples = view.read(indices) if keeps_labels else view.stream(indices)
+        if isinstance(samples, list):
             self._seen.update(zip(indices.tolist(), view.labels(samples), strict=True))
         return [view.fields.input_of(sample) for sample in samples]
 

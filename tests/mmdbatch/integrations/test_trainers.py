@@ -240,6 +240,15 @@ for _ in range(4):
     assert sorted(sum(gathered(mine), [])) == sorted(sum(whole_epoch, []))
 assert len(exchanges) == 4 * len(chooser)
 
+from mmdbatch import gradient_variance
+in_rounds = MMDBatchSampler(dataset, 4, keep=0.5, rounds=2, background=True, **options)
+for _ in range(4):
+    for rows in in_rounds:
+        in_rounds.observe(scores=x[rows, 1])
+    if rank == 0:  # which must not leave the other rank behind
+        gradient_variance(torch.nn.Linear(5, 3), torch.nn.CrossEntropyLoss(), dataset, in_rounds)
+assert len(set(gathered(in_rounds.headroom))) == 1
+
 from accelerate import Accelerator, DataLoaderConfiguration
 accelerator = Accelerator(dataloader_config=DataLoaderConfiguration(dispatch_batches=True))
 sampler = MMDBatchSampler(dataset, 16)

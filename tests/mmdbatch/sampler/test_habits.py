@@ -50,11 +50,33 @@ def test_evaluations_on_the_training_loader_change_nothing(by_hand):
     assert batches == train(make(), 5)
 
 
+@pytest.mark.parametrize("labels", [Y, None], ids=["labels", "none"])
+@pytest.mark.parametrize("workers", [0, 1])
+def test_an_evaluation_may_come_between_a_batch_and_its_observe(workers, labels):
+    sampler, batches = make(labels=labels), []
+    loader = DataLoader(range(200), batch_sampler=sampler, num_workers=workers)
+    for step, rows in enumerate(itertools.chain.from_iterable([loader] * 4)):
+        if step % 13 == 0:
+            list(loader), next(iter(loader))
+        sampler.observe(LOGITS[rows], Y[rows])
+        batches.append(rows.tolist())
+    assert batches == train(make(labels=labels), 4)
+
+
 def test_only_the_batches_that_were_trained_on_count_as_visits():
     assert len(set(flat(train(make(), 2, steps=6, workers=2)))) == 120
     sampler = make()
     first = train(sampler, steps=4, workers=2)
     assert not set(flat(first)) & set(flat(train(sampler)))
+
+
+def test_persistent_workers_and_indices_count_the_same_visits():
+    sampler, batches = make(), []
+    loader = DataLoader(range(200), batch_sampler=sampler, num_workers=1, persistent_workers=True)
+    for rows in itertools.chain.from_iterable([loader] * 5):
+        sampler.observe(LOGITS[rows], Y[rows], indices=rows)
+        batches.append(rows.tolist())
+    assert batches == train(make(), 5)
 
 
 def test_a_loop_that_stops_observing_is_told_and_starves_no_sample():
@@ -128,9 +150,9 @@ def test_a_state_never_changes_once_it_is_taken():
 
 
 def test_each_epoch_logs_one_line(caplog):
-    sampler = make(rounds=2)
+    sampler = make(20, keep=1, rounds=2)
     with caplog.at_level(logging.INFO, "mmdbatch"):
         epochs = [train(sampler, steps=steps) for steps in (None, None, 3, None, None)]
     lines = [re.findall(r"[\d.]+", record.getMessage()) for record in caplog.records]
     expected = [[k, len(flat(each)), len(set(flat(each)))] for k, each in enumerate(epochs)]
-    assert np.array(lines, float)[:, :3].tolist() == expected and expected[4][2] < 100
+    assert np.array(lines, float)[:, :3].tolist() == expected and expected[4][2] < 190

@@ -49,6 +49,14 @@ def test_outputs_alone_give_the_same_scores(outputs, targets, options):
     assert torch.allclose(alone[:, 0], table(outputs, targets, **options)[:, -1], atol=1e-6)
 
 
+def test_steps_with_and_without_targets_may_take_turns():
+    sampler = MMDBatchSampler(X, 12, solver="sweep")
+    for step, rows in enumerate(sampler):
+        sampler.observe(LOGITS[rows], Y[rows] if step % 2 else None)
+    scores = sampler.state_dict()["ledger"]["tables"]["cross_entropy"][:, -1]
+    assert torch.allclose(scores, table(LOGITS)[:, 0], atol=1e-6)
+
+
 def test_outputs_alone_are_not_guessed_at():
     with pytest.raises(ValueError, match="Pass the targets"):
         table(X[:, :2], labels=X[:, :2])

@@ -6,6 +6,7 @@ import pytest
 import torch
 from helpers import run_python
 
+from mmdbatch.support.progress import progress
 from mmdbatch.support.randomness import fixed_randomness
 from mmdbatch.support.ranks import exchange_device
 
@@ -61,3 +62,12 @@ def test_the_random_states_of_all_gpus_and_of_mps_are_put_back(monkeypatch):
     with fixed_randomness(5):
         assert states == {"cuda": 5, "mps": 5}
     assert set(states.values()) == {"the user's"}
+
+
+@pytest.mark.parametrize(
+    ("terminal", "rank", "shown"), [(True, 0, True), (False, 0, False), (True, 1, False)]
+)
+def test_progress_bars_are_for_a_terminal_on_the_first_rank(terminal, rank, shown, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
+    monkeypatch.setenv("RANK", str(rank))
+    assert hasattr(progress([1, 2], "work"), "format_meter") == shown
