@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 CORE_TESTS := $(addprefix tests/mmdbatch/,kernel planning sampler solvers support) tests/released/test_version_1.py
 ADAPTER_TESTS := $(addprefix tests/mmdbatch/integrations/,test_adapters.py test_reuse.py)
+# Transformers 4.50 itself cannot resume on two CPU processes, or with another batch size.
+TOO_NEW := (two_processes and transformers) or trainer_resumes_with_another
 
 .PHONY: demo test test-oldest lint bench
 
@@ -16,7 +18,7 @@ test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) tests/oldest_versions.py > .venv-oldest/pins.txt
 	.venv-oldest/bin/pip install --quiet --requirement .venv-oldest/pins.txt hypothesis pytest
-	.venv-oldest/bin/python -m pytest -q $(CORE_TESTS) $(ADAPTER_TESTS)
+	.venv-oldest/bin/python -m pytest -q $(CORE_TESTS) $(ADAPTER_TESTS) -k "not ($(TOO_NEW))"
 
 lint: .venv/.test
 	$(BIN)/ruff check .

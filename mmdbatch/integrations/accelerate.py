@@ -95,6 +95,11 @@ class _Steps(Shard):
         return self._sampler.epoch
 
     def set_epoch(self, epoch: int) -> None:
+        # A loader from skip_first_batches may announce epoch 0 only because it is new.
+        if epoch:
+            self.go_to(epoch)
+
+    def go_to(self, epoch: int) -> None:
         if epoch != self.epoch:
             self._sampler._hooks.go_to(epoch)
 
@@ -113,7 +118,11 @@ def _counting(kind: type) -> type:
 
         @iteration.setter
         def iteration(self, _: int) -> None:
-            """set_epoch tells the sampler, which otherwise counts by itself."""
+            """The sampler counts by itself."""
+
+        def set_epoch(self, epoch: int) -> None:
+            self.batch_sampler.go_to(epoch)
+            super().set_epoch(epoch)
 
         def __iter__(self) -> Iterator[Any]:
             return self.batch_sampler.serve(super().__iter__())

@@ -1,1 +1,1 @@
-"""One epoch: which samples, in which batches, in what order, on which rank."""
+"""A round of an epoch: which samples, in which batches, in what order, on which rank."""

@@ -26,11 +26,11 @@ class Batches:
     history: History | None = None
 
 
-def dealt(kept: Ints, classes: Ints | None, layout: Layout, rng: np.random.Generator) -> Batches:
+def dealt(kept: Ints, classes: Ints | None, layout: Layout, rng: np.random.Generator) -> Ints:
     """Random batches that each hold their share of each class. `kept` is in a random order."""
     if classes is None:
-        return Batches(kept)
-    return Batches(kept[stable_order(stratified(classes[kept], layout.sizes, layout.n_full, rng))])
+        return kept
+    return kept[stable_order(stratified(classes[kept], layout.sizes, layout.n_full, rng))]
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""One solve: choose an epoch's samples, split them into batches, and order those."""
+"""One round: choose its samples, split them into batches, and order those."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ..feedback.ledger import Ledger
 from ..kernel.geometry import Block, Geometry
 from ..solvers import Solver
 from ..solvers.problem import Choice, ConvergenceWarning, History
-from ..support.arrays import Bools, Floats, Ints
+from ..support.arrays import Floats, Ints
 from ..support.callers import warn
 from ..support.devices import on, plain_torch, take
 from ..support.randomness import seeded
@@ -45,6 +45,13 @@ class Plan:
     def checked(self, solver: Solver) -> Plan:
         warn_unless(self.converged, solver)
         return self
+
+
+@dataclass(frozen=True)
+class _Kept:
+    rows: Ints  # a round's samples, in a random order
+    by_solver: bool = False  # the solver had a say in them
+    blocks: list[Block] | None = None  # the kernel on all samples, if the choice has made it
 
 
 @dataclass(frozen=True)
@@ -95,20 +102,18 @@ class Planner:
         rng = seeded(self.seed, _SOLVE_STREAM, number)
         with plain_torch():
             residuals = filled_residuals(ledger, self.samples.targets.classes)
-            rates, blocks = self._rates(ledger, visits, layout.n, team), None
+            rates = self._rates(ledger, visits, layout.n, team)
             if visits is None or rates is None:
-                kept = self._in_turn(solve, part, visits if ledger.tables else None, rng)
+                kept = _Kept(self._in_turn(solve, part, visits if ledger.tables else None, rng))
             else:
-                chosen, blocks = self._choose(rates, visits, residuals, layout.n, rng, team)
-                kept = rng.permutation(np.flatnonzero(chosen))
+                kept = self._choose(rates, visits, residuals, layout.n, rng, team)
             if _is_trivial(layout):
-                return Plan(kept, rates)
+                return Plan(kept.rows, rates)
             if not self.balances:
-                return Plan(dealt(kept, self.samples.targets.classes, layout, rng).order, rates)
-            blocks = blocks or self.geometry.steadily(
-                partial(self._blocks, kept, ledger, residuals)
-            )
-            problem = Balancing(kept, self.geometry.classes, layout, blocks, rates is not None)
+                return Plan(dealt(kept.rows, self.samples.targets.classes, layout, rng), rates)
+            make_blocks = partial(self._blocks, kept.rows, ledger, residuals)
+            blocks = kept.blocks or self.geometry.steadily(make_blocks)
+            problem = Balancing(kept.rows, self.geometry.classes, layout, blocks, kept.by_solver)
             batches = problem.solve(self.solver, rng, (self.seed, _SOLVE_STREAM, number), team)
         return Plan(batches.order, rates, batches.converged, batches.history)
 
@@ -129,15 +134,13 @@ class Planner:
         size: int,
         rng: np.random.Generator,
         team: Team,
-    ) -> tuple[Bools, list[Block] | None]:
-        """The round's samples, and the kernel on all samples if the choice has made it."""
+    ) -> _Kept:
         gap = longest_gap(self.layout.kept / self.samples.n, len(self.layout.parts))
         if not self.balances:
-            return visits.due(rates, size, gap, 0)[0], None
+            return _Kept(rng.permutation(np.flatnonzero(visits.due(rates, size, gap, 0)[0])))
         geometry, everyone = self.geometry, np.arange(self.samples.n)
-        start, free, credit = visits.due(
-            rates, size, gap, size // 2 if geometry.in_rounds else None
-        )
+        most_free = size // 2 if geometry.in_rounds else None
+        start, free, credit = visits.due(rates, size, gap, most_free)
         weights = np.ones((geometry.n, 1), np.float32) if residuals is None else residuals
         blocks = [geometry.for_residuals(weights, everyone)] if geometry.exact else None
 
@@ -148,10 +151,10 @@ class Planner:
             product = geometry.for_choice(weights)
             return product.matrix(free), product.combination(start - rates)
 
-        choice = Choice(
-            start, rates, free, credit, partial(geometry.steadily, terms), geometry.in_rounds
-        )
-        return self.solver.choose(choice, rng, team), blocks
+        steady = partial(geometry.steadily, terms)
+        choice = Choice(start, rates, free, credit, steady, quick=geometry.in_rounds)
+        chosen = self.solver.choose(choice, rng, team)
+        return _Kept(rng.permutation(np.flatnonzero(chosen)), len(free) > 0, blocks)
 
     def _blocks(self, kept: Ints, ledger: Ledger, residuals: Floats | None) -> list[Block]:
         """The kernel that the batches of these samples are balanced under."""

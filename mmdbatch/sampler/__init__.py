@@ -1,4 +1,4 @@
-"""The torch protocol: epochs, feedback, state and the background solve."""
+"""The torch protocol: the position, the schedule of rounds, state and the background plan."""
 
 from .batch_sampler import MMDBatchSampler
 

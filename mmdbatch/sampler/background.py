@@ -1,4 +1,4 @@
-"""Run one solve on a thread while the current epoch trains."""
+"""Make one plan on a thread while the current round trains."""
 
 from __future__ import annotations
 

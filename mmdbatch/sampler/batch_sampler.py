@@ -65,7 +65,7 @@ class MMDBatchSampler(Sampler[list[int]]):
         num_replicas, rank: Shard the batches between this many ranks, as this one.
         share_solve: Whether the process group solves together. By default it does when the
             sampler is sharded over it, or once `observe` has been called with `indices`.
-        background: Plan each round on a thread while the one before it trains. With one round in
+        background: Plan each round while the one before it trains. With one round in
             an epoch, the plan then sees only what was observed up to the middle of the last epoch.
         cache_dir: A directory that keeps features and kernel factors between runs.
 

@@ -109,10 +109,7 @@ class Relaxation(Solver):
         exact = problem.factor.exact
         if self.refine and not exact and problem.linear is None:
             if problem.chosen and problem.n_batches < FEWEST_TO_SPLIT:
-                host, lengths = problem.on_host(), [len(problem)]
-                return Outcome(
-                    team.share(lambda _, alone: build(host, rng, alone), lengths, threads=True)[0]
-                )
+                return Outcome(_built_whole(problem.on_host(), rng, team))
             core = partial(self.relax, steps=self.iterations or self._budget[0] // 3)
             columns = int(np.clip(problem.factor.matrix.shape[1] // 8, 32, _LARGE_RANK))
             outcome = split(problem, core, self.rank or columns, rng, team)
@@ -148,6 +145,11 @@ def refined(given: Problem, outcome: Outcome, rng: np.random.Generator, team: Te
 
 def build(problem: Problem, rng: np.random.Generator, team: Team) -> Ints:
     return sweep(problem, problem.start, rng, team, build=True, lookahead=LOOKAHEAD)
+
+
+def _built_whole(problem: Problem, rng: np.random.Generator, team: Team) -> Ints:
+    """On one core of one rank, so that busy loader workers cannot stall a team of threads."""
+    return team.share(lambda _, alone: build(problem, rng, alone), [len(problem)], threads=True)[0]
 
 
 def _improve(

@@ -19,9 +19,13 @@ def load_table(name: str, directory: Path) -> Data:
     if name == "photo":
         return photo_pixels()
     if name in _WITH_A_TEST_FILE:
-        train, test = (_read(directory / f"{name}-{split}.csv") for split in ("train", "test"))
+        (train, names), (test, test_names) = (
+            _read(directory / f"{name}-{split}.csv") for split in ("train", "test")
+        )
+        if names != test_names:
+            raise ValueError(f"The two files of {name} must have the same columns, in one order")
     else:
-        train, test = hold_out(_read(directory / f"{name}.csv"))
+        train, test = hold_out(_read(directory / f"{name}.csv")[0])
     inputs = _standardized(train.tensors[0], test.tensors[0])
     regression = name == "casp"
     if regression:
@@ -55,19 +59,23 @@ def photo_pixels() -> Data:
     return Data(*hold_out(pixels), 3, regression=True)
 
 
-def _read(path: Path) -> TensorDataset:
+def _read(path: Path) -> tuple[TensorDataset, list[str]]:
     header, *lines = read_text(path).splitlines() or [""]
     names = [name.strip(' "').lower() for name in header.split(",")]
     if "target" not in names:
         raise ValueError(f"The first line of {path} must name a column 'target', between commas")
     try:
-        table = np.loadtxt(lines, np.float32, delimiter=",", quotechar='"', ndmin=2)
+        rows = [line for line in lines if line.strip(" \t,")]
+        table = np.loadtxt(
+            rows, np.float32, None, ",", quotechar='"', ndmin=2
+        )  # "#N/A" is no comment
     except ValueError as error:
         raise ValueError(f"{path} must hold only numbers under its header: {error}") from error
     if table.shape[1] != len(names) or not np.isfinite(table).all():
         raise ValueError(f"Each row of {path} must hold {len(names)} finite numbers")
     column = names.index("target")
-    return TensorDataset(torch.tensor(np.delete(table, column, 1)), torch.tensor(table[:, column]))
+    inputs, targets = torch.tensor(np.delete(table, column, 1)), torch.tensor(table[:, column])
+    return TensorDataset(inputs, targets), names
 
 
 def _standardized(train: Tensor, test: Tensor) -> list[Tensor]:

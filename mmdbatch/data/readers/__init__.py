@@ -66,8 +66,8 @@ def check_map_style(data: Any) -> None:
     if isinstance(data, Sampler):
         raise ValueError(
             f"MMDBatchSampler needs the dataset, but got a {kind}. If Lightning is rebuilding the "
-            "batch sampler: use mmdbatch.integrations.for_lightning, or shard it yourself and set "
-            "Trainer(use_distributed_sampler=False). Give predict() a plain DataLoader"
+            "batch sampler: use for_lightning or for_fabric of mmdbatch.integrations, or shard it "
+            "yourself and set use_distributed_sampler=False. Give predict() a plain DataLoader"
         )
     if isinstance(data, DataLoader):
         raise TypeError("MMDBatchSampler needs the dataset, not a DataLoader: pass loader.dataset")

@@ -106,6 +106,11 @@ def test_lightning_ddp_names_the_setting_it_needs(tmp_path):
     assert "use_distributed_sampler=False" in run_script(tmp_path, script, 2, check=False).stderr
 
 
+def test_fabric_on_two_processes_names_its_adapter(tmp_path):
+    script = recipe("Fabric").replace("for_fabric(fabric, ", "fabric.setup_dataloaders(")
+    assert "for_fabric of" in run_script(tmp_path, script, 2, check=False).stderr
+
+
 def test_accelerate_refuses_to_shard_twice():
     from accelerate.data_loader import BatchSamplerShard
 

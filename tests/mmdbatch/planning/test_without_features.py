@@ -4,9 +4,7 @@ import copy
 import itertools
 import tracemalloc
 
-import datasets
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from helpers import digits, flat, write_mnist
@@ -85,9 +83,12 @@ LISTED = {
     "torchvision": lambda root: {"data": mnist(root)},
     "nested": lambda root: {"data": Subset(ConcatDataset([mnist(root)] * 2), range(120, 360))},
     "hugging face": lambda _: {
-        "data": datasets.Dataset.from_dict({"text": ["a"] * 240, "label": Y})
+        "data": pytest.importorskip("datasets").Dataset.from_dict({"text": ["a"] * 240, "label": Y})
     },
-    "frame": lambda _: {"data": pd.DataFrame({"text": "a", "kind": Y}), "labels": "kind"},
+    "frame": lambda _: {
+        "data": pytest.importorskip("pandas").DataFrame({"text": "a", "kind": Y}),
+        "labels": "kind",
+    },
 }
 
 
