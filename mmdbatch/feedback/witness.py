@@ -63,9 +63,9 @@ class Witness:
         """The usual case, in as few operations as can be."""
         classes, values = self._labels.classes, self._labels.values
         if self._all_classes_known and classes is not None:
-            expected = self._target_of_class[classes[rows]]
+            expected = self._target_of_class.take(classes.take(rows))
         elif values is not None and targets.dtype.kind == "f":
-            expected = values[rows]
+            expected = values.take(rows, 0)
         else:
             return False
         return expected.astype(targets.dtype).tobytes() == targets.tobytes()

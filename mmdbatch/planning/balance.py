@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -17,6 +17,8 @@ from ..support.strata import stratified
 from ..support.threads import on_one_core
 from .layout import Layout
 from .ordering import balanced_order
+
+_QUICK_STRIPE_WIDTH = 128
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Balancing:
     layout: Layout
     blocks: list[Block]
     chosen: bool  # the solver has had its say in which samples these are
+    quick: bool  # it is one of several in an epoch
 
     def solve(
         self, solver: Solver, rng: np.random.Generator, stream: tuple[int, ...], team: Team
@@ -83,6 +86,6 @@ class Balancing:
         rows = np.flatnonzero(assignment[block.samples] >= 0)
         start, classes = assignment[block.samples[rows]], self.classes[block.samples[rows]]
         n_batches, rare = len(self.layout.sizes), class_is_rare[classes]
-        return Problem(
-            block.factor, rows, start, n_batches, renumbered(classes), rare, None, self.chosen
-        )
+        problem = Problem(block.factor, rows, start, n_batches, renumbered(classes), rare)
+        width = _QUICK_STRIPE_WIDTH if self.quick else problem.stripe_width
+        return replace(problem, chosen=self.chosen, stripe_width=width)

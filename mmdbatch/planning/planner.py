@@ -113,7 +113,8 @@ class Planner:
                 return Plan(dealt(kept.rows, self.samples.targets.classes, layout, rng), rates)
             make_blocks = partial(self._blocks, kept.rows, ledger, residuals)
             blocks = kept.blocks or self.geometry.steadily(make_blocks)
-            problem = Balancing(kept.rows, self.geometry.classes, layout, blocks, kept.by_solver)
+            classes, quick = self.geometry.classes, self.geometry.in_rounds
+            problem = Balancing(kept.rows, classes, layout, blocks, kept.by_solver, quick)
             batches = problem.solve(self.solver, rng, (self.seed, _SOLVE_STREAM, number), team)
         return Plan(batches.order, rates, batches.converged, batches.history)
 

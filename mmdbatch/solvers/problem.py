@@ -36,6 +36,7 @@ class Problem:
     rare: Bools
     linear: Tensor | None = None  # G, samples × batches
     chosen: bool = False  # the ℓ1/2-ADMM has chosen these samples, so it has had its share
+    stripe_width: int = 256  # a sweep's linear assignments cost about its square for each sample
 
     @classmethod
     def plain(
@@ -58,8 +59,15 @@ class Problem:
     def part(self, samples: Ints, start: Ints, n_batches: int) -> Problem:
         """Some of the samples, in batches of their own."""
         classes = renumbered(self.classes[samples])
-        return Problem(
-            self.factor, self.rows[samples], start, n_batches, classes, self.rare[samples]
+        rows, rare = self.rows[samples], self.rare[samples]
+        return replace(
+            self,
+            rows=rows,
+            start=start,
+            n_batches=n_batches,
+            classes=classes,
+            rare=rare,
+            linear=None,
         )
 
     def points(self, samples: Ints, rank: int | None = None) -> Tensor:

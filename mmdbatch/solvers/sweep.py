@@ -26,7 +26,6 @@ try:
 except ImportError:  # there was no C compiler at the install
     COMPILED = False
 
-WIDTH = 256  # a linear assignment costs about width² per sample
 LOOKAHEAD = 15.0
 _NORM_JITTER = 0.02  # enough to give every epoch other stripes
 _DUAL_SPREADS = 1.5  # about how far under its mean a column's chosen cost lies
@@ -163,7 +162,7 @@ def _lay_stripes(
         assignment[movers] = assignment[order[common]]
         order[common] = movers
     place, count = rank_within(key)
-    piece = place * -(-count // WIDTH) // count
+    piece = place * -(-count // problem.stripe_width) // count
     firsts = np.flatnonzero((place == 0) | (np.diff(piece, prepend=0) != 0))
     mean_priority = np.add.reduceat(priority[order], firsts) / np.diff(firsts, append=len(order))
     turn = np.argsort(-mean_priority, kind="stable")
