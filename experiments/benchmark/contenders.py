@@ -108,7 +108,8 @@ def _set_up(method: str, features: Any, classes: Any, batch_size: int) -> tuple[
         labels = classes if feedback or method.endswith("labels") else None
         sampler = MMDBatchSampler(features, batch_size, labels=labels, **_OURS[method])
         # Factors are built when first read. That counts as set-up.
-        getattr(sampler._record.planner.geometry, "_uncentred" if feedback else "blocks")
+        geometry = sampler._record.planner.geometry
+        _ = geometry.make_factor() if feedback else geometry.blocks
     else:
         strata = classes if method == "stratified" else None
         sampler = RandomSampler(len(features), len(features), batch_size, classes=strata)

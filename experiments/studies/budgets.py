@@ -63,7 +63,7 @@ def run(settings: Settings, store: Store) -> None:
             # Seed by seed, so that a machine whose speed drifts favours no method.
             done = train_all([each.seeded(s) for s in settings.seeds for each in methods.values()])
             results[name] = {method: done[k :: len(methods)] for k, method in enumerate(methods)}
-    rates = [table(["setting", "validation error at each rate"], notes)] if notes else []
+    rates = [table(["setting", "validation error at each learning rate"], notes)] if notes else []
     store.write_table(settings.title, _table(results, settings), *rates)
     _plot(results, settings, store)
 

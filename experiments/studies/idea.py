@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -36,7 +37,7 @@ def run(settings: Settings, store: Store) -> None:
             batches.append(rows)
     last_round = batches[-(len(batches) // 4) :]
     chosen = np.concatenate(last_round)
-    panels = {
+    panels: dict[str, tuple[Any, Any, int]] = {
         "All the samples": (np.arange(len(points)), chosen[:0], 5),
         "1. Choose those that the model\nis unsure of": (chosen, np.arange(len(points)), 9),
         "2. Split them into batches\nthat each look like the whole": (last_round[0], chosen, 45),

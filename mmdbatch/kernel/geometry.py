@@ -146,8 +146,12 @@ class Geometry:
         """A round must come out the same here as in a background process, which has one thread."""
         if not (self.in_rounds and self.points.is_cpu):
             return work()
-        self._uncentred  # noqa: B018  (made once, on all cores)
+        self.make_factor()
         return on_one_core(work)
+
+    def make_factor(self) -> Tensor:
+        """The inputs' factor, which is otherwise made when it is first read, by whoever does."""
+        return self._uncentred
 
     def for_residuals(self, residuals: Floats, rows: Ints) -> Block:
         """k(x, x′) · (⟨δ, δ′⟩ + c) on `rows`, given their residuals δ."""

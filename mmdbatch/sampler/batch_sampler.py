@@ -132,7 +132,8 @@ class MMDBatchSampler(Sampler[list[int]]):
         ranks = f" on each of {layout.replicas} ranks" if layout.replicas > 1 else ""
         served = f"{layout.kept:,} of {samples.n:,} samples"
         if len(layout.parts) > 1:
-            served = f"{len(layout.parts)} rounds of {layout.parts[0].n:,} of {samples.n:,} samples"
+            rounds, each = len(layout.parts), layout.kept // len(layout.parts)
+            served = f"{rounds} rounds of about {each:,} of {samples.n:,} samples"
         return (
             f"{type(self).__name__}(\n"
             f"  input:      {samples.summary.input}\n"

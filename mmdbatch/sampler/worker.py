@@ -33,6 +33,7 @@ class Worker:
 
     def __init__(self, planner: Planner) -> None:
         self.planner, self._lock, self._parent = planner, threading.Lock(), os.getpid()
+        planner.geometry.make_factor()  # the child, on one thread, would round it differently
         self._pipe, theirs = Pipe()
         with theirs, suppress(OSError):  # without a child the pipe is dead, and we plan here
             if not (child := os.fork()):

@@ -100,13 +100,16 @@ def test_batches_depend_on_neither_workers_nor_the_background():
 def test_a_large_round_is_the_same_in_the_background_process():
     x = torch.randn(24_000, 40)
 
-    def run(background):
-        sampler = make(x, 100, labels=x[:, 0], background=background)
-        for rows in itertools.chain.from_iterable([sampler] * 3):
-            sampler.observe(x[rows, 0] + x[rows, 1].sin(), x[rows, 0])
-            yield rows
+    def run(sampler):
+        while sampler.epoch < 3:
+            for rows in sampler:
+                sampler.observe(x[rows, 0] + x[rows, 1].sin(), x[rows, 0])
+                yield rows
 
-    assert list(run(True)) == list(run(False))
+    plain, first, resumed = (make(x, 100, labels=x[:, 0], background=k > 0) for k in range(3))
+    batches = list(itertools.islice(run(first), 250))
+    resumed.load_state_dict(first.state_dict())
+    assert batches + list(run(resumed)) == list(run(plain))
 
 
 def test_the_background_plans_every_round_but_the_first(monkeypatch):
