@@ -31,7 +31,8 @@ class Pass:
     sent: int = 0
     named: int = 0  # batches that calls of observe() have been matched with
     lead: int | None = None  # how many batches awaited their observe() at the first call
-    observed: bool = False
+    calls: int = 0  # of observe()
+    listed: bool = False  # the loop had taken all the batches before its first call
     exhausted: bool = False
     _final: int | None = None  # the batches delivered, once its iterator is gone
     outer: Pass | None = None  # a pass that was under way when this one began
@@ -45,6 +46,10 @@ class Pass:
         self.sent += 1
         batch: list[int] = self.batches[self.sent - 1].tolist()
         return batch
+
+    @property
+    def observed(self) -> bool:
+        return self.calls > 0
 
     def drop(self) -> None:
         """A loader with persistent workers is about to count from 0 again."""
@@ -65,6 +70,10 @@ class Pass:
         delivered = self.delivered()
         in_step = self.lead is not None and delivered - self.named <= self.lead
         return self.named if in_step else delivered
+
+    def progress(self) -> int:
+        """The same, but a loop that has listed its batches is followed by its calls."""
+        return self._first + self.calls if self.listed else self.trained()
 
     def awaited(self, count: int) -> tuple[Ints, str | None]:
         """The k-th call of observe() means the k-th batch. Also gives any reason to doubt that."""
@@ -211,5 +220,8 @@ class Position:
     def observed(self, walk: Pass, matched: bool) -> None:
         """`walk` has had a call of observe(), which was `matched` with its next batch or not."""
         self._counted = self._newest = self.active = walk
-        walk.observed, walk.outer, self.expects_feedback, self.idle = True, None, True, 0
+        self.expects_feedback, self.idle = True, 0
+        if not walk.calls:
+            walk.outer, walk.listed = None, walk.delivered() == walk.length
+        walk.calls += 1
         walk.named += int(matched)

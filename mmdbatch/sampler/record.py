@@ -166,7 +166,7 @@ class Record:
 
         With one round in an epoch, only a background solve looks ahead, by half an epoch.
         """
-        schedule, trained = walk.schedule, walk.trained()
+        schedule, trained = walk.schedule, walk.progress()
         if len(schedule.layout.parts) > 1:
             index = schedule.layout.round_of(trained) + 1
         elif self.settings.background and (walk.start.epoch + 1) % self.settings.refresh_every == 0:

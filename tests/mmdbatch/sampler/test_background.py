@@ -51,13 +51,14 @@ print(os.waitstatus_to_exitcode(os.wait()[1]), len(list(sampler)))
     assert (done.stdout, done.stderr) == ("38 38\n", "")
 
 
-def test_under_feedback_it_solves_on_what_was_seen_by_the_middle_of_the_epoch():
+@pytest.mark.parametrize("named", [False, True])
+def test_under_feedback_it_solves_on_what_was_seen_by_the_middle_of_the_epoch(named):
     x, labels = blobs(128)
     Spy.threads, Spy.fail_at = [], None
     ahead = MMDBatchSampler(x, 16, labels=labels, solver=Spy(), background=True)
     plain = MMDBatchSampler(x, 16, labels=labels, solver="sweep")
     for step, rows in enumerate(list(ahead)):
-        ahead.observe(x[rows, :3], labels[rows])
+        ahead.observe(x[rows, :3], labels[rows], indices=rows if named else None)
         if step < 4:
             plain.observe(x[rows, :3], labels[rows], indices=rows)
     plain.set_epoch(1)
