@@ -82,12 +82,10 @@ class Pass:
         if self.consumer.shards > 1:
             raise cannot_tell("a wrapper shards the batches")
         if count != len(batch := self.batches[self.named]):
-            fix = (
-                " (reshape flattened tokens to one row for each sample)"
-                if count > len(batch)
-                else ""
-            )
-            raise cannot_tell(f"it got {count} rows for a batch of {len(batch)}{fix}")
+            cause = f"it got {count} rows for a batch of {len(batch)}"
+            if count > len(batch):
+                cause += " (reshape flattened tokens to one row for each sample)"
+            raise cannot_tell(cause)
         held = self.delivered() - self.named
         self.lead = self.lead or held
         if self.consumer.reorders:

@@ -87,9 +87,8 @@ class Record:
         self._check_last_pass()
         schedule = self._schedule_for(start, midway=bool(start.step or consumer.skipped))
         schedule.fix(min(1, len(schedule.layout.parts) - 1), self.journal.snapshot())
-        schedule.order(
-            0, self.planner, team, self.settings.background
-        )  # if it fails, no pass has begun
+        # Solved first, so that no pass has begun if the solve fails.
+        schedule.order(0, self.planner, team, self.settings.background)
         before, walk = self.position.last(), self.position.begin(start, consumer, schedule)
         self.meter.begin(walk, before)
         self.advice.on_missing_feedback(self.position, self.planner.selects, bool(self.journal))
