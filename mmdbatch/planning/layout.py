@@ -27,8 +27,13 @@ class Layout:
     rounds: int = 1
 
     @property
+    def per_step(self) -> int:
+        """The samples in a full step, over all ranks."""
+        return self.batch_size * self.replicas
+
+    @property
     def n_full(self) -> int:
-        return self.n // (self.batch_size * self.replicas) * self.replicas
+        return self.n // self.per_step * self.replicas
 
     @cached_property
     def sizes(self) -> Ints:
@@ -58,7 +63,7 @@ class Layout:
     @cached_property
     def parts(self) -> list[Layout]:
         """Each round as an epoch of its own. Only the last has short batches."""
-        edges = [*(start * self.batch_size * self.replicas for start in self.starts), self.kept]
+        edges = [*(start * self.per_step for start in self.starts), self.kept]
         return [
             Layout(size, self.batch_size, False, self.replicas) for size in np.diff(edges).tolist()
         ]

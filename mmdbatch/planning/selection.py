@@ -49,9 +49,8 @@ class Walk:
             lap, order = wanted, seeded(self.seed, _WALK_STREAM, wanted).permutation(self.n)
         while lap < wanted:
             lap += 1
-            carried = (
-                lap * self.n % self.size
-            )  # samples of the last lap in the epoch that spans both
+            # Samples of the last lap in the epoch that spans both.
+            carried = lap * self.n % self.size
             fresh = seeded(self.seed, _WALK_STREAM, lap).permutation(self.n)
             allowed = np.ones(self.n, bool)
             allowed[order[len(order) - carried :]] = False
@@ -145,9 +144,8 @@ def visit_rates(scores: Floats, classes: Ints | None, size: int, rounds: int = 1
     floor = _FLOOR if rounds == 1 else _ROUND_FLOOR
     trust = min(1, typical / (_CLEAR_EXCESS * abs(mean) + 1e-30)) * (1 - floor)
     weights = excess * (trust / (typical or 1)) + (1 - trust)
-    if (
-        classes is not None
-    ):  # a model can be sure and wrong about a whole class, above all a rare one
+    # A model can be sure and wrong about a whole class, above all a rare one.
+    if classes is not None:
         counts = np.bincount(classes)
         least = np.clip(_CLASS_FLOOR * counts.mean() / counts, _CLASS_FLOOR, 1)
         if (raised := (least - np.bincount(classes, weights) / counts).clip(0)).any():

@@ -40,8 +40,7 @@ class Meter:
         if _log.isEnabledFor(logging.INFO) and is_first_rank():
             plans = (each.plan for each in walk.schedule.rounds[: len(layout.parts)])
             order = np.concatenate([plan.order for plan in plans if plan is not None])
-            per_step = layout.batch_size * layout.replicas
-            served = order[walk.start.step * per_step : steps * per_step]
+            served = order[walk.start.step * layout.per_step : steps * layout.per_step]
             _log.info(
                 "epoch %d: %d samples served, %d distinct, %.2f s in the sampler",
                 walk.start.epoch,

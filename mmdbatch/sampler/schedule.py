@@ -121,7 +121,7 @@ class Schedule:
     def _visits_so_far(self) -> Visits | None:
         index = self._reached()
         steps = self.trained - self.layout.starts[index]
-        return self._visits_after(index, steps * self.layout.batch_size * self.layout.replicas)
+        return self._visits_after(index, steps * self.layout.per_step)
 
     def _visits_after(self, index: int, samples: int) -> Visits | None:
         visits, plan = self.rounds[index].visits, self.rounds[index].plan
