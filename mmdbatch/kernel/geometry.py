@@ -19,6 +19,7 @@ from ..data.targets import Targets
 from ..support.arrays import Floats, Ints, members, sampled
 from ..support.devices import as_device, solving_device
 from ..support.memory import require_memory
+from ..support.modes import WHOLE_EPOCHS, Mode
 from ..support.progress import progress
 from ..support.storage import Cache, Digest
 from ..support.threads import on_one_core
@@ -29,16 +30,10 @@ from .probe import probe_residuals
 from .product import Product
 
 T = TypeVar("T")
-RANK = 1536  # of the kernel on the inputs alone
-_CLASS_RANK = 384  # within one class, more does not lower the gradient variance
-_PRODUCT_RANK = 768
-# With selection an epoch is short and most of the gain is the choice's, so time counts for more.
-_SELECTING_RANKS = {_CLASS_RANK: 96, _PRODUCT_RANK: 160, RANK: 256}
-_ROUND_RANKS = {_CLASS_RANK: 192, _PRODUCT_RANK: 256, RANK: 192}
-_ROUND_SCALE = 0.5  # of the automatic bandwidth: on tables, a narrower kernel lowers test error
-_CHOICE_RANK, _ROUND_CHOICE_RANK = 160, 32
-_NEIGHBOURS, _NEIGHBOUR_COLUMNS = 9, 64
-_TARGET_RANK = 48
+_NEIGHBOURS = 9  # with the sample itself: an odd number, of which a median is quick to take
+_NEIGHBOUR_COLUMNS = 64  # of wider features, the search sees the factor's strongest axes
+_MOST_EXACT = 4096  # samples: the exact factor takes time in n³
+_TARGET_RANK = 48  # of the kernel on continuous targets, which have few dimensions
 _FACTOR_VALUES = 640 * 2**20  # 2.7 GB: past this, the default rank falls
 _PROBE_CLASSES = 16  # with more, the product factor has too few columns for each class
 _RESIDUAL_FLOOR = 0.4  # of the residuals' root mean square
@@ -60,8 +55,7 @@ class Geometry:
     fingerprint: str
     cache: Cache
     summary: Summary
-    keep: float = 1.0  # the share of the samples that an epoch holds
-    in_rounds: bool = False  # there are several solves in an epoch, so each must be quick
+    mode: Mode = WHOLE_EPOCHS
     replaced: bool = False  # the points are not those of the fingerprint
 
     @classmethod
@@ -74,19 +68,17 @@ class Geometry:
         device: str | torch.device | None,
         cache_dir: str | os.PathLike[str] | None,
         batch_size: int,
-        keep: float = 1.0,
-        in_rounds: bool = False,
+        mode: Mode = WHOLE_EPOCHS,
     ) -> Geometry:
         kernel, cache, wanted = as_kernel(kernel), Cache(cache_dir), as_device(device)
-        found, targets, summary = read_dataset(data, features, labels, cache, selects=keep < 1)
-        if in_rounds and kernel.bandwidth is None:
-            kernel = replace(kernel, scale=kernel.scale * _ROUND_SCALE)
+        selects = mode != WHOLE_EPOCHS
+        found, targets, summary = read_dataset(data, features, labels, cache, selects=selects)
+        if kernel.bandwidth is None:
+            kernel = replace(kernel, scale=kernel.scale * mode.bandwidth)
         home = solving_device(wanted or found.device)
         require_memory(found.matrix.numel(), home, "The features", 'Pass device="cpu"')
         points = to_unit_bandwidth(found.matrix, found.unit, kernel).to(home)
-        return cls(
-            points, targets, kernel, batch_size, found.fingerprint, cache, summary, keep, in_rounds
-        )
+        return cls(points, targets, kernel, batch_size, found.fingerprint, cache, summary, mode)
 
     @property
     def n(self) -> int:
@@ -121,9 +113,9 @@ class Geometry:
 
     def require_memory(self) -> None:
         """Factors are built when first read. This refuses at once those that cannot fit."""
-        rank, rows = self._rank(RANK), self.n
-        if self.targets.classes is not None and not (self._probed or self.in_rounds):
-            rank, rows = self._rank(_CLASS_RANK), max(map(len, self._groups))
+        rank, rows = self._rank(self.mode.input_rank), self.n
+        if self.targets.classes is not None and self.mode.lasting_kernel and not self._probed:
+            rank, rows = self._rank(self.mode.class_rank), max(map(len, self._groups))
         require_factor_memory(self.kernel.name, self.points, rows, rank)
 
     @cached_property
@@ -133,10 +125,10 @@ class Geometry:
         if self.targets.values is not None:
             return [self._weighted_by(self._target_factor(self.targets.values), everyone)]
         if self._probed:
-            guessed = probe_residuals(self._uncentred, self.classes, quick=self.keep < 1)
+            guessed = probe_residuals(self._uncentred, self.classes, self.mode.probe_samples)
             return [self.for_residuals(guessed.cpu().numpy(), everyone)]
         groups = self._groups
-        rank = self._rank(RANK, len(groups))
+        rank = self._rank(self.mode.input_rank, len(groups))
         return [
             Block(rows, Factor(self._factor(rows, rank, centre=True), self.exact))
             for rows in (progress(groups, "classes") if len(groups) > 1 else groups)
@@ -144,7 +136,7 @@ class Geometry:
 
     def steadily(self, work: Callable[[], T]) -> T:
         """A round must come out the same here as in a background process, which has one thread."""
-        if not (self.in_rounds and self.points.is_cpu):
+        if not (self.mode.one_core and self.points.is_cpu):
             return work()
         self.make_factor()
         return on_one_core(work)
@@ -159,8 +151,7 @@ class Geometry:
 
     def for_choice(self, residuals: Floats) -> Product:
         """The same kernel on all samples, at the low rank that a choice among them sees."""
-        rank = _ROUND_CHOICE_RANK if self.in_rounds else _CHOICE_RANK
-        return Product.of(self._leading, _with_floor(residuals), rank)
+        return Product.of(self._leading, _with_floor(residuals), self.mode.choice_rank)
 
     @cached_property
     def untrained_residuals(self) -> Floats:
@@ -183,14 +174,13 @@ class Geometry:
 
     def _weighted_by(self, weights: Floats, rows: Ints) -> Block:
         """k(x, x′) · ⟨wᵢ, wⱼ⟩, which ties all samples into one block."""
-        product = Product.of(self._uncentred, weights, self._rank(_PRODUCT_RANK), rows)
+        product = Product.of(self._uncentred, weights, self._rank(self.mode.product_rank), rows)
         return Block(rows, Factor(product.matrix(), self.exact))
 
     @cached_property
     def _leading(self) -> Tensor:
         """The columns of the inputs' factor that a choice sees."""
-        columns = _ROUND_CHOICE_RANK if self.in_rounds else _CHOICE_RANK
-        return self._uncentred[:, :columns].contiguous()
+        return self._uncentred[:, : self.mode.choice_rank].contiguous()
 
     @property
     def _probed(self) -> bool:
@@ -204,23 +194,18 @@ class Geometry:
 
     @property
     def exact(self) -> bool:
-        small = self.n <= landmarks_for(self.kernel.rank or RANK) and self.n <= 4096
-        return small and not self.in_rounds
+        landmarks = landmarks_for(self.kernel.rank or WHOLE_EPOCHS.input_rank)
+        return self.mode.exact_when_small and self.n <= min(landmarks, _MOST_EXACT)
 
     def _rank(self, wanted: int, blocks: int = 1) -> int:
         if self.kernel.rank is not None or self.exact:
-            return self.kernel.rank or RANK
-        if self.in_rounds:
-            wanted = _ROUND_RANKS[wanted]
-        elif self.keep < 1:
-            wanted = max(_SELECTING_RANKS[_CLASS_RANK], _SELECTING_RANKS[wanted] // blocks)
-        else:
-            wanted = max(_CLASS_RANK, wanted // blocks)
+            return self.kernel.rank or WHOLE_EPOCHS.input_rank
+        wanted = max(self.mode.class_rank, wanted // blocks)
         return max(64, min(wanted, _FACTOR_VALUES // self.n))
 
     @cached_property
     def _uncentred(self) -> Tensor:
-        return self._factor(np.arange(self.n), self._rank(_CLASS_RANK), centre=False)
+        return self._factor(np.arange(self.n), self._rank(self.mode.class_rank), centre=False)
 
     @cached_property
     def _points_digest(self) -> str:

@@ -12,20 +12,17 @@ from ..support.randomness import seeded
 # On the summed loss, with features of unit total variance. A probe that fits more closely
 # overlooks samples that the user's model will find hard.
 RIDGE = 0.3
-_FIT_SAMPLES = 2**16
-_QUICK_FIT_SAMPLES = 2**13
 _ITERATIONS = 30
 
 
-def probe_residuals(factor: Tensor, classes: Ints, quick: bool) -> Tensor:
+def probe_residuals(factor: Tensor, classes: Ints, samples: int) -> Tensor:
     """softmax − one-hot. Samples that a simple classifier finds hard are hard for most models."""
     wanted = torch.nn.functional.one_hot(torch.from_numpy(classes)).to(factor.dtype)
-    samples = _QUICK_FIT_SAMPLES if quick else _FIT_SAMPLES
     return probe_logits(factor, wanted, samples=samples).softmax(1) - wanted.to(factor)
 
 
 def probe_logits(
-    factor: Tensor, wanted: Tensor, iterations: int = _ITERATIONS, samples: int = _FIT_SAMPLES
+    factor: Tensor, wanted: Tensor, iterations: int = _ITERATIONS, samples: int | None = None
 ) -> Tensor:
     rows = seeded(0).permutation(len(factor))[:samples]
     # On the host: a line search would wait for a device hundreds of times.

@@ -18,8 +18,6 @@ from ..support.threads import on_one_core
 from .layout import Layout
 from .ordering import balanced_order
 
-_QUICK_STRIPE_WIDTH = 128
-
 
 @dataclass(frozen=True)
 class Batches:
@@ -44,7 +42,7 @@ class Balancing:
     layout: Layout
     blocks: list[Block]
     chosen: bool  # the solver has had its say in which samples these are
-    quick: bool  # it is one of several in an epoch
+    stripe_width: int
 
     def solve(
         self, solver: Solver, rng: np.random.Generator, stream: tuple[int, ...], team: Team
@@ -87,5 +85,4 @@ class Balancing:
         start, classes = assignment[block.samples[rows]], self.classes[block.samples[rows]]
         n_batches, rare = len(self.layout.sizes), class_is_rare[classes]
         problem = Problem(block.factor, rows, start, n_batches, renumbered(classes), rare)
-        width = _QUICK_STRIPE_WIDTH if self.quick else problem.stripe_width
-        return replace(problem, chosen=self.chosen, stripe_width=width)
+        return replace(problem, chosen=self.chosen, stripe_width=self.stripe_width)

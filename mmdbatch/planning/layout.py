@@ -61,7 +61,7 @@ class Layout:
         return [part * self.steps // count for part in range(count)]
 
     @cached_property
-    def parts(self) -> list[Layout]:
+    def each_round(self) -> list[Layout]:
         """Each round as an epoch of its own. Only the last has short batches."""
         edges = [*(start * self.per_step for start in self.starts), self.kept]
         return [

@@ -16,12 +16,13 @@ from ..solvers.problem import Choice, ConvergenceWarning, History
 from ..support.arrays import Floats, Ints
 from ..support.callers import warn
 from ..support.devices import on, plain_torch, take
+from ..support.modes import Mode, mode_for
 from ..support.randomness import seeded
 from ..support.ranks import Team
 from .balance import Balancing, dealt
 from .layout import Layout
 from .scores import filled_residuals, selection_scores
-from .selection import Visits, Walk, longest_gap, visit_rates
+from .selection import Turns, Visits, longest_gap, visit_rates
 
 _SOLVE_STREAM = 0
 
@@ -69,9 +70,15 @@ class Planner:
 
     @property
     def selects(self) -> bool:
-        return self.layout.parts[0].n > 0 and (
-            self.layout.n < self.samples.n or len(self.layout.parts) > 1
+        return self.layout.each_round[0].n > 0 and (
+            self.layout.n < self.samples.n or len(self.layout.each_round) > 1
         )
+
+    @property
+    def mode(self) -> Mode:
+        if self.balances:
+            return self.geometry.mode
+        return mode_for(self.layout.n / self.samples.n, self.layout.rounds)
 
     @property
     def balances(self) -> bool:
@@ -98,7 +105,7 @@ class Planner:
         self, solve: int, part: int, ledger: Ledger, visits: Visits | None, team: Team
     ) -> Plan:
         """Round `part` of a solve. It is the same on every rank of `team`, whatever its size."""
-        layout, number = self.layout.parts[part], solve * len(self.layout.parts) + part
+        layout, number = self.layout.each_round[part], solve * len(self.layout.each_round) + part
         rng = seeded(self.seed, _SOLVE_STREAM, number)
         with plain_torch():
             residuals = filled_residuals(ledger, self.samples.targets.classes)
@@ -113,8 +120,8 @@ class Planner:
                 return Plan(dealt(kept.rows, self.samples.targets.classes, layout, rng), rates)
             make_blocks = partial(self._blocks, kept.rows, ledger, residuals)
             blocks = kept.blocks or self.geometry.steadily(make_blocks)
-            classes, quick = self.geometry.classes, self.geometry.in_rounds
-            problem = Balancing(kept.rows, classes, layout, blocks, kept.by_solver, quick)
+            classes, width = self.geometry.classes, self.mode.stripe_width
+            problem = Balancing(kept.rows, classes, layout, blocks, kept.by_solver, width)
             batches = problem.solve(self.solver, rng, (self.seed, _SOLVE_STREAM, number), team)
         return Plan(batches.order, rates, batches.converged, batches.history)
 
@@ -125,7 +132,7 @@ class Planner:
         scores = selection_scores(ledger, self.geometry if self.balances else None, team)
         if scores is None:
             return None
-        return visit_rates(scores, self.samples.targets.classes, size, len(self.layout.parts))
+        return visit_rates(scores, self.samples.targets.classes, size, self.mode.least_weight)
 
     def _choose(
         self,
@@ -136,11 +143,11 @@ class Planner:
         rng: np.random.Generator,
         team: Team,
     ) -> _Kept:
-        gap = longest_gap(self.layout.kept / self.samples.n, len(self.layout.parts))
+        gap = longest_gap(self.layout.kept / self.samples.n, len(self.layout.each_round))
         if not self.balances:
             return _Kept(rng.permutation(np.flatnonzero(visits.due(rates, size, gap, 0)[0])))
         geometry, everyone = self.geometry, np.arange(self.samples.n)
-        most_free = size // 2 if geometry.in_rounds else None
+        most_free = None if self.mode.free_share is None else int(self.mode.free_share * size)
         start, free, credit = visits.due(rates, size, gap, most_free)
         weights = np.ones((geometry.n, 1), np.float32) if residuals is None else residuals
         blocks = [geometry.for_residuals(weights, everyone)] if geometry.exact else None
@@ -153,7 +160,7 @@ class Planner:
             return product.matrix(free), product.combination(start - rates)
 
         steady = partial(geometry.steadily, terms)
-        choice = Choice(start, rates, free, credit, steady, quick=geometry.in_rounds)
+        choice = Choice(start, rates, free, credit, steady, self.mode)
         chosen = self.solver.choose(choice, rng, team)
         return _Kept(rng.permutation(np.flatnonzero(chosen)), len(free) > 0, blocks)
 
@@ -163,7 +170,7 @@ class Planner:
         observed = ledger.residuals is not None and not np.isnan(ledger.residuals[rows, 0]).all()
         if residuals is not None and observed:
             return [geometry.for_residuals(residuals[rows], rows)]
-        if geometry.in_rounds:
+        if not self.mode.lasting_kernel:
             return [geometry.for_residuals(geometry.untrained_residuals[rows], rows)]
         return geometry.blocks
 
@@ -173,13 +180,13 @@ class Planner:
         """The round's samples while all take equal turns."""
         if not self.selects:
             return rng.permutation(self.samples.n)[: self.layout.kept]
-        first = sum(earlier.n for earlier in self.layout.parts[:part])
-        turn = self._walk.samples(solve)[first : first + self.layout.parts[part].n]
+        first = sum(earlier.n for earlier in self.layout.each_round[:part])
+        turn = self._turns.samples(solve)[first : first + self.layout.each_round[part].n]
         return turn if visits is None else visits.with_the_unserved(turn, rng)
 
     @cached_property
-    def _walk(self) -> Walk:
-        return Walk(self.samples.n, self.layout.kept, self.seed)
+    def _turns(self) -> Turns:
+        return Turns(self.samples.n, self.layout.kept, self.seed)
 
 
 def _is_trivial(layout: Layout) -> bool:

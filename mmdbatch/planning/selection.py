@@ -14,14 +14,12 @@ import numpy as np
 from ..support.arrays import Bools, Floats, Ints, sampled
 from ..support.randomness import seeded
 
-# The least weight, where the mean is 1. In rounds, the visits that a lower one frees can be used.
-_FLOOR, _ROUND_FLOOR = 0.1, 0.03
 _LONGEST_WAIT = 20  # passes' worth of steps
 BASE_QUANTILE = 0.1
 _CLEAR_EXCESS = 0.25  # of the mean score; under it, selection fades to a shuffle
 _CLASS_FLOOR = 0.5  # a class's least mean weight; it rises to 1 for rare classes
 _WINDOW = 0.5  # a sample is about due when its credit is this near to the last one taken
-_WALK_STREAM, _CREDIT_STREAM = 2, 3
+_TURN_STREAM, _CREDIT_STREAM = 2, 3
 
 
 def longest_gap(keep: float, rounds: int) -> int:
@@ -29,7 +27,7 @@ def longest_gap(keep: float, rounds: int) -> int:
     return (math.ceil(_LONGEST_WAIT / keep - 1e-9) - 1) * rounds + 1
 
 
-class Walk:
+class Turns:
     """Fresh shuffles of all n samples, end to end, cut into epochs that repeat no sample."""
 
     def __init__(self, n: int, size: int, seed: int) -> None:
@@ -43,15 +41,15 @@ class Walk:
         return np.append(head, self._lap(lap + 1)[:missing]) if missing else head
 
     def _lap(self, wanted: int) -> Ints:
-        latest = self._latest  # read once: a background solve walks too
+        latest = self._latest  # read once: a background solve reads it too
         lap, order = latest if latest and latest[0] <= wanted else (-1, np.empty(0, np.int64))
         if self.n % self.size == 0 and lap < wanted:  # no epoch spans two laps
-            lap, order = wanted, seeded(self.seed, _WALK_STREAM, wanted).permutation(self.n)
+            lap, order = wanted, seeded(self.seed, _TURN_STREAM, wanted).permutation(self.n)
         while lap < wanted:
             lap += 1
             # Samples of the last lap in the epoch that spans both.
             carried = lap * self.n % self.size
-            fresh = seeded(self.seed, _WALK_STREAM, lap).permutation(self.n)
+            fresh = seeded(self.seed, _TURN_STREAM, lap).permutation(self.n)
             allowed = np.ones(self.n, bool)
             allowed[order[len(order) - carried :]] = False
             head = np.flatnonzero(allowed[fresh[: self.size]])[: self.size - carried]
@@ -130,7 +128,7 @@ def _around_rank(values: Floats, rank: int) -> tuple[float, float]:
     return parted[:rank].max(), parted[rank]
 
 
-def visit_rates(scores: Floats, classes: Ints | None, size: int, rounds: int = 1) -> Floats:
+def visit_rates(scores: Floats, classes: Ints | None, size: int, floor: float = 0.1) -> Floats:
     """Each sample's visits for each round, from its score, which is NaN if unobserved."""
     unseen = np.isnan(scores)
     seen = scores[~unseen] if unseen.any() else scores
@@ -141,7 +139,6 @@ def visit_rates(scores: Floats, classes: Ints | None, size: int, rounds: int = 1
     excess.clip(0, out=excess)
     # Where the scores are nearly equal, their differences are mostly noise.
     typical = excess.mean()
-    floor = _FLOOR if rounds == 1 else _ROUND_FLOOR
     trust = min(1, typical / (_CLEAR_EXCESS * abs(mean) + 1e-30)) * (1 - floor)
     weights = excess * (trust / (typical or 1)) + (1 - trust)
     # A model can be sure and wrong about a whole class, above all a rare one.

@@ -24,6 +24,7 @@ from ..solvers import Solver, as_solver
 from ..support.arguments import check_flag, check_int, check_share
 from ..support.callers import calling_modules
 from ..support.devices import plain_torch
+from ..support.modes import mode_for
 from . import state as states
 from .advice import check_batch_stream
 from .hooks import Hooks
@@ -113,7 +114,7 @@ class MMDBatchSampler(Sampler[list[int]]):
             if features is None:
                 samples = list_dataset(data, labels)
             else:
-                options = kernel, device, cache_dir, batch_size, settings.keep, rounds > 1
+                options = kernel, device, cache_dir, batch_size, mode_for(settings.keep, rounds)
                 samples = Geometry.of(data, features, labels, *options)
         if not (size := round(settings.keep * samples.n)):
             raise ValueError(f"keep={keep} leaves none of the {samples.n} samples. Raise it")
@@ -131,8 +132,8 @@ class MMDBatchSampler(Sampler[list[int]]):
         samples, layout = self._record.planner.samples, self._record.planner.layout
         ranks = f" on each of {layout.replicas} ranks" if layout.replicas > 1 else ""
         served = f"{layout.kept:,} of {samples.n:,} samples"
-        if len(layout.parts) > 1:
-            rounds, each = len(layout.parts), layout.kept // len(layout.parts)
+        if len(layout.each_round) > 1:
+            rounds, each = len(layout.each_round), layout.kept // len(layout.each_round)
             served = f"{rounds} rounds of about {each:,} of {samples.n:,} samples"
         return (
             f"{type(self).__name__}(\n"

@@ -38,7 +38,7 @@ class Meter:
         seconds = self.seconds + now - self._entered
         self.seconds, self._entered, self._unreported = 0.0, now, None
         if _log.isEnabledFor(logging.INFO) and is_first_rank():
-            plans = (each.plan for each in walk.schedule.rounds[: len(layout.parts)])
+            plans = (each.plan for each in walk.schedule.rounds[: len(layout.each_round)])
             order = np.concatenate([plan.order for plan in plans if plan is not None])
             served = order[walk.start.step * layout.per_step : steps * layout.per_step]
             _log.info(

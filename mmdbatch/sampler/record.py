@@ -86,7 +86,7 @@ class Record:
         self.journal.finish_exchange(team)
         self._check_last_pass()
         schedule = self._schedule_for(start, midway=bool(start.step or consumer.skipped))
-        schedule.fix(min(1, len(schedule.layout.parts) - 1), self.journal.snapshot())
+        schedule.fix(min(1, len(schedule.layout.each_round) - 1), self.journal.snapshot())
         # Solved first, so that no pass has begun if the solve fails.
         schedule.order(0, self.planner, team, self.settings.background)
         before, walk = self.position.last(), self.position.begin(start, consumer, schedule)
@@ -131,7 +131,7 @@ class Record:
         schedule = self._schedule_for(self.position.upcoming(), midway=False)
         # On a copy: if one rank alone had the plan, the others would wait for it in vain.
         schedule = replace(schedule, rounds=[replace(schedule.rounds[0], job=None)])
-        return schedule.layout.parts[0].split(schedule.order(0, self.planner, Team(), False))
+        return schedule.layout.each_round[0].split(schedule.order(0, self.planner, Team(), False))
 
     def _schedule_for(self, start: Place, midway: bool) -> Schedule:
         """An epoch that is served again, or that `refresh_every` repeats, keeps its rounds."""
@@ -142,7 +142,9 @@ class Record:
             return Schedule.after(last, solve, self.planner, now)
         if now or midway:
             return last
-        return Schedule(solve, layout, last.rounds if len(layout.parts) == 1 else last.rounds[:1])
+        return Schedule(
+            solve, layout, last.rounds if len(layout.each_round) == 1 else last.rounds[:1]
+        )
 
     def _next_round(self, walk: Pass) -> list[Ints]:
         schedule, team = walk.schedule, self.sharing.solvers(walk.consumer)
@@ -152,7 +154,7 @@ class Record:
             schedule.fix(index, self.journal.snapshot())
         order = schedule.order(index, self.planner, team, self.settings.background)
         self._work_ahead(walk)
-        part, seed = schedule.layout.parts[index], self.planner.seed
+        part, seed = schedule.layout.each_round[index], self.planner.seed
         ranks = range(part.replicas) if self.sharing.dispatched else [self.sharing.rank]
         again = epoch % self.settings.refresh_every > 0
         shards = [part.shard(order, rank, seed, epoch, reorder=again) for rank in ranks]
@@ -166,7 +168,7 @@ class Record:
         With one round in an epoch, only a background solve looks ahead, by half an epoch.
         """
         schedule, trained = walk.schedule, walk.progress()
-        if len(schedule.layout.parts) > 1:
+        if len(schedule.layout.each_round) > 1:
             index = schedule.layout.round_of(trained) + 1
         elif self.settings.background and (walk.start.epoch + 1) % self.settings.refresh_every == 0:
             index = int(trained >= walk.length // 2)
@@ -222,6 +224,6 @@ class Record:
             self.journal.ledger()  # the witness may have checks to make
             if not self._witness.confirmed:
                 self.journal.forget(np.concatenate(walk.disown()))
-                del walk.schedule.rounds[len(walk.schedule.layout.parts) :]
+                del walk.schedule.rounds[len(walk.schedule.layout.each_round) :]
                 raise cannot_tell("it was not called for the first batches of the last epoch")
         self._witness.confirmed = False

@@ -51,7 +51,7 @@ class Schedule:
         first, layout = Round(now), planner.layout
         if last is not None and (last.solve + 1, last.layout) == (solve, layout):
             as_foreseen = last.trained == layout.steps or not now
-            if as_foreseen and len(last.rounds) > len(layout.parts):
+            if as_foreseen and len(last.rounds) > len(layout.each_round):
                 first = last.rounds[-1]
         if planner.selects:
             first.visits = (last._visits_so_far() if last and now else None) or planner.no_visits()
@@ -73,7 +73,7 @@ class Schedule:
             if background:  # only the first rank solves: a thread's collectives would cross others
                 finish = job.result if job else partial(work, team.alone())
                 plan = from_first_rank(
-                    finish, self.layout.parts[index].kept, planner.samples.n, team
+                    finish, self.layout.each_round[index].kept, planner.samples.n, team
                 )
                 assert due.feedback is not None
                 due.feedback.ledger()  # so that the other ranks' steps do not pile up
@@ -84,7 +84,7 @@ class Schedule:
 
     def work_ahead(self, plan: Planning, now: Snapshot) -> None:
         """Start on the first round that has no plan, if all that it depends on is known."""
-        if not now and self.rounds[-1].plan and len(self.rounds) <= len(self.layout.parts):
+        if not now and self.rounds[-1].plan and len(self.rounds) <= len(self.layout.each_round):
             self.rounds.append(Round(now, provisional=True))
         index = next((k for k, each in enumerate(self.rounds) if each.plan is None), None)
         if index is not None and self.rounds[index].job is None:
@@ -98,7 +98,7 @@ class Schedule:
         self.outdated = True
         for index, each in enumerate(self.rounds):
             each.job = None
-            if index == len(self.layout.parts) and each.feedback is not None:
+            if index == len(self.layout.each_round) and each.feedback is not None:
                 each.plan = None
 
     def train_up_to(self, steps: int) -> None:
@@ -134,7 +134,7 @@ class Schedule:
         if due.visits is None and index:
             # Training comes to this round only through the whole of the one before.
             due.visits = self._visits_after(index - 1, self.layout.n)
-        solves, part = divmod(index, len(self.layout.parts))
+        solves, part = divmod(index, len(self.layout.each_round))
         assert due.feedback is not None
         return partial(_plan, plan, self.solve + solves, part, due.feedback, due.visits)
 

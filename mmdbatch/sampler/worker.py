@@ -24,7 +24,7 @@ from ..support.ranks import Team
 
 def can_fork_for(planner: Planner) -> bool:
     """A child cannot use an accelerator, and forking is safe only on Linux."""
-    in_rounds = planner.balances and planner.geometry.in_rounds
+    in_rounds = planner.balances and planner.mode.one_core
     return in_rounds and planner.geometry.points.is_cpu and sys.platform == "linux"
 
 

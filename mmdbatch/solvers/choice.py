@@ -16,8 +16,7 @@ from .problem import Choice
 
 _EXCHANGES, _CANDIDATES = 32, 96  # exchanges in all slices together; rows that each considers
 _URGENCY_WEIGHT = 0.03  # λ, for a factor of unit mean energy
-_PENALTIES = schedule(beta=(0.35, 3.0), tau=(0.3, 0.4), steps=24)
-_QUICK_PENALTIES = schedule(beta=(0.5, 2.0), tau=(0.3, 0.4), steps=8, stages=2)
+_TAU = (0.3, 0.4)  # η/β: higher than for batches, since the start is already binary
 
 
 def least_mmd_subset(choice: Choice, rng: np.random.Generator, team: Team) -> Bools:
@@ -27,7 +26,8 @@ def least_mmd_subset(choice: Choice, rng: np.random.Generator, team: Team) -> Bo
         return chosen
     heaps, (matrix, error) = slices(rng.permutation(len(choice.free))), choice.terms()
     counts = [int(choice.start[choice.free[heap]].sum()) for heap in heaps]
-    penalties = _QUICK_PENALTIES if choice.quick else _PENALTIES
+    mode = choice.mode
+    penalties = schedule(mode.choice_beta, _TAU, mode.choice_steps, mode.choice_stages)
 
     def work(job: int, _: Team) -> Ints:
         rows = choice.free[heaps[job]]
@@ -38,7 +38,7 @@ def least_mmd_subset(choice: Choice, rng: np.random.Generator, team: Team) -> Bo
             objective, lambda x: x + (share - x.mean()), start[None, :, None], penalties
         )
         best = relaxed.point.ravel().topk(counts[job], sorted=False).indices
-        if choice.quick:
+        if not mode.choice_exchanges:
             return np.sort(best.cpu().numpy())
         rounded = torch.zeros_like(start).index_fill_(0, best, 1)
         ones = _exchanged(objective, rounded, max(_EXCHANGES // len(heaps), 4))

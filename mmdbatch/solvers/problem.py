@@ -11,6 +11,7 @@ from torch import Tensor
 from ..kernel.factors import Factor
 from ..support.arrays import Bools, Floats, Ints, renumbered
 from ..support.devices import group_sums, take
+from ..support.modes import WHOLE_EPOCHS, Mode
 
 
 class ConvergenceWarning(UserWarning):
@@ -36,7 +37,7 @@ class Problem:
     rare: Bools
     linear: Tensor | None = None  # G, samples × batches
     chosen: bool = False  # the ℓ1/2-ADMM has chosen these samples, so it has had its share
-    stripe_width: int = 256  # a sweep's linear assignments cost about its square for each sample
+    stripe_width: int = WHOLE_EPOCHS.stripe_width
 
     @classmethod
     def plain(
@@ -97,7 +98,7 @@ class Choice:
     urgency: Floats
     # Makes the free rows of Φ, and Φᵀ(start − π). A solver that keeps `start` never calls it.
     terms: Callable[[], tuple[Tensor, Tensor]]
-    quick: bool = False  # it is one of several in an epoch
+    mode: Mode = WHOLE_EPOCHS
 
 
 @dataclass(frozen=True)

@@ -57,7 +57,7 @@ def test_the_probe_is_fitted_only_if_it_is_read(feedback, monkeypatch):
     fits, labels = [], (X[:, 0] > 0).astype(int)
     monkeypatch.setattr(
         "mmdbatch.kernel.geometry.probe_residuals",
-        lambda *_, quick: fits.append(1) or torch.ones(9000, 2),
+        lambda *_: fits.append(1) or torch.ones(9000, 2),
     )
     sampler = MMDBatchSampler(X, 900, labels=labels, kernel=Kernel(rank=8), solver="sweep")
     list(sampler)
