@@ -6,7 +6,7 @@ from .kernel.functions import Kernel
 from .sampler import MMDBatchSampler
 from .solvers.problem import ConvergenceWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ConvergenceWarning",
     "GradientVariance",

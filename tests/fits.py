@@ -64,6 +64,7 @@ class Fit:
             "solver": "sweep",
             "background": self.options.get("background", False),
             "rounds": self.options.get("rounds", 1),
+            "weights": self.options.get("weights"),
         }
         self.last_sampler = MMDBatchSampler(self.x[:, 1:], BATCH, labels=self.y, **options)
         return self.last_sampler

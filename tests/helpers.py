@@ -1,3 +1,4 @@
+import io
 import os
 import re
 import socket
@@ -7,6 +8,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import torch
 from scipy.spatial.distance import pdist
 from sklearn.datasets import load_digits
 from sklearn.metrics.pairwise import rbf_kernel
@@ -106,3 +108,22 @@ def digits_as_mnist(root):
     images, labels = digits(1792)
     enlarged = np.pad(np.kron(images * 15, np.ones((3, 3))), [(0, 0), (2, 2), (2, 2)])
     write_mnist(root, enlarged, labels, held_out=256)
+
+
+def table_of(sampler):
+    """Each sample's residual and then its score, under the loss that the sampler goes by."""
+    state = sampler.state_dict()
+    part = next(each for each in state["ledger"]["parts"] if each["name"] == state["loss"])
+    scores = part.get("scores", state["ledger"]["tables"]["scores"])
+    return torch.column_stack([part["residuals"].float(), scores])
+
+
+def through_a_file(state):
+    file = io.BytesIO()
+    torch.save(state, file)
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+
+
+def children():
+    lists = Path("/proc/self/task").glob("*/children")
+    return {int(child) for each in lists for child in each.read_text().split()}

@@ -16,7 +16,8 @@ import torch
 
 from mmdbatch import MMDBatchSampler
 from mmdbatch.kernel.functions import gram
-from mmdbatch.planning.selection import visit_rates
+from mmdbatch.planning.selection import favour, visit_rates
+from mmdbatch.planning.sharpness import sharpness
 
 from . import costs
 from .contenders import plausible_logits
@@ -60,8 +61,11 @@ def choice(root: str) -> Rows:
     logits = plausible_logits(targets, 10)
     sampler.observe(logits, targets, indices=np.arange(len(classes)))  # for all epochs
     scores = 1 - logits.softmax(1).square().sum(1)
-    rates = torch.from_numpy(visit_rates(scores.numpy(), classes, len(classes) // 2)).float()
-    delta, points = sampler.state_dict()["residuals"], sampler._record.planner.geometry.points
+    record = sampler._record
+    sharp = sharpness(record.journal.ledger(), scores.numpy(), record.planner.geometry)
+    weights = favour(scores.numpy(), sharp, record.planner.mode.least_weight)
+    rates = torch.from_numpy(visit_rates(weights, classes, len(classes) // 2)).float()
+    delta, points = sampler.state_dict()["residuals"], record.planner.geometry.points
     kernel = gram("gaussian", points, points).mul_(
         delta @ delta.T + 0.16 * delta.square().sum(1).mean()
     )

@@ -45,6 +45,11 @@ def choose_reader(features: Any, probe: Any, n: int) -> tuple[Reader, str]:
     return flatten, "as given"
 
 
+def are_signals(words: str) -> bool:
+    """Whether the reader that `choose_reader` described in these words reads images or series."""
+    return any(word in words for word in ("pixels", "HOG", "pooled"))
+
+
 def flatten(samples: Any) -> Tensor:
     batch = stack(samples)
     return batch.reshape(len(batch), batch[0].numel())

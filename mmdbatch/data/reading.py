@@ -15,6 +15,7 @@ from ..support.arrays import Ints
 from ..support.callers import warn
 from ..support.randomness import fixed_randomness
 from ..support.storage import Cache
+from .feature_choice import are_signals
 from .features import Features, extract
 from .fields import Key
 from .readers import check_map_style, open_source, size_of
@@ -34,6 +35,7 @@ class Summary:
     transforms: str
     labels: str
     key: Key | None  # the label's field, if the user named it
+    signals: bool = False  # the features are those of images or of long series
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,7 @@ def read_dataset(
         "not read" if found.given else _joined(note.transforms for note in notes),
         "none" if str(targets) == "none" else f"{origin} → {targets}",
         labels if located and not callable(labels) else key,
+        are_signals(found.words),
     )
     return found, targets, summary
 

@@ -138,6 +138,8 @@ def _interpret(labels: Any, n: int) -> Targets:
         return _classes(array[:, 0].astype(str))
     if (classes := _as_class_numbers(array)) is not None:
         return Targets(classes)
+    if array.shape[1] > 1 and np.isnan(array).any() and not np.isinf(array).any():
+        return _partly_known(array.astype(np.float64))
     _require_present(~np.isfinite(array).all(1))
     if array.shape[1] > 1:
         one_hot = ((array == 0) | (array == 1)).all() and (array.sum(1) == 1).all()
@@ -165,6 +167,13 @@ def _values(array: NDArray[Any]) -> Targets:
     return Targets(values=values, floats=values)
 
 
+def _partly_known(array: Floats) -> Targets:
+    """Several tasks, with NaN for an unknown label. The kernel sees the task's mean there."""
+    known = ~np.isnan(array)
+    means = np.nansum(array, 0) / known.sum(0).clip(1)
+    return Targets(values=np.where(known, array, means), floats=array)
+
+
 def _classes(labels: NDArray[Any]) -> Targets:
     return Targets(classes=np.unique(labels, return_inverse=True)[1].astype(np.int64))
 
@@ -173,7 +182,7 @@ def _as_array(labels: Any) -> NDArray[Any]:
     if isinstance(labels, Tensor):
         tensor = labels.detach().cpu()
         return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()
-    if hasattr(labels, "isna"):
+    if hasattr(labels, "isna") and not _holds_several_floats(labels):
         _require_present(np.asarray(labels.isna()).reshape(len(labels), -1).any(1))
     if hasattr(labels, "__array__") and np.asarray(labels).dtype != object:
         return np.asarray(labels)
@@ -188,6 +197,10 @@ def _as_array(labels: Any) -> NDArray[Any]:
         raise ValueError(
             "The labels differ in length. Give multi-label targets as rows of 0 and 1"
         ) from error
+
+
+def _holds_several_floats(frame: Any) -> bool:
+    return frame.ndim == 2 and np.asarray(frame).dtype.kind == "f"
 
 
 def _require_present(missing: Bools | np.bool_) -> None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -10,7 +12,8 @@ from ..support.ranks import Team
 from .readings import MAX_WIDTH, Reading
 
 _DIGIT = 2**16  # an index travels as two such digits, which float32 holds exactly
-_HEADER = 4  # those digits, the residuals' width, and how many rows the rank has yet to send
+# Those digits, the residuals' width, the doubt, the mark, and how many rows are yet to be sent
+_HEADER = 6
 
 
 class Exchange:
@@ -22,7 +25,7 @@ class Exchange:
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
         self._unsent: Tensor | None = None
-        self._losses: tuple[str, ...] = ()
+        self._last: Reading | None = None  # all ranks read their steps alike
         self._more: Tensor | None = None  # whether some rank had more than a parcel holds
 
     def send(self, reading: Reading, team: Team) -> list[Reading]:
@@ -31,16 +34,17 @@ class Exchange:
             return [reading]
         values, width = reading.values, reading.values.shape[2] - 1
         rows = reading.rows.to(values.device, non_blocking=values.is_cuda) + 1
-        header = torch.stack([rows // _DIGIT, rows % _DIGIT, rows * 0 + width, rows * 0], 1)
+        zeros = torch.zeros_like(rows)
+        notes = (zeros if each is None else each for each in (reading.doubts, reading.marks))
+        columns = rows // _DIGIT, rows % _DIGIT, zeros + width, *notes, zeros
+        header = torch.stack([column.float() for column in columns], 1)
         residuals = pad(values[..., :-1], (0, MAX_WIDTH - width))
         if not width:  # the first column tells whether a sample is broken
             residuals = residuals + 0 * values
-        packed = torch.hstack(
-            [header.float(), torch.cat([residuals, values[..., -1:]], 2).flatten(1)]
-        )
+        packed = torch.hstack([header, torch.cat([residuals, values[..., -1:]], 2).flatten(1)])
         if self._unsent is not None and len(self._unsent):
             packed = torch.vstack([self._unsent, packed])
-        self._unsent, self._losses = packed, reading.losses
+        self._unsent, self._last = packed, reading
         first = self._parcel(team)
         return [first, *self.finish(team)] if first.values.is_cpu else [first]
 
@@ -52,12 +56,18 @@ class Exchange:
         return readings
 
     def _parcel(self, team: Team) -> Reading:
-        assert self._unsent is not None
+        assert self._unsent is not None and self._last is not None
         ours, self._unsent = self._unsent[: self._capacity], self._unsent[self._capacity :]
         ours = pad(ours, (0, 0, 0, self._capacity - len(ours)))
         ours[:, _HEADER - 1].fill_(len(self._unsent))
         every = team.gather(ours).flatten(0, 1)
-        high, low, width, unsent = every[:, :_HEADER].long().T
+        high, low, width, doubts, marks, unsent = every[:, :_HEADER].T
         self._more = unsent.max() > 0
-        values = every[:, _HEADER:].reshape(len(every), len(self._losses), -1)
-        return Reading(high * _DIGIT + low - 1, self._losses, values, width.max())
+        return replace(
+            self._last,
+            rows=high.long() * _DIGIT + low.long() - 1,
+            values=every[:, _HEADER:].reshape(len(every), len(self._last.losses), -1),
+            width=width.max().long(),
+            doubts=doubts > 0,
+            marks=None if self._last.marks is None else marks,
+        )

@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..data.samples import NotNumeric, as_tensor
 from ..data.targets import Targets
 from ..support.arguments import check_int, check_name
 from ..support.callers import warn
 
 CROSS_ENTROPY, PROBABILITIES, BCE, MSE = "cross_entropy", "bce_on_probabilities", "bce", "mse"
 UNCERTAINTY, SCORES = "uncertainty", "scores"
+GRADIENT = "gradient"  # the loss is none of ours, and its own gradient is the residual
+LOSSES = CROSS_ENTROPY, PROBABILITIES, BCE, MSE, UNCERTAINTY, SCORES, GRADIENT
 # What targets that are shaped like the outputs can mean, the likeliest first.
 _MEANINGS = {
     "auto": (CROSS_ENTROPY, PROBABILITIES, BCE, MSE),
@@ -25,6 +24,15 @@ _MEANINGS = {
     BCE: (PROBABILITIES, BCE),
     MSE: (MSE,),
 }
+_SUM_TOLERANCE = 0.02  # for probabilities in bfloat16
+
+
+class Hints(NamedTuple):
+    """What the caller of observe() has said about the loss."""
+
+    loss: str = "auto"
+    ignore_index: int | None = None
+    class_axis: int | None = None
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,10 @@ class Form:
     axis: int = 1
     n_classes: int | None = None  # if the targets are class numbers
     ignore_index: int | None = None
+    guessed: bool = False  # nobody has named the loss, so its gradient may refute `losses`
+
+
+UNKNOWN = Form((GRADIENT,), guessed=True)
 
 
 @dataclass
@@ -45,23 +57,18 @@ class Head:
     n_classes: int | None = None
     class_axis: int | None = None
     warned: bool = False
-    _last: tuple[tuple[Any, ...], Form] | None = None  # most steps are like the one before
+    _fitting: dict[int | None, tuple[str, ...]] = field(default_factory=dict)  # by ignore_index
+    _last: tuple[tuple[object, ...], Form] | None = None  # most steps are like the one before
 
-    def form(self, outputs: Tensor, targets: Tensor | None, *options: Any) -> Form:
-        """`options` are observe()'s loss, ignore_index and class_axis."""
-        arguments = outputs.shape, None if targets is None else targets.shape, options
+    def form(self, outputs: Tensor, targets: Tensor | None, hints: Hints, graph: bool) -> Form:
+        """With a `graph`, shapes that fit no loss of ours are left to the gradient."""
+        arguments = outputs.shape, None if targets is None else targets.shape, hints, graph
         if self._last is None or self._last[0] != arguments:
-            self._last = arguments, self._new_form(outputs, targets, *options)
+            self._last = arguments, self._new_form(outputs, targets, hints, graph)
         return self._last[1]
 
-    def _new_form(
-        self,
-        outputs: Tensor,
-        targets: Tensor | None,
-        loss: str,
-        ignore_index: int | None,
-        class_axis: int | None,
-    ) -> Form:
+    def _new_form(self, outputs: Tensor, targets: Tensor | None, hints: Hints, graph: bool) -> Form:
+        loss, ignore_index, class_axis = hints
         loss = loss if loss in _MEANINGS else check_name("loss", loss, _MEANINGS)
         if ignore_index is not None:
             check_int("ignore_index", ignore_index, -(2**63))
@@ -69,24 +76,36 @@ class Head:
             raise ValueError(f"class_axis must be 1 or -1, but got {class_axis!r}")
         axis = None if class_axis is None or outputs.ndim < 3 else class_axis % outputs.ndim
         if targets is None:
+            if graph and loss == "auto" and self.labels.values is not None:
+                return UNKNOWN
             return self._without_targets(outputs, loss, axis)
         if outputs.numel() != targets.numel():
+            if graph and loss == "auto" and not _class_axes(tuple(outputs.shape), targets):
+                return UNKNOWN
             return self._with_classes(outputs, targets, loss, ignore_index, axis)
         if loss == CROSS_ENTROPY and outputs.numel() == len(outputs):
             raise ValueError('One output for each sample needs loss="bce" or loss="mse"')
-        known = self.labels.floats
-        as_labelled = known is not None and known.shape[1] * len(outputs) == outputs.numel()
-        losses = self._fitting_the_labels if loss == "auto" and as_labelled else _MEANINGS[loss]
-        return Form(losses, axis or 1, None, ignore_index)
+        known, losses = self.labels.floats, _MEANINGS[loss]
+        if (
+            loss == "auto"
+            and known is not None
+            and known.shape[1] == outputs.numel() // len(outputs)
+        ):
+            losses = self._fitting_the_labels(ignore_index)
+        return Form(losses, axis or 1, None, ignore_index, guessed=loss == "auto")
 
-    @cached_property
-    def _fitting_the_labels(self) -> tuple[str, ...]:
+    def _fitting_the_labels(self, ignore_index: int | None) -> tuple[str, ...]:
         """The dataset's own targets can rule out a loss before any batch does."""
-        known = torch.from_numpy(self.labels.floats)
-        fitting = [loss for loss in (CROSS_ENTROPY, BCE, MSE) if not refutes(loss, known).any()]
-        if self.labels.values is not None:  # the loop may smooth or mix them
-            fitting = fitting[:1]
-        return tuple(meaning for loss in fitting for meaning in _MEANINGS[loss])
+        if ignore_index not in self._fitting:
+            known = torch.from_numpy(self.labels.floats)
+            known = known.masked_fill(missing(known, ignore_index), 0)
+            fitting = [loss for loss in (CROSS_ENTROPY, BCE, MSE) if not refutes(loss, known).any()]
+            if self.labels.values is not None and not unproved(known).any():
+                fitting = fitting[:1]  # the loop may smooth or mix them
+            elif self.labels.values is not None and (known != known.round()).any():
+                fitting = [MSE]
+            self._fitting[ignore_index] = tuple(m for loss in fitting for m in _MEANINGS[loss])
+        return self._fitting[ignore_index]
 
     def _without_targets(self, outputs: Tensor, loss: str, axis: int | None) -> Form:
         if loss == MSE or (loss == "auto" and self.labels.values is not None):
@@ -114,8 +133,8 @@ class Head:
         if not axes or loss not in ("auto", CROSS_ENTROPY):
             raise ValueError(
                 f"outputs of shape {shape} and targets of shape {tuple(targets.shape)} do not fit "
-                f"loss={loss!r}. Pass what the loss gets, with classes on axis 1 or the last, or "
-                "leave out the targets"
+                f"loss={loss!r}. Pass what the loss gets, with classes on axis 1 or the last. For "
+                "another loss, pass outputs that are not detached, before backward()"
             )
         if len(axes) > 1 and self.class_axis is None:
             self._warn_of_the_axis(outputs, "axis 1")
@@ -127,7 +146,7 @@ class Head:
             )
         if len(axes) == 1:
             self.n_classes, self.class_axis = shape[axis], axis
-        return Form((CROSS_ENTROPY,), axis, shape[axis], ignore_index)
+        return Form((CROSS_ENTROPY,), axis, shape[axis], ignore_index, guessed=loss == "auto")
 
     def _warn_of_the_axis(self, outputs: Tensor, taken: str) -> None:
         if not self.warned:
@@ -138,13 +157,33 @@ class Head:
             )
 
 
+def missing(targets: Tensor, ignore_index: int | None) -> Tensor:
+    """The targets that no loss counts."""
+    absent = targets.isnan()
+    return absent if ignore_index is None else absent | (targets == ignore_index)
+
+
+def marks_unknown(targets: Tensor) -> Tensor:
+    """The usual marks for an unknown label among zeros and ones. A regression can hold them too."""
+    return (targets == -1) | (targets == -100)
+
+
 def refutes(loss: str, targets: Tensor) -> Tensor:
-    """For each sample, whether "auto" must rule out this loss on seeing its targets."""
+    """For each sample, whether this loss cannot take its targets. Missing ones are given as 0."""
     if loss == CROSS_ENTROPY:
-        wrong = (targets < 0).any(1) | ((targets.sum(1) - 1).abs() >= 0.02)
+        wrong = (targets < 0).any(1) | ((targets.sum(1) - 1).abs() >= _SUM_TOLERANCE)
+        wrong |= targets.shape[1] == 1
+    elif loss == MSE:
+        wrong = torch.zeros_like(targets, dtype=torch.bool)
     else:
-        wrong = (targets != 0) & (targets != 1) & ~targets.isnan() & (loss != MSE)
+        wrong = ((targets < 0) | (targets > 1)) & ~marks_unknown(targets)
     return wrong.reshape(len(targets), -1).any(1)
+
+
+def unproved(targets: Tensor) -> Tensor:
+    """For each sample, whether its targets are neither zeros and ones nor a distribution."""
+    soft = ((targets != 0) & (targets != 1)).reshape(len(targets), -1).any(1)
+    return soft & refutes(CROSS_ENTROPY, targets)
 
 
 def _class_axes(shape: tuple[int, ...], targets: Tensor) -> list[int]:
@@ -155,51 +194,3 @@ def _class_axes(shape: tuple[int, ...], targets: Tensor) -> list[int]:
     same_shape = [axis for axis, others in rest.items() if others == targets.shape]
     same_size = [axis for axis, others in rest.items() if math.prod(others) == targets.numel()]
     return same_shape or same_size[:1]
-
-
-def step_tensors(outputs: Any, targets: Any) -> tuple[Tensor, Tensor | None]:
-    try:
-        named = not isinstance(outputs, Tensor) and isinstance(outputs, Mapping)
-        outputs = _plain(outputs["logits"] if named else outputs)
-        targets = None if targets is None else _plain(targets)
-    except (NotNumeric, KeyError) as error:
-        raise TypeError(
-            "observe() needs the outputs and the targets as tensors. If the model gives none "
-            "that fit, pass scores= with each sample's loss"
-        ) from error
-    if not (shape := outputs.shape) or 0 in shape:
-        raise ValueError(
-            f"observe() needs one row for each sample, but outputs has shape "
-            f"{tuple(outputs.shape)}. Pass the model's outputs, not the loss"
-        )
-    if targets is None:
-        return outputs, None
-    if not targets.ndim or targets.shape[0] != shape[0]:
-        raise ValueError(
-            f"observe() needs one row for each sample, but outputs has shape "
-            f"{tuple(outputs.shape)} and targets {tuple(targets.shape)}. If the tokens or pixels "
-            "of one were flattened, pass it as it was before"
-        )
-    if not (targets.is_cpu and outputs.is_cpu):
-        targets = targets.to(outputs.device, non_blocking=outputs.is_cuda)
-    return outputs, targets
-
-
-def score_column(scores: Any) -> Tensor:
-    try:
-        column = _plain(scores)
-    except NotNumeric as error:
-        raise TypeError(f"scores must be numbers, but they hold {error.found}") from error
-    if column.ndim == 0 or not 0 < len(column) == column.numel():
-        raise ValueError(
-            f"scores must hold one number for each sample, but has shape {tuple(column.shape)}. "
-            'Compute the loss with reduction="none", and take its mean within each sample'
-        )
-    return column.reshape(-1, 1)
-
-
-def _plain(value: Any) -> Tensor:
-    """The usual case is spared the general conversion, which would double the cost of a call."""
-    if type(value) is not Tensor or value.is_sparse or value.dtype.is_complex:
-        return as_tensor(value)
-    return value.detach() if value.requires_grad else value

@@ -14,13 +14,26 @@ from torch.nn.functional import pad
 from ..support.arrays import Ints, spans
 from ..support.devices import on
 from ..support.randomness import seeded
-from .forms import BCE, CROSS_ENTROPY, MSE, PROBABILITIES, SCORES, UNCERTAINTY, Form, refutes
+from .forms import (
+    BCE,
+    CROSS_ENTROPY,
+    GRADIENT,
+    MSE,
+    PROBABILITIES,
+    SCORES,
+    UNCERTAINTY,
+    Form,
+    marks_unknown,
+    missing,
+    refutes,
+    unproved,
+)
 
-MAX_WIDTH = 64
+MAX_WIDTH = 64  # of a residual; wider ones are sketched
 REFUTED = -1.0  # in place of a score: these outputs and targets are not those of this loss
-_HUGE = 1e30
+_HUGE = 1e30  # float32 holds sums of a few of these
 _READ_WHOLE = 2**14  # outputs of one sample; of more, only some tokens or pixels are read
-_FEWEST_PLACES = 16
+_FEWEST_PLACES = 16  # fewer would make a score mostly noise
 _CHUNK_VALUES = 2**19  # in float32 at one time
 
 
@@ -32,6 +45,11 @@ class Step:
     form: Form
     outputs: Tensor
     targets: Tensor | None
+    marked: bool = False  # only the targets of later visits can show that `rows` are right
+
+    @property
+    def row_tensor(self) -> Tensor:
+        return self.rows if isinstance(self.rows, Tensor) else torch.from_numpy(self.rows)
 
 
 @dataclass(frozen=True)
@@ -46,6 +64,10 @@ class Reading:
     losses: tuple[str, ...]
     values: Tensor
     width: Tensor | int
+    guessed: bool = False  # as in the step's form
+    doubts: Tensor | None = None  # for each sample, whether its targets prove none of `losses`
+    marks: Tensor | None = None  # for each sample, one number that stands for its targets
+    of_gradient: bool = False  # it is laid out as `read_gradient` says
 
 
 def read(step: Step, ruled_out: Collection[str] = ()) -> Reading:
@@ -54,15 +76,47 @@ def read(step: Step, ruled_out: Collection[str] = ()) -> Reading:
     if form.losses == (SCORES,):
         scores = outputs.float()
         values = torch.where(scores.isfinite(), scores.clamp(-_HUGE, _HUGE), torch.nan)[:, None]
+    elif form.losses == (GRADIENT,):  # the step itself says nothing
+        values = outputs.new_full((len(outputs), 1, 1), torch.nan, dtype=torch.float32)
     elif form.n_classes is not None or form.losses == (UNCERTAINTY,):
         values = _read_classes(outputs, targets, form)[:, None]
     else:
         values = _read_values(outputs, targets, form, ruled_out)
-    rows = step.rows if isinstance(step.rows, Tensor) else torch.from_numpy(step.rows)
-    return Reading(rows, form.losses, values, values.shape[2] - 1)
+    doubts = _doubts(step) if form.guessed else None
+    marks = _marks(targets) if step.marked and targets is not None else None
+    width = values.shape[2] - 1
+    return Reading(step.row_tensor, form.losses, values, width, form.guessed, doubts, marks)
 
 
-def _by_place(values: Tensor, axis: int) -> Tensor:
+def _doubts(step: Step) -> Tensor | None:
+    form, targets = step.form, step.targets
+    if targets is None or form.losses == (GRADIENT,):
+        return torch.ones(len(step.outputs), dtype=torch.bool, device=step.outputs.device)
+    if form.n_classes is not None:
+        if targets.numel() > len(targets):
+            return None
+        # One past the last class is as likely the top grade of an ordinal model as an ignore index.
+        numbers = targets.ravel().float()
+        odd = (numbers == form.n_classes) | (numbers != numbers.round())
+        return odd & ~missing(numbers, form.ignore_index)
+    if MSE not in form.losses or len(form.losses) == 1:
+        return None
+    wanted = thinned(targets.reshape(step.outputs.shape), form).float()
+    return unproved(wanted.masked_fill(missing(wanted, form.ignore_index), 0))
+
+
+def _marks(targets: Tensor) -> Tensor | None:
+    """Of one target, or of a row of zeros and ones. Tokens and masks vary too freely."""
+    if targets.numel() == len(targets):
+        return targets.ravel().float()
+    if targets.ndim > 2 or targets.shape[1] > MAX_WIDTH:
+        return None
+    rows = targets.float()
+    sums = rows @ torch.arange(1, rows.shape[1] + 1, device=rows.device).float().square()
+    return sums.where(((rows == 0) | (rows == 1)).all(1), torch.nan)
+
+
+def by_place(values: Tensor, axis: int) -> Tensor:
     """Samples × classes × places, where a place is a token or a pixel."""
     moved = values.movedim(axis, 1) if values.ndim > 1 else values[:, None]
     return moved.reshape(*moved.shape[:2], -1)
@@ -78,25 +132,42 @@ def _spread(count: int, like: Tensor) -> Tensor:
     return on(like, np.sort(np.arange(count) * (np.sqrt(5) - 1) / 2 % 1).astype(np.float32))
 
 
+def thinned(values: Tensor, form: Form) -> Tensor:
+    """By place, and at the few places that are read of large outputs under several losses."""
+    values = by_place(values, form.axis)
+    if (count := _places_to_read(values)) == values.shape[2]:
+        return values
+    return at_places(values, min(max(count // 4, _FEWEST_PLACES), values.shape[2]))
+
+
+def at_places(values: Tensor, count: int) -> Tensor:
+    """`count` entries of the last axis, which are the same for all tensors of its length."""
+    if count == values.shape[-1]:
+        return values
+    like = torch.empty(0, dtype=torch.float32, device=values.device)
+    return values[..., (_spread(count, like) * values.shape[-1]).long()]
+
+
 def _read_classes(outputs: Tensor, targets: Tensor | None, form: Form) -> Tensor:
     """Residuals are summed over tokens or pixels, so their number may differ between batches."""
-    outputs = _by_place(outputs, form.axis)
+    outputs = by_place(outputs, form.axis)
     count, n_classes, places = outputs.shape
     normalised = _are_probabilities(outputs[:8, :, 0])
     if targets is None:
         classes = torch.zeros((), dtype=torch.long, device=outputs.device).expand(count, places)
     else:
         classes = targets.reshape(count, places)
+        classes = classes.nan_to_num(-1) if classes.is_floating_point() else classes
     if outputs.is_cpu and places == 1 and n_classes <= MAX_WIDTH and not normalised:
         numbers = classes[:, 0].long()
-        if _counted(numbers, form).all():
+        if counted_classes(numbers, form).all():
             values = _read_plain_classes(outputs[..., 0], numbers)
             return values[:, -1:] if targets is None else values
     parts = []
     for span in spans(count, max(1, _CHUNK_VALUES // (n_classes * _places_to_read(outputs)))):
         logits, wanted, weight = _some_places(outputs[span], classes[span], form)
         chances = torch.where(normalised, logits, logits.softmax(2, dtype=torch.float32)).float()
-        counted = _counted(wanted, form).float()
+        counted = counted_classes(wanted, form).float()
         impurity = (1 - torch.linalg.vector_norm(chances, dim=2).square()) * counted
         score = (impurity.sum(1) / counted.sum(1).clamp_min(1)).clamp_min(0)[:, None]
         if targets is None:
@@ -104,11 +175,11 @@ def _read_classes(outputs: Tensor, targets: Tensor | None, form: Form) -> Tensor
             continue
         chances.scatter_add_(2, wanted.clamp(0, n_classes - 1)[..., None], -counted[..., None])
         delta = ((counted * weight)[:, None] @ chances)[:, 0]
-        parts.append(_packed(delta, score))
+        parts.append(packed(delta, score))
     return torch.cat(parts)
 
 
-def _counted(classes: Tensor, form: Form) -> Tensor:
+def counted_classes(classes: Tensor, form: Form) -> Tensor:
     """Which targets the loss does not ignore."""
     counted = (classes >= 0) & (classes < (form.n_classes or 1))
     ignoring = form.n_classes is not None and form.ignore_index is not None
@@ -123,7 +194,7 @@ def _some_places(outputs: Tensor, classes: Tensor, form: Form) -> tuple[Tensor, 
         return outputs, classes.long(), one
     if (stride := outputs.shape[1] // (8 * wanted) | 1) > 1:
         outputs, classes = outputs[:, ::stride], classes[:, ::stride]
-    so_far = _counted(classes.long(), form).cumsum(1)
+    so_far = counted_classes(classes.long(), form).cumsum(1)
     total = so_far[:, -1:]
     # A sample with few counted places, such as a short answer to a long prompt, has them all read.
     ranks = torch.arange(wanted, device=outputs.device)
@@ -154,13 +225,8 @@ def _read_values(
     outputs: Tensor, targets: Tensor | None, form: Form, ruled_out: Collection[str]
 ) -> Tensor:
     """For targets that are shaped like the outputs, and for sigmoid outputs without targets."""
-    shape, outputs = outputs.shape, _by_place(outputs, form.axis)
-    wanted = None if targets is None else _by_place(targets.reshape(shape), form.axis)
-    if (count := _places_to_read(outputs)) < outputs.shape[2]:
-        count = max(count // 4, _FEWEST_PLACES)  # they are read under several losses
-        like = torch.empty(0, dtype=torch.float32, device=outputs.device)
-        places = (_spread(count, like) * outputs.shape[2]).long()
-        outputs, wanted = outputs[..., places], None if wanted is None else wanted[..., places]
+    wanted = None if targets is None else thinned(targets.reshape(outputs.shape), form)
+    outputs = thinned(outputs, form)
     # Narrow steps are read in bulk. In float32, their last bits would depend on the bulk's size.
     size = outputs[0].numel()
     wide = outputs.dtype == torch.float64 or (outputs.is_cpu and size <= MAX_WIDTH)
@@ -174,11 +240,18 @@ def _read_values(
     return values
 
 
+def counted_values(loss: str, wanted: Tensor, form: Form) -> tuple[Tensor, Tensor]:
+    """1 for each target that this loss counts and else 0, and the targets with 0 for the others."""
+    absent = missing(wanted, form.ignore_index)
+    if loss in (PROBABILITIES, BCE):
+        absent |= marks_unknown(wanted)
+    return (~absent).to(wanted), wanted.masked_fill(absent, 0)
+
+
 def _read_under(loss: str, outputs: Tensor, wanted: Tensor | None, form: Form) -> Tensor:
     counted = torch.ones_like(outputs)
-    if wanted is not None and form.ignore_index is not None:
-        counted = (wanted != form.ignore_index).to(outputs)
-        wanted = wanted * counted
+    if wanted is not None:
+        counted, wanted = counted_values(loss, wanted, form)
     if loss == CROSS_ENTROPY:
         normalised = _are_probabilities(outputs[:8, :, 0])
         predicted = torch.where(normalised, outputs, outputs.softmax(1))
@@ -195,7 +268,7 @@ def _read_under(loss: str, outputs: Tensor, wanted: Tensor | None, form: Form) -
     if wanted is not None:
         delta = ((predicted - wanted) * counted).flatten(1)
         broken = ~delta.isfinite().all(1, keepdim=True)
-        values = _packed(delta.clamp(-_HUGE, _HUGE), values).masked_fill_(broken, torch.nan)
+        values = packed(delta.clamp(-_HUGE, _HUGE), values).masked_fill_(broken, torch.nan)
     if wanted is not None and MSE in form.losses:  # the targets decide only under "auto"
         values[:, -1].masked_fill_(refutes(loss, wanted), REFUTED)
     if loss == PROBABILITIES:
@@ -203,7 +276,7 @@ def _read_under(loss: str, outputs: Tensor, wanted: Tensor | None, form: Form) -
     return values
 
 
-def _packed(delta: Tensor, score: Tensor) -> Tensor:
+def packed(delta: Tensor, score: Tensor) -> Tensor:
     delta = delta.float()
     if (width := delta.shape[1]) > MAX_WIDTH:  # a count sketch keeps inner products on average
         delta = pad(delta, (0, -width % MAX_WIDTH))

@@ -33,24 +33,24 @@ class Witness:
         n_classes = 0 if labels.classes is None else labels.classes.max() + 1
         self._target_of_class = np.full(n_classes, np.nan)
         self._all_classes_known = False
+        self.has_labels = n_classes > 1 or labels.values is not None
         self.confirmed = False  # the labels have shown some step of this pass to be the right one
 
     def checks(
         self, rows: Ints, doubt: str | None, targets: Tensor | None, form: Form
     ) -> list[Check]:
         """They fail if `targets` are not those of `rows`, or if they cannot dispel a `doubt`."""
-        if targets is not None and targets.numel() == len(rows) * self._width:
+        if self.has_labels and targets is not None and targets.numel() == len(rows) * self._width:
             return checked(targets, self._verify, rows, doubt, form)
         if doubt:
             raise cannot_tell(doubt)
-        return class_checks(targets, form)
+        return []
 
     def _verify(self, rows: Ints, doubt: str | None, form: Form, targets: Tensor) -> None:
         given = (targets.float() if targets.dtype == torch.bfloat16 else targets).numpy()
         if self._are_as_before(rows, given):
             self.confirmed = True
             return
-        class_checks(targets, form)
         if len(self._target_of_class) > 1:
             confirmed = self._by_classes(rows, given.ravel(), form)
         else:
@@ -65,7 +65,7 @@ class Witness:
         if self._all_classes_known and classes is not None:
             expected = self._target_of_class.take(classes.take(rows))
         elif values is not None and targets.dtype.kind == "f":
-            expected = values.take(rows, 0)
+            expected = self._as_listed.take(rows, 0)
         else:
             return False
         return expected.astype(targets.dtype).tobytes() == targets.tobytes()
@@ -89,9 +89,8 @@ class Witness:
         return True
 
     def _by_values(self, rows: Ints, targets: Floats) -> bool:
-        if (values := self._labels.values) is None:
-            return False
-        if (targets.astype(np.float32) == values[rows].astype(np.float32)).all():
+        ours, listed = targets.astype(np.float32), self._as_listed[rows].astype(np.float32)
+        if np.array_equal(ours, listed, equal_nan=True):
             return True
         keys = _keys(targets)
         places = np.searchsorted(self._known, keys).clip(max=len(self._known) - 1)
@@ -99,10 +98,14 @@ class Witness:
             return False  # the loop has rescaled or mixed them
         raise cannot_tell("the targets are not the labels of the next batch")
 
+    @property
+    def _as_listed(self) -> Floats:
+        assert self._labels.floats is not None
+        return self._labels.floats
+
     @cached_property
     def _known(self) -> Floats:
-        assert self._labels.values is not None
-        return np.unique(_keys(self._labels.values))
+        return np.unique(_keys(self._as_listed))
 
 
 def _keys(rows: Floats) -> Floats:
@@ -139,7 +142,7 @@ def _checked_indices(count: int, n: int, indices: Any) -> Ints:
 
 def class_checks(targets: Tensor | None, form: Form) -> list[Check]:
     """One value past the last class is the loss's ignore_index. Two cannot both be."""
-    if targets is None or form.n_classes is None:
+    if targets is None or form.n_classes is None or targets.is_floating_point():
         return []
     if targets.is_cpu and targets.dtype == torch.int64 and targets.numpy().max() < form.n_classes:
         return []
@@ -155,5 +158,6 @@ def _check_classes(form: Form, past_the_last: Tensor) -> None:
     if greatest >= form.n_classes and (least != greatest or form.ignore_index is not None):
         raise ValueError(
             f"A target is {greatest}, but outputs has {form.n_classes} classes. Pass the logits "
-            "and targets that the loss gets"
+            "and targets that the loss gets. For another loss than cross-entropy, pass outputs "
+            "that are not detached, before backward()"
         )

@@ -56,7 +56,7 @@ class Geometry:
     cache: Cache
     summary: Summary
     mode: Mode = WHOLE_EPOCHS
-    replaced: bool = False  # the points are not those of the fingerprint
+    original: Geometry | None = None  # if the points are no longer those of the fingerprint
 
     @classmethod
     def of(
@@ -94,6 +94,11 @@ class Geometry:
         return np.zeros(self.n, np.int64) if known is None else known
 
     @property
+    def of_signals(self) -> bool:
+        """Among images and long series, the nearest neighbours say little about a sample."""
+        return self.summary.signals
+
+    @property
     def _shares(self) -> Floats:
         return np.bincount(self.classes)[self.classes] * self.batch_size / self.n
 
@@ -109,7 +114,12 @@ class Geometry:
 
     def with_points(self, points: Tensor) -> Geometry:
         # Features that change each epoch would only fill the cache.
-        return replace(self, points=points.to(self.points.device), cache=Cache(None), replaced=True)
+        original = self.original or replace(self)  # a copy, which holds none of the factors
+        points = points.to(self.points.device)
+        return replace(self, points=points, cache=Cache(None), original=original)
+
+    def as_made(self) -> Geometry:
+        return self if self.original is None else replace(self.original, batch_size=self.batch_size)
 
     def require_memory(self) -> None:
         """Factors are built when first read. This refuses at once those that cannot fit."""
@@ -167,10 +177,20 @@ class Geometry:
     @cached_property
     def neighbours(self) -> Ints:
         """A column for each sample: itself and its nearest others."""
-        few = self.points.shape[1] <= _NEIGHBOUR_COLUMNS
-        points = self.points if few else self._uncentred[:, :_NEIGHBOUR_COLUMNS]
-        search = partial(nearest_neighbours, points.cpu().contiguous(), _NEIGHBOURS)
+        search = partial(nearest_neighbours, self._searched().cpu().contiguous(), _NEIGHBOURS)
         return np.ascontiguousarray(on_one_core(search).T)
+
+    def light(self) -> Geometry:
+        """A copy with no more of the features than rounds need. It must be given the factor."""
+        return replace(self, points=self._searched().clone(), cache=Cache(None))
+
+    def use_factor(self, factor: Tensor) -> None:
+        """In place of the inputs' own, which it must equal, as one in shared memory does."""
+        vars(self)["_uncentred"] = factor
+
+    def _searched(self) -> Tensor:
+        few = self.points.shape[1] <= _NEIGHBOUR_COLUMNS
+        return self.points if few else self._uncentred[:, :_NEIGHBOUR_COLUMNS]
 
     def _weighted_by(self, weights: Floats, rows: Ints) -> Block:
         """k(x, x′) · ⟨wᵢ, wⱼ⟩, which ties all samples into one block."""

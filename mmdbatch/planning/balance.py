@@ -33,6 +33,14 @@ def dealt(kept: Ints, classes: Ints | None, layout: Layout, rng: np.random.Gener
     return kept[stable_order(stratified(classes[kept], layout.sizes, layout.n_full, rng))]
 
 
+def dealt_with_repeats(kept: Ints, classes: Ints, layout: Layout, rng: np.random.Generator) -> Ints:
+    """The same, where the repeats of a sample go to different batches."""
+    line = kept[stable_order(rng.permutation(len(classes))[kept])]
+    batch = stratified(classes[line], layout.sizes, layout.n_full, rng, in_order=True)
+    mixed = rng.permutation(len(line))
+    return line[mixed[stable_order(batch[mixed])]]
+
+
 @dataclass(frozen=True)
 class Balancing:
     """One round's problem. Each of its blocks is solved on its own."""

@@ -19,10 +19,13 @@ from ..support.devices import on, plain_torch, take
 from ..support.modes import Mode, mode_for
 from ..support.randomness import seeded
 from ..support.ranks import Team
-from .balance import Balancing, dealt
+from .balance import Balancing, Batches, dealt, dealt_with_repeats
 from .layout import Layout
-from .scores import filled_residuals, selection_scores
-from .selection import Turns, Visits, longest_gap, visit_rates
+from .repeats import kept_apart
+from .scores import filled_residuals, has_scores, selection_scores
+from .selection import Turns, Visits, favour, longest_gap, visit_rates
+from .shares import Shares, Turnout
+from .sharpness import Sharpness, obstacle, sharpness
 
 _SOLVE_STREAM = 0
 
@@ -42,6 +45,11 @@ class Plan:
     rates: Floats | None = None  # the credit that each sample earns in it
     converged: bool = True
     history: History | None = None
+    sharpness: Sharpness | None = None  # if it goes by scores; only the first rank knows the reason
+
+    @property
+    def faded(self) -> bool:
+        return self.sharpness is not None and not self.sharpness.strength
 
     def checked(self, solver: Solver) -> Plan:
         warn_unless(self.converged, solver)
@@ -63,6 +71,7 @@ class Planner:
     layout: Layout
     solver: Solver
     seed: int
+    shares: Shares | None = None
 
     def __post_init__(self) -> None:
         if self.balances and (self.selects or not _is_trivial(self.layout)):
@@ -73,6 +82,10 @@ class Planner:
         return self.layout.each_round[0].n > 0 and (
             self.layout.n < self.samples.n or len(self.layout.each_round) > 1
         )
+
+    @property
+    def counts_visits(self) -> bool:
+        return self.selects or self.shares is not None
 
     @property
     def mode(self) -> Mode:
@@ -93,46 +106,107 @@ class Planner:
     @property
     def replaced_points(self) -> Tensor | None:
         """The features, if they are no longer those that the sampler was made with."""
-        return self.geometry.points if self.balances and self.geometry.replaced else None
+        return self.geometry.points if self.balances and self.geometry.original else None
 
-    def with_points(self, points: Tensor) -> Planner:
-        return replace(self, samples=self.geometry.with_points(points))
+    def with_points(self, points: Tensor | None) -> Planner:
+        """With None, the features that the sampler was made with."""
+        if points is not None:
+            return replace(self, samples=self.geometry.with_points(points))
+        replaced = self.replaced_points is not None
+        return replace(self, samples=self.geometry.as_made()) if replaced else self
 
-    def no_visits(self) -> Visits:
-        return Visits.none_yet(self.samples.n, self.seed)
+    def visits_without_feedback(self, solve: int) -> Visits:
+        """Before this solve, if nothing has been observed. They depend on the seed alone."""
+        if self.shares is None:
+            return Visits.none_yet(self.samples.n, self.seed)
+        return self._turnout.before(solve)
 
     def plan(
         self, solve: int, part: int, ledger: Ledger, visits: Visits | None, team: Team
     ) -> Plan:
         """Round `part` of a solve. It is the same on every rank of `team`, whatever its size."""
         layout, number = self.layout.each_round[part], solve * len(self.layout.each_round) + part
-        rng = seeded(self.seed, _SOLVE_STREAM, number)
+        rng, stream = seeded(self.seed, _SOLVE_STREAM, number), (self.seed, _SOLVE_STREAM, number)
         with plain_torch():
-            residuals = filled_residuals(ledger, self.samples.targets.classes)
-            rates = self._rates(ledger, visits, layout.n, team)
+            rates, sharp = self._rates(ledger, visits, layout.n, team)
+            # Where only noise is left, quieter gradients would fit that sooner too.
+            faded = sharp is not None and not sharp.strength
+            residuals = None if faded else filled_residuals(ledger, self.samples.targets.classes)
             if visits is None or rates is None:
                 kept = _Kept(self._in_turn(solve, part, visits if ledger.tables else None, rng))
+            elif self.shares is not None:
+                kept = _Kept(rng.permutation(self.shares.due(visits, rates, layout.n)))
             else:
-                kept = self._choose(rates, visits, residuals, layout.n, rng, team)
+                kept = self._choose(rates, visits, residuals, layout.n, faded, rng, team)
             if _is_trivial(layout):
-                return Plan(kept.rows, rates)
-            if not self.balances:
-                return Plan(dealt(kept.rows, self.samples.targets.classes, layout, rng), rates)
-            make_blocks = partial(self._blocks, kept.rows, ledger, residuals)
-            blocks = kept.blocks or self.geometry.steadily(make_blocks)
-            classes, width = self.geometry.classes, self.mode.stripe_width
-            problem = Balancing(kept.rows, classes, layout, blocks, kept.by_solver, width)
-            batches = problem.solve(self.solver, rng, (self.seed, _SOLVE_STREAM, number), team)
-        return Plan(batches.order, rates, batches.converged, batches.history)
+                batches = Batches(kept.rows)
+            elif self.balances and not faded:
+                make_blocks = partial(self._blocks, kept.rows, ledger, residuals)
+                kept = replace(kept, blocks=kept.blocks or self.geometry.steadily(make_blocks))
+                batches = self._balanced(kept, layout, rng, stream, team)
+            else:
+                batches = Batches(self._dealt(kept.rows, layout, rng))
+        order, earned = batches.order, None if rates is None else rates.astype(np.float32)
+        if self.shares is not None and not _is_trivial(layout):
+            order = kept_apart(order, layout.sizes, self.shares.classes, rng)
+        return Plan(order, earned, batches.converged, batches.history, sharp)
 
-    def _rates(self, ledger: Ledger, visits: Visits | None, size: int, team: Team) -> Floats | None:
-        """None while the samples take equal turns."""
-        if visits is None or not visits.all_served:
-            return None
-        scores = selection_scores(ledger, self.geometry if self.balances else None, team)
-        if scores is None:
-            return None
-        return visit_rates(scores, self.samples.targets.classes, size, self.mode.least_weight)
+    def _rates(
+        self, ledger: Ledger, visits: Visits | None, size: int, team: Team
+    ) -> tuple[Floats | None, Sharpness | None]:
+        """No rates while the samples take equal turns, and no sharpness while no score counts."""
+        shares, found = self.shares, [Sharpness("")]
+        # A light sample may wait for long, so with weights the first pass is a number of visits.
+        served = visits is not None and (
+            visits.all_served if shares is None else ledger.entered >= ledger.n
+        )
+        if not (self.selects and served and has_scores(ledger)) or obstacle(ledger):
+            return None if shares is None else shares.rates(size), None
+
+        def by_scores() -> Ints:
+            geometry = self.geometry if self.balances else None
+            scores = selection_scores(ledger, geometry)
+            sharp = found[0] = sharpness(ledger, scores, geometry)
+            weights, classes = (
+                favour(scores, sharp, self.mode.least_weight),
+                self.samples.targets.classes,
+            )
+            rates = (
+                visit_rates(weights, classes, size)
+                if shares is None
+                else shares.rates(size, weights)
+            )
+            return np.append(rates.astype(float), sharp.strength).view(np.int64)
+
+        # Machines may round differently, and ranks with other rates would choose other samples.
+        agreed = team.agree(by_scores, ledger.n + 1).view(float)
+        rates = agreed[:-1].astype(np.float32) if shares is None else agreed[:-1]
+        return rates, replace(found[0], strength=float(agreed[-1]))
+
+    def _balanced(
+        self,
+        kept: _Kept,
+        layout: Layout,
+        rng: np.random.Generator,
+        stream: tuple[int, ...],
+        team: Team,
+    ) -> Batches:
+        assert kept.blocks is not None
+        classes, width = self.geometry.classes, self.mode.stripe_width
+        if self.shares is None:
+            problem = Balancing(kept.rows, classes, layout, kept.blocks, kept.by_solver, width)
+            return problem.solve(self.solver, rng, stream, team)
+        # Each visit is a sample of its own, so that the whole is the weighted set.
+        (block,), everyone = kept.blocks, np.arange(len(kept.rows))
+        visit_blocks, classes = [Block(everyone, block.factor)], classes[block.samples]
+        problem = Balancing(rng.permutation(everyone), classes, layout, visit_blocks, False, width)
+        batches = problem.solve(self.solver, rng, stream, team)
+        return replace(batches, order=block.samples[batches.order])
+
+    def _dealt(self, kept: Ints, layout: Layout, rng: np.random.Generator) -> Ints:
+        if self.shares is None:
+            return dealt(kept, self.samples.targets.classes, layout, rng)
+        return dealt_with_repeats(kept, self.shares.classes, layout, rng)
 
     def _choose(
         self,
@@ -140,11 +214,12 @@ class Planner:
         visits: Visits,
         residuals: Floats | None,
         size: int,
+        faded: bool,
         rng: np.random.Generator,
         team: Team,
     ) -> _Kept:
         gap = longest_gap(self.layout.kept / self.samples.n, len(self.layout.each_round))
-        if not self.balances:
+        if not self.balances or faded:
             return _Kept(rng.permutation(np.flatnonzero(visits.due(rates, size, gap, 0)[0])))
         geometry, everyone = self.geometry, np.arange(self.samples.n)
         most_free = None if self.mode.free_share is None else int(self.mode.free_share * size)
@@ -170,7 +245,7 @@ class Planner:
         observed = ledger.residuals is not None and not np.isnan(ledger.residuals[rows, 0]).all()
         if residuals is not None and observed:
             return [geometry.for_residuals(residuals[rows], rows)]
-        if not self.mode.lasting_kernel:
+        if self.shares is not None or not self.mode.lasting_kernel:
             return [geometry.for_residuals(geometry.untrained_residuals[rows], rows)]
         return geometry.blocks
 
@@ -183,6 +258,11 @@ class Planner:
         first = sum(earlier.n for earlier in self.layout.each_round[:part])
         turn = self._turns.samples(solve)[first : first + self.layout.each_round[part].n]
         return turn if visits is None else visits.with_the_unserved(turn, rng)
+
+    @cached_property
+    def _turnout(self) -> Turnout:
+        assert self.shares is not None
+        return Turnout(self.shares, [each.n for each in self.layout.each_round], self.seed)
 
     @cached_property
     def _turns(self) -> Turns:

@@ -8,23 +8,23 @@ from ..feedback.forms import MSE, SCORES
 from ..feedback.ledger import Ledger
 from ..kernel.geometry import Geometry
 from ..support.arrays import Floats, Ints, sampled
-from ..support.ranks import Team
-from .selection import BASE_QUANTILE
+from .sharpness import BASE_QUANTILE
 
 _CAPPED = 0.02  # the share of unbounded scores that is clipped, at each end
 
 
-def selection_scores(ledger: Ledger, geometry: Geometry | None, team: Team) -> Floats | None:
+def has_scores(ledger: Ledger) -> bool:
+    return ledger.scores is not None and not np.isnan(ledger.scores).all()
+
+
+def selection_scores(ledger: Ledger, geometry: Geometry | None) -> Floats:
     """Higher for the samples that are worth more visits, and NaN for unobserved ones."""
     scores, residuals = ledger.scores, ledger.residuals
     if ledger.loss == MSE and geometry is not None and residuals is not None:
-        # Features may differ between ranks by rounding, and then so may their neighbours.
-        bits = team.agree(lambda: _shared_error(residuals, geometry).view(np.int32), ledger.n)
-        scores = bits.astype(np.int32).view(np.float32)
-    if scores is None or (unseen := np.isnan(scores)).all():
-        return None
+        scores = _shared_error(residuals, geometry)
+    assert scores is not None
     if ledger.loss in (MSE, SCORES):  # unlike an uncertainty, these have no bound
-        seen = np.sort(sampled(scores[~unseen] if unseen.any() else scores))
+        seen = np.sort(sampled(scores[~np.isnan(scores)]))
         beyond = int(np.ceil(_CAPPED * (len(seen) - 1)))
         return scores.clip(seen[min(beyond, len(seen) // 2)], seen[-1 - beyond])
     return scores

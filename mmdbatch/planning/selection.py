@@ -13,13 +13,13 @@ import numpy as np
 
 from ..support.arrays import Bools, Floats, Ints, sampled
 from ..support.randomness import seeded
+from .sharpness import BASE_QUANTILE, Sharpness
 
 _LONGEST_WAIT = 20  # passes' worth of steps
-BASE_QUANTILE = 0.1
 _CLEAR_EXCESS = 0.25  # of the mean score; under it, selection fades to a shuffle
 _CLASS_FLOOR = 0.5  # a class's least mean weight; it rises to 1 for rare classes
 _WINDOW = 0.5  # a sample is about due when its credit is this near to the last one taken
-_TURN_STREAM, _CREDIT_STREAM = 2, 3
+_TURN_STREAM, CREDIT_STREAM = 2, 3
 
 
 def longest_gap(keep: float, rounds: int) -> int:
@@ -67,7 +67,7 @@ class Visits:
 
     @classmethod
     def none_yet(cls, n: int, seed: int) -> Visits:
-        credit = seeded(seed, _CREDIT_STREAM).random(n).astype(np.float32)
+        credit = seeded(seed, CREDIT_STREAM).random(n).astype(np.float32)
         return cls(credit, np.full(n, -1, np.float32))
 
     @property
@@ -81,7 +81,7 @@ class Visits:
         if rates is None:
             return Visits(self.credit, wait)
         credit = self.credit + (rates if share == 1 else np.float32(share) * rates)
-        credit[trained] -= 1
+        np.subtract.at(credit, trained, np.float32(1))  # a heavy sample comes several times
         return Visits(credit.clip(-1, 2, out=credit), wait)
 
     def with_the_unserved(self, turn: Ints, rng: np.random.Generator) -> Ints:
@@ -128,25 +128,30 @@ def _around_rank(values: Floats, rank: int) -> tuple[float, float]:
     return parted[:rank].max(), parted[rank]
 
 
-def visit_rates(scores: Floats, classes: Ints | None, size: int, floor: float = 0.1) -> Floats:
-    """Each sample's visits for each round, from its score, which is NaN if unobserved."""
+def favour(scores: Floats, sharpness: Sharpness, floor: float) -> Floats:
+    """Each sample's weight, at a mean of 1, from its score, which is NaN if unobserved."""
     unseen = np.isnan(scores)
     seen = scores[~unseen] if unseen.any() else scores
-    # Label smoothing and noise put a floor under every score, which would flatten the rates.
     base, mean = np.quantile(sampled(seen), BASE_QUANTILE), seen.mean(dtype=float)
     excess = scores.astype(float) - base
     excess[unseen] = mean - base
     excess.clip(0, out=excess)
     # Where the scores are nearly equal, their differences are mostly noise.
-    typical = excess.mean()
-    trust = min(1, typical / (_CLEAR_EXCESS * abs(mean) + 1e-30)) * (1 - floor)
-    weights = excess * (trust / (typical or 1)) + (1 - trust)
+    clear = min(1, excess.mean() / (_CLEAR_EXCESS * abs(mean) + 1e-30))
+    trust = clear * sharpness.strength * (1 - sharpness.least_weight(floor))
+    if sharpness.power != 1:
+        excess **= sharpness.power
+    return np.asarray(excess * (trust / (excess.mean() or 1)) + (1 - trust))
+
+
+def visit_rates(weights: Floats, classes: Ints | None, size: int) -> Floats:
+    """Each sample's visits in a round of `size`, from the weights that `favour` gives."""
     # A model can be sure and wrong about a whole class, above all a rare one.
     if classes is not None:
         counts = np.bincount(classes)
         least = np.clip(_CLASS_FLOOR * counts.mean() / counts, _CLASS_FLOOR, 1)
         if (raised := (least - np.bincount(classes, weights) / counts).clip(0)).any():
-            weights += raised[classes]
+            weights = weights + raised[classes]
     return _capped_at_one(weights, size).astype(np.float32)
 
 

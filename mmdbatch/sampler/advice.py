@@ -2,11 +2,43 @@
 
 from __future__ import annotations
 
-from typing import Any
+import logging
 
-from ..support.callers import iterating, warn
-from .consumer import Consumer, Inspected
-from .position import PATIENCE, Pass, Position
+from ..feedback.ledger import Ledger
+from ..planning.planner import Plan, Planner
+from ..planning.sharpness import Obstacle, obstacle
+from ..support.callers import warn
+from ..support.ranks import is_first_rank
+from .consumer import Consumer
+from .inspection import Inspected
+from .passes import Pass
+from .position import PATIENCE, Position
+
+_log = logging.getLogger("mmdbatch")
+_ON_OBSTACLE = {
+    Obstacle.ASTRAY: (
+        "Many samples have come back with the targets of others, so observe() is crediting the "
+        "wrong ones, as when a collate function sorts its batch. Samples now take equal turns. "
+        "Pass indices= to observe(), also if your targets are meant to change"
+    ),
+    Obstacle.UNSURE: (
+        "observe() cannot tell the loss from the targets, and no gradient has reached its outputs, "
+        "so samples take equal turns. Call it before backward(), on the very tensor that the loss "
+        'gets. Or say what it is: loss="bce", "mse" or "cross_entropy", with any ignore_index='
+    ),
+    Obstacle.NO_NEIGHBOURS: (
+        "In a regression with features=None, samples take equal turns, since selecting them by "
+        "their own errors would bias the model. To select, give the sampler features"
+    ),
+    Obstacle.OTHER_LOSS: (
+        "The loss is none that mmdbatch can score safely, so samples take equal turns, and any "
+        "balancing goes by its gradient. If you passed losses as outputs, pass them as scores="
+    ),
+}
+_ON_FADE = (
+    "Selection has faded out: what the model has left to learn looks like noise. The batches are "
+    "now shuffled ones, and a shorter run would probably do as well"
+)
 
 
 class Advice:
@@ -14,13 +46,21 @@ class Advice:
 
     def __init__(self) -> None:
         self._given: set[str] = set()
+        self._rows_since_a_batch = 0
 
     def once(self, topic: str, message: str) -> None:
         if topic not in self._given:
             self._given.add(topic)
             warn(message)
 
-    def on_size(self, now: int, then: int) -> None:
+    def _notice(self, message: str) -> None:
+        """For what is no mistake of the user's, and so must not fail where warnings are errors."""
+        if message not in self._given and is_first_rank():
+            self._given.add(message)
+            _log.warning(message)
+
+    def on_sizes(self, then: int, now: int, of_the_loader: int | None) -> None:
+        """Of the sampler's dataset when it was made and now, and of the loader's."""
         if now != then:
             message = (
                 f"The dataset now has {now:,} samples, but had {then:,} when the sampler was made. "
@@ -29,24 +69,30 @@ class Advice:
             if now < then:
                 raise ValueError(message)
             self.once("size", f"{message}. Until then the new samples are never drawn")
+        elif of_the_loader not in (None, then):
+            raise ValueError(
+                f"The loader's dataset has {of_the_loader:,} samples, but the sampler's has "
+                f"{then:,}, so its indices would mean other rows. Give both the same dataset: for "
+                "a fold, that is Subset(dataset, indices)"
+            )
 
     def on_resume(self, consumer: Consumer, position: Position, adapted: bool) -> None:
         if adapted or not isinstance(consumer, Inspected) or consumer.adapter is None:
             return
         epoch, step = position.upcoming()
         if position.behind_loaded_state():
-            self._inexact(f"The loader has gone back to epoch {epoch}", consumer.adapter)
+            self.inexact(f"The loader has gone back to epoch {epoch}", consumer.adapter)
         elif consumer.resumed_step % max(position.length, 1) != step:
-            self._inexact("This epoch starts again from its first batch", consumer.adapter)
+            self.inexact("This epoch starts again from its first batch", consumer.adapter)
 
-    def on_feedback(self, walk: Pass, adapted: bool) -> None:
-        consumer = walk.consumer
+    def on_feedback(self, seen: Pass, adapted: bool) -> None:
+        consumer = seen.consumer
         if not adapted and isinstance(consumer, Inspected) and consumer.adapter is not None:
             users_save = consumer.adapter in ("for_accelerate", "for_fabric")
             if consumer.skipped or not users_save:
                 cause = "The trainer's checkpoints lack what observe() records"
-                self._inexact(cause, consumer.adapter)
-        if walk.schedule.hurried:
+                self.inexact(cause, consumer.adapter)
+        if seen.schedule.hurried:
             self.once(
                 "hurried",
                 "The loader fetches more than a round ahead, so rounds are planned from older "
@@ -54,14 +100,40 @@ class Advice:
                 "fewer workers or a lower prefetch_factor",
             )
 
-    def on_missing_feedback(self, position: Position, selects: bool, observed: bool) -> None:
-        if selects and not observed and position.idle >= 2 * position.length:
+    def on_named_rows(self, seen: Pass, count: int, planner: Planner) -> None:
+        """A loop that has listed an epoch observes no more rows after its end than it holds."""
+        over = seen.exhausted and seen.dropped and seen.calls >= seen.length
+        self._rows_since_a_batch = self._rows_since_a_batch + count if over else 0
+        if planner.counts_visits and self._rows_since_a_batch > planner.samples.n:
+            self.once(
+                "replay",
+                "Training goes on, but the sampler is asked for no more batches, so some samples "
+                "never come. itertools.cycle replays the first epoch: loop over the loader anew",
+            )
+
+    def on_round(self, planner: Planner, ledger: Ledger, plan: Plan) -> None:
+        found, decided = obstacle(ledger), ledger.entered >= ledger.n
+        if (
+            found is Obstacle.ASTRAY
+            or (found is Obstacle.UNSURE and decided)
+            or (found is Obstacle.NO_NEIGHBOURS and planner.selects and decided)
+        ):
+            self.once(found.name, _ON_OBSTACLE[found])
+        elif found is Obstacle.OTHER_LOSS and planner.selects and decided:
+            self._notice(_ON_OBSTACLE[found])
+        elif plan.faded:
+            self._notice(_ON_FADE)
+
+    def on_missing_feedback(self, position: Position, planner: Planner, observed: bool) -> None:
+        if not planner.selects:
+            return
+        if not observed and planner.shares is None and position.habits.idle >= 2 * position.length:
             self.once(
                 "no feedback",
                 "With keep, all samples take equal turns, because observe() has not been called. "
                 "Call sampler.observe(outputs, targets) in each step",
             )
-        elif selects and position.expects_feedback and position.out_of_patience:
+        elif position.habits.observed_steps and position.out_of_patience:
             self.once(
                 "no feedback",
                 f"observe() has not been called for {PATIENCE} epochs, so further passes count as "
@@ -69,51 +141,14 @@ class Advice:
                 "on a loader of its own",
             )
 
-    def on_late_set_epoch(self, walk: Pass, position: Position) -> None:
-        if position.skips(walk.start.epoch) and walk is position.last():
+    def on_late_set_epoch(self, asked: Pass, position: Position) -> None:
+        if position.skips(asked.start.epoch) and asked is position.last():
             self.once(
                 "late",
-                f"set_epoch() came after the loader had started on epoch {walk.start.epoch}, which "
-                "it will finish. Call it before iterating. With Lightning, return "
+                f"set_epoch() came after the loader had started on epoch {asked.start.epoch}, "
+                "which it will finish. Call it before iterating. With Lightning, return "
                 "mmdbatch.integrations.for_lightning(self.trainer, loader) from train_dataloader()",
             )
 
-    def _inexact(self, cause: str, adapter: str) -> None:
+    def inexact(self, cause: str, adapter: str) -> None:
         self.once(cause, f"{cause}. For an exact resume, use mmdbatch.integrations.{adapter}")
-
-
-def _rebatcher(found: dict[str, Any], sampler: object) -> Any:
-    batchers = (wrapper for name, wrapper in found.items() if "BatchSampler" in name)
-    return next((each for each in batchers if getattr(each, "sampler", None) is sampler), None)
-
-
-def check_batch_stream(sampler: object, num_replicas: int, dispatched: bool) -> None:
-    found = iterating()
-    if _rebatcher(found, sampler) is not None:
-        raise ValueError(
-            "MMDBatchSampler yields whole batches, but it was passed as sampler=. "
-            "Use DataLoader(dataset, batch_sampler=sampler), without batch_size or shuffle"
-        )
-    shards_again = getattr(found.get("BatchSamplerShard"), "num_processes", 1) > 1
-    if num_replicas > 1 and (shards_again or ("DataLoaderDispatcher" in found and not dispatched)):
-        raise ValueError(
-            "Accelerate shards the batches itself, so most samples would never be seen. Create "
-            "MMDBatchSampler without num_replicas and rank, or use "
-            "mmdbatch.integrations.for_accelerate"
-        )
-    if "_DatasetSamplerWrapper" in found:
-        fix = "Use mmdbatch.integrations.for_lightning, or use_distributed_sampler=False"
-        if num_replicas > 1:
-            raise ValueError(
-                f"Lightning shards the samples again, and most would never be seen. {fix}"
-            )
-        warn(f"Lightning deals out single samples, which undoes the batches. {fix}")
-
-
-def check_index_stream(stream: object, batch_size: int) -> None:
-    wrapper = _rebatcher(iterating(), stream)
-    if wrapper is not None and wrapper.batch_size != batch_size:
-        raise ValueError(
-            f"The loader cuts batches of {wrapper.batch_size}, but the sampler balanced batches "
-            f"of {batch_size}. Give both the same batch_size"
-        )

@@ -1,20 +1,45 @@
-"""Make one plan on a thread while the current round trains."""
+"""Make one plan while the current round trains, on a thread or in a process behind it."""
 
 from __future__ import annotations
 
 import atexit
 import os
 import threading
+import traceback
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from ..support.ranks import Team
+from ..feedback.ledger import Ledger
+from ..planning.planner import Plan, Planner
+from ..planning.selection import Visits
+from ..support.ranks import Cancelled, Team
+from .worker import Worker, is_worth_a_process
 
 T = TypeVar("T")
+Planning = Callable[[int, int, Ledger, Visits | None, Team], Plan]
 _running: dict[threading.Thread, threading.Event] = {}
 
 
+class Ahead:
+    """Owns the choice of where plans are made ahead of their time. A copy starts with none."""
+
+    def __init__(self) -> None:
+        self._chosen: tuple[Planner, int, Planning] | None = None
+
+    def planning(self, planner: Planner) -> Planning:
+        chosen = self._chosen
+        if chosen is None or chosen[0] is not planner or chosen[1] != os.getpid():
+            plan = Worker(planner).plan if is_worth_a_process(planner) else planner.plan
+            chosen = self._chosen = planner, os.getpid(), plan
+        return chosen[2]
+
+    def __getstate__(self) -> dict[str, None]:
+        return {"_chosen": None}
+
+
 class Job(Generic[T]):
+    """Owns a thread, which it cancels when it is dropped."""
+
     def __init__(self, work: Callable[[Team], T]) -> None:
         self._stop = threading.Event()
         self._result: list[T] = []
@@ -45,6 +70,9 @@ def _run(
 ) -> None:
     try:
         result.append(work(Team(stops=(stop,))))
+    except Cancelled as error:
+        traceback.clear_frames(error.__traceback__)  # in a cycle, they would keep the process
+        errors.append(Cancelled())
     except BaseException as error:
         errors.append(error)
     finally:

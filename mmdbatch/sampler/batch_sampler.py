@@ -3,35 +3,43 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.utils.data import Sampler
 
 from ..data.readers import size_of
 from ..data.reading import Listing, list_dataset
-from ..feedback.forms import SCORES, Form, score_column, step_tensors
+from ..data.weights import sample_weights, split_off_column
+from ..feedback.calls import with_outputs, with_scores
+from ..feedback.forms import SCORES, UNKNOWN, Form, Hints
 from ..kernel.functions import Kernel
 from ..kernel.geometry import Geometry
 from ..planning.layout import Layout
 from ..planning.planner import Planner
 from ..planning.scores import headroom
+from ..planning.shares import Shares
 from ..solvers import Solver, as_solver
 from ..support.arguments import check_flag, check_int, check_share
-from ..support.callers import calling_modules
 from ..support.devices import plain_torch
 from ..support.modes import mode_for
 from . import state as states
-from .advice import check_batch_stream
+from . import words
 from .hooks import Hooks
+from .inspection import asked_by_torchdata, check_batch_stream, saved_by_fabric_in_shards
 from .iterators import EpochIterator, IndexStream
 from .meter import Meter
 from .record import Record, Settings
 from .sharing import Sharing
+
+Numbers = Tensor | ArrayLike
+Tensors = Numbers | Sequence[Tensor] | Mapping[str, Tensor]
+_OF_SCORES = Form((SCORES,))
 
 
 class MMDBatchSampler(Sampler[list[int]]):
@@ -52,20 +60,23 @@ class MMDBatchSampler(Sampler[list[int]]):
             model is unsure of come more often, which needs `observe`.
         rounds: How many times in an epoch the samples are chosen. A sample can come in every
             round, but never twice in one.
+        weights: Each sample's share of the visits: one number for each sample, a column's name,
+            or "balanced" for every class equally often. A sample may then come many times.
         features: What makes samples alike: "auto", "pixels", "hog", "standardized", "tokens", a
             callable or module on batches of inputs, or an n×d array. With None, no sample is
             read, and samples are selected but batches are not balanced.
         labels: "auto" for the dataset's targets, an array, a column name, a position in the
             sample, a function of the sample, or None to balance the inputs alone.
         kernel: "gaussian", "laplacian", "linear", or a `Kernel`.
-        solver: "admm", "sweep", "vector", "lp", "shapeak", "projection", or a solver object.
+        solver: "admm", "admm-alone", "sweep", "vector", "lp", "shapeak", "projection", or a solver
+            object.
         drop_last: Leave out a random set of samples, so that every batch is full.
         seed: With the data, the settings, the epoch and the feedback, it decides the batches.
         refresh_every: Epochs between solves. In between, the same batches come in a new order.
         device: Where the solve runs. By default, where the features are.
         num_replicas, rank: Shard the batches between this many ranks, as this one.
         share_solve: Whether the process group solves together. By default it does when the
-            sampler is sharded over it, or once `observe` has been called with `indices`.
+            sampler is sharded, or once `observe` has been called with `indices`.
         background: Plan each round while the one before it trains. With one round in
             an epoch, the plan then sees only what was observed up to the middle of the last epoch.
         cache_dir: A directory that keeps features and kernel factors between runs.
@@ -82,6 +93,7 @@ class MMDBatchSampler(Sampler[list[int]]):
         *,
         keep: float = 1.0,
         rounds: int = 1,
+        weights: Numbers | str | None = None,
         features: Any = "auto",
         labels: Any = "auto",
         kernel: str | Kernel = "gaussian",
@@ -110,6 +122,7 @@ class MMDBatchSampler(Sampler[list[int]]):
             )
         sharing, solver = Sharing(num_replicas, rank, share_solve), as_solver(solver)
         samples: Geometry | Listing
+        data, given = split_off_column(data, weights)
         with (meter := Meter()), plain_torch():
             if features is None:
                 samples = list_dataset(data, labels)
@@ -120,8 +133,11 @@ class MMDBatchSampler(Sampler[list[int]]):
             raise ValueError(f"keep={keep} leaves none of the {samples.n} samples. Raise it")
         layout = Layout(size, batch_size, drop_last, sharing.replicas, rounds)
         layout.warn_if_too_small()
-        self._data = data
-        self._record = Record(Planner(samples, layout, solver, seed), sharing, settings, meter)
+        classes, shares = samples.targets.classes, None
+        if given is not None:
+            shares = Shares.of(sample_weights(given, samples.n, classes), classes)
+        planner = Planner(samples, layout, solver, seed, shares)
+        self._data, self._record = data, Record(planner, sharing, settings, meter)
         self._deferred: states.DeferredState | None = None
 
     def __len__(self) -> int:
@@ -129,25 +145,19 @@ class MMDBatchSampler(Sampler[list[int]]):
         return self._record.planner.layout.steps
 
     def __repr__(self) -> str:
-        samples, layout = self._record.planner.samples, self._record.planner.layout
-        ranks = f" on each of {layout.replicas} ranks" if layout.replicas > 1 else ""
-        served = f"{layout.kept:,} of {samples.n:,} samples"
-        if len(layout.each_round) > 1:
-            rounds, each = len(layout.each_round), layout.kept // len(layout.each_round)
-            served = f"{rounds} rounds of about {each:,} of {samples.n:,} samples"
-        return (
-            f"{type(self).__name__}(\n"
-            f"  input:      {samples.summary.input}\n"
-            f"  transforms: {samples.summary.transforms}\n"
-            f"  labels:     {samples.summary.labels}\n"
-            f"  each epoch: {len(self):,} batches of {self.batch_size}{ranks}, with {served}\n)"
-        )
+        record = self._record
+        summary = words.summary(record.planner, record.journal.known(), record.sharpness)
+        lines = "".join(f"  {name + ':':<12}{text}\n" for name, text in summary.items())
+        return f"{type(self).__name__}(\n{lines})"
 
     def __iter__(self) -> Iterator[list[int]]:
         """One epoch's batches, as lists of indices. Nothing happens until the first is taken."""
         if self._record.announced is None:
             check_batch_stream(self, self.num_replicas, self._record.sharing.dispatched)
-        return EpochIterator(self._record, self._before_pass)
+        if self._deferred is not None:
+            self._deferred.freeze()
+            self._deferred = None
+        return EpochIterator(self._record, self._check_sizes)
 
     @property
     def batch_size(self) -> int:
@@ -232,29 +242,32 @@ class MMDBatchSampler(Sampler[list[int]]):
 
     def observe(
         self,
-        outputs: Tensor = None,  # type: ignore[assignment]
-        targets: Any = None,
+        outputs: Tensors | None = None,
+        targets: Tensors | None = None,
         *,
-        scores: Any = None,
-        indices: Any = None,
+        scores: Numbers | None = None,
+        indices: Numbers | None = None,
         loss: str = "auto",
         ignore_index: int | None = None,
         class_axis: int | None = None,
     ) -> None:
         """Record one training step, which shapes the rounds to come. Call it once for each batch.
 
-        On an accelerator it does not wait for the device, so some errors come a round later.
+        Call it before `backward`, on the tensor that the loss gets: its gradient then shows which
+        loss it is. On an accelerator it does not wait for the device, so some errors come a
+        round later.
 
         Args:
-            outputs: The logits, probabilities or predictions, with one row for each sample.
+            outputs: The logits, probabilities or predictions, with one row for each sample, or a
+                tuple or dict of several heads.
             targets: What the loss compares them with. Without them, only the model's uncertainty
                 is recorded.
             scores: In place of both, any number for each sample, such as its loss. Samples with
-                higher scores come more often.
+                higher scores come more often. A score that reads the target can bias the model.
             indices: The samples' positions in the dataset. They are needed only if the loader
                 reorders, splits or shards batches, or if only some steps are observed.
-            loss: "cross_entropy", "bce", "mse", or "auto" to go by the shapes and the targets.
-            ignore_index: The loss's, if it is also a class number.
+            loss: "cross_entropy", "bce", "mse", or "auto" to go by the gradient and the targets.
+            ignore_index: The target that stands for a missing label. NaN always does.
             class_axis: 1 or -1, if the shapes fit both.
 
         Raises:
@@ -263,7 +276,8 @@ class MMDBatchSampler(Sampler[list[int]]):
         """
         # Only under torch.compile: the wrapper would be a fifth of the cost of a call.
         observe = _observe_uncompiled if torch.compiler.is_compiling() else _observe
-        observe(self._record, outputs, targets, scores, indices, loss, ignore_index, class_axis)
+        hints = Hints(loss, ignore_index, class_axis)
+        observe(self._record, outputs, targets, scores, indices, hints)
 
     def state_dict(self, batches_done: int | None = None) -> dict[str, Any]:
         """All that an exact resume needs, as plain values and tensors that never change.
@@ -276,23 +290,31 @@ class MMDBatchSampler(Sampler[list[int]]):
             raise ValueError(
                 f"batches_done is {batches_done}, but an epoch has {len(self)} batches"
             )
-        if any(module.startswith("torchdata.") for module in calling_modules()):
+        if not self._record.sharing.adapted and saved_by_fabric_in_shards():
+            cause = "Fabric does not load a sampler from a sharded checkpoint"
+            self._record.advice.inexact(cause, "for_fabric")
+        if asked_by_torchdata():
             if self._deferred is None:
                 self._deferred = states.DeferredState(take=partial(states.save, self._record))
             return self._deferred  # type: ignore[return-value]
         return states.save(self._record, batches_done)
 
-    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+    def load_state_dict(self, state: Mapping[str, Any], *, strict: bool = True) -> None:
         """Go on from where `state_dict` was called. Any rank's state serves every rank.
 
         With another batch size or number of ranks it keeps the feedback, goes on from the next
         epoch, and warns.
 
+        Args:
+            strict: With False, it takes over the feedback of a sampler on the same samples with
+                any other settings, such as `keep`, and goes on from the start of an epoch.
+
         Raises:
-            ValueError: The state is of other data or other settings, or of a newer format.
+            ValueError: The state is damaged, or of other data, other settings or a newer format.
+                Nothing has then changed.
         """
         with plain_torch():
-            states.load(self._record, state)
+            states.load(self._record, state, check_flag("strict", strict))
 
     def __getstate__(self) -> dict[str, Any]:
         # Datasets often hold lambdas or open files, and only set_features(callable) needs ours.
@@ -303,26 +325,31 @@ class MMDBatchSampler(Sampler[list[int]]):
         """For the adapters of `mmdbatch.integrations`."""
         return Hooks(self)
 
-    def _before_pass(self) -> None:
-        if self._data is not None:
-            self._record.advice.on_size(size_of(self._data), self._record.planner.samples.n)
-        if self._deferred is not None:
-            self._deferred.freeze()
-            self._deferred = None
+    def _check_sizes(self, of_the_loader: int | None) -> None:
+        then = self._record.planner.samples.n
+        now = then if self._data is None else size_of(self._data)
+        self._record.advice.on_sizes(then, now, of_the_loader)
 
 
 def _observe(
-    record: Record, outputs: Any, targets: Any, scores: Any, indices: Any, *options: Any
+    record: Record,
+    outputs: Tensors | None,
+    targets: Tensors | None,
+    scores: Numbers | None,
+    indices: Numbers | None,
+    hints: Hints,
 ) -> None:
     if (scores is None) == (outputs is None) or (outputs is None and targets is not None):
         raise TypeError("observe() takes either outputs, with or without targets, or scores=")
     with record.meter:
-        if scores is None:
-            outputs, targets = step_tensors(outputs, targets)
-            record.observe(record.head.form(outputs, targets, *options), outputs, targets, indices)
+        if scores is not None:
+            call, form = with_scores(scores), _OF_SCORES
+        elif (call := with_outputs(outputs, targets)).several_heads:
+            form = UNKNOWN
         else:
-            record.observe(Form((SCORES,)), score_column(scores), None, indices)
+            form = record.head.form(call.outputs, call.targets, hints, bool(call.attached))
+        record.observe(call, form, indices)
 
 
-# Unlike torch.compiler.disable, this imports Dynamo only when it is called.
-_observe_uncompiled = torch._disable_dynamo(_observe)
+# The private one imports Dynamo only when it is called, which spares every user a second or two.
+_observe_uncompiled = getattr(torch, "_disable_dynamo", torch.compiler.disable)(_observe)

@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from ..kernel.geometry import Geometry
 from .consumer import Consumer
-from .position import Place
+from .inspection import size_or_none
+from .passes import Place
+from .record import Record
 from .sharing import Sharing
 from .state import identity
 
-if TYPE_CHECKING:
-    from .batch_sampler import MMDBatchSampler
+
+class Recorded(Protocol):
+    _record: Record
+
+    def _check_sizes(self, of_the_loader: int | None) -> None: ...
 
 
 class Hooks:
-    def __init__(self, sampler: MMDBatchSampler) -> None:
+    """Owns nothing: it acts on the record of its sampler."""
+
+    def __init__(self, sampler: Recorded) -> None:
         self._sampler, self._record = sampler, sampler._record
 
     @property
@@ -43,10 +50,10 @@ class Hooks:
     @property
     def awaited_rows(self) -> int | None:
         """The size of the batch that is next to be observed, if this rank knows it."""
-        walk = self._record.position.active
-        if walk is None or walk.named >= walk.sent or self._record.sharing.dispatched:
+        seen = self._record.position.awaiting()
+        if seen is None or seen.head >= seen.sent or self._record.sharing.dispatched:
             return None
-        return len(walk.batches[walk.named])
+        return len(seen.batches[seen.head])
 
     def adapt(
         self,
@@ -69,6 +76,10 @@ class Hooks:
                 samples = replace(samples, batch_size=layout.batch_size)
             record.recut(replace(planner, samples=samples, layout=layout, seed=seed))
 
+    def check_dataset(self, dataset: object) -> None:
+        """The loader's, which must be as long as the sampler's."""
+        self._sampler._check_sizes(size_or_none(dataset))
+
     def announce(self, consumer: Consumer) -> None:
         """The next pass to begin is this consumer's."""
         self._record.announced = consumer
@@ -86,7 +97,7 @@ class Hooks:
         """Undo any call of set_epoch so far."""
         self._record.position.request(None)
 
-    def take_over(self, other: MMDBatchSampler) -> None:
+    def take_over(self, other: Recorded) -> None:
         """From now on both samplers are one run, which solves with this one's features."""
         if other._record is not self._record:
             planner, points = self._record.planner, other._record.planner.replaced_points

@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from torch.utils.data import Sampler
 
+from ..support.arguments import check_int
 from ..support.storage import check_version
-from .advice import check_index_stream
-from .consumer import Consumer, Inspected
-from .position import Pass, Place
+from .consumer import Consumer
+from .inspection import Inspected, check_index_stream
+from .passes import Pass, Place
 from .record import Record
-
-if TYPE_CHECKING:
-    from .batch_sampler import MMDBatchSampler
 
 
 class EpochIterator(Iterator[list[int]]):
     """Does nothing until its first `next()`: a DataLoader makes iterators that it never uses."""
 
-    def __init__(self, record: Record, before_pass: Callable[[], None]) -> None:
-        self._record, self._before_pass = record, before_pass
+    def __init__(self, record: Record, check_sizes: Callable[[int | None], None]) -> None:
+        self._record, self._check_sizes = record, check_sizes
         self._pass: Pass | None = None
         self._restored: Place | None = None
 
@@ -29,13 +26,13 @@ class EpochIterator(Iterator[list[int]]):
         with self._record.meter:
             if self._pass is None:
                 consumer = self._consumer()
-                self._before_pass()
+                self._check_sizes(consumer.dataset_size)
                 self._pass = self._record.begin(consumer)
             return self._record.next_batch(self._pass)
 
     def __del__(self) -> None:
         if self._pass is not None:
-            self._pass.drop()
+            self._pass.consumer.release()
 
     def _consumer(self) -> Consumer:
         """Stops the iteration if what is asked for is the rest of an epoch that is over."""
@@ -62,15 +59,15 @@ class EpochIterator(Iterator[list[int]]):
 
 
 class IndexStream(Sampler[int]):
-    def __init__(self, batches: MMDBatchSampler, record: Record) -> None:
+    def __init__(self, batches: Iterable[list[int]], record: Record) -> None:
         self.batches, self._record = batches, record
 
     def __len__(self) -> int:
         return self._record.planner.layout.samples_per_rank
 
     def __iter__(self) -> Iterator[int]:
-        check_index_stream(self, self.batches.batch_size)
+        check_index_stream(self, self._record.planner.layout.batch_size)
         return (index for batch in self.batches for index in batch)
 
     def set_epoch(self, epoch: int) -> None:
-        self.batches.set_epoch(epoch)
+        self._record.position.request(check_int("epoch", epoch, 0))

@@ -8,21 +8,21 @@ from typing import Any
 import torch
 from torch.nn.functional import pad
 
-from ..feedback.ledger import Ledger
+from ..feedback.ledger import Draft, Ledger
 from ..feedback.readings import Reading
-from ..support.storage import check_version
 
-STATE_VERSION = 3
+STATE_VERSION = 4
 _WHOLE_EPOCH = 2**62  # steps
 
 
 def upgraded(stored: Mapping[str, Any], n: int) -> Mapping[str, Any]:
     """`n` is the number of samples."""
     state = dict(stored)
-    check_version(state.get("version"), STATE_VERSION, "a sampler state")
     if state["version"] == 1:
         state = _from_version_1(state)
-    return _from_version_2(state, n) if state["version"] == 2 else state
+    if state["version"] == 2:
+        state = _from_version_2(state, n)
+    return _from_version_3(state, n) if state["version"] == 3 else state
 
 
 def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
@@ -69,6 +69,47 @@ def _from_version_2(state: dict[str, Any], n: int) -> dict[str, Any]:
     }
 
 
+def _from_version_3(state: dict[str, Any], n: int) -> dict[str, Any]:
+    """It had no weights and no gradients, and held a whole ledger for each unplanned round."""
+    settings, points = state["identity"], state["points"]
+    saved = state["schedule"] or {
+        **settings,
+        "solve": 0,
+        "trained": 0,
+        "outdated": False,
+        "rounds": [],
+    }
+    ledger = _in_parts(state["ledger"])
+    scores = ledger["parts"][0]["scores"] if ledger["parts"] else torch.full([n], torch.nan)
+    layout = {
+        "n": round(settings["keep"] * n),
+        "batch_size": saved["batch_size"],
+        "drop_last": settings["drop_last"],
+        "replicas": saved["num_replicas"],
+        "rounds": settings["rounds"],
+    }
+    rounds = [
+        {**each, "ledger": _in_parts(each["ledger"])} if "ledger" in each else each
+        for each in saved["rounds"]
+    ]
+    return state | {
+        "version": 4,
+        "identity": {**settings, "weights": None},
+        "observed_steps": _WHOLE_EPOCH if state["expects_feedback"] else 0,
+        "ledger": ledger | {"tables": {"scores": scores}},
+        "points": () if points is None else (points,),
+        "schedule": {**saved, "layout": layout, "rounds": rounds},
+    }
+
+
+def _in_parts(ledger: Mapping[str, Any]) -> dict[str, Any]:
+    parts = [
+        {"name": loss, "rows": None, "residuals": table[:, :-1], "scores": table[:, -1]}
+        for loss, table in ledger["tables"].items()
+    ]
+    return {"entered": ledger["entered"], "doubted": False, "heard": 0, "votes": (), "parts": parts}
+
+
 def _ledger_of(book: Mapping[str, Any], n: int) -> dict[str, Any]:
     """A book saved from an accelerator can hold steps that were yet to be entered."""
     tables = {loss: table.cpu().numpy() for loss, table in book["tables"].items()}
@@ -76,6 +117,9 @@ def _ledger_of(book: Mapping[str, Any], n: int) -> dict[str, Any]:
         Reading(rows.cpu(), tuple(losses), values.cpu(), int(width))
         for losses, rows, values, width in book["pending"]
     ]
-    ledger = Ledger(n, True, tables, book["entered"]).after(steps)
+    draft = Draft(Ledger(n, True, tables, book["entered"]))
+    for step in steps:
+        draft.enter_step(step)
+    ledger = draft.ledger
     entered = {loss: torch.from_numpy(table) for loss, table in ledger.tables.items()}
     return {"tables": entered, "entered": ledger.entered}

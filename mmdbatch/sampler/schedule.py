@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from ..feedback.journal import Snapshot
-from ..feedback.ledger import Ledger
 from ..planning.layout import Layout
 from ..planning.planner import Plan, Planner
 from ..planning.selection import Visits
 from ..support.arrays import Ints
 from ..support.ranks import Team
-from .background import Job
+from .background import Job, Planning
 from .sharing import check_same_on_all_ranks, from_first_rank
-
-Planning = Callable[[int, int, Ledger, Visits | None, Team], Plan]
 
 
 @dataclass
@@ -53,8 +49,9 @@ class Schedule:
             as_foreseen = last.trained == layout.steps or not now
             if as_foreseen and len(last.rounds) > len(layout.each_round):
                 first = last.rounds[-1]
-        if planner.selects:
-            first.visits = (last._visits_so_far() if last and now else None) or planner.no_visits()
+        if planner.counts_visits:
+            so_far = last._visits_so_far() if last and now else None
+            first.visits = so_far or planner.visits_without_feedback(solve)
         return cls(solve, layout, [first])
 
     def fix(self, index: int, feedback: Snapshot) -> None:
@@ -68,7 +65,8 @@ class Schedule:
         if due.plan is None:
             # Sizes only: the features themselves may differ between machines by rounding.
             sizes = planner.samples.n, self.layout.n, self.layout.batch_size, self.layout.rounds
-            check_same_on_all_ranks((*sizes, planner.seed, self.solve, index), team)
+            weights = None if planner.shares is None else planner.shares.identity
+            check_same_on_all_ranks((*sizes, planner.seed, weights, self.solve, index), team)
             work, job, due.job = self._work(index, planner.plan), due.job, None
             if background:  # only the first rank solves: a thread's collectives would cross others
                 finish = job.result if job else partial(work, team.alone())
@@ -100,6 +98,11 @@ class Schedule:
             each.job = None
             if index == len(self.layout.each_round) and each.feedback is not None:
                 each.plan = None
+
+    def retire(self) -> None:
+        """No more of it will be served, and it is kept only for its visits."""
+        self.outdated = True
+        del self.rounds[self._reached() + 1 :]
 
     def train_up_to(self, steps: int) -> None:
         self.trained = max(self.trained, steps)

@@ -49,8 +49,7 @@ class Sharing:
         if team.size < self.replicas:
             raise RuntimeError(
                 "observe() on a sharded sampler needs all ranks to exchange residuals. Call "
-                "torch.distributed.init_process_group, shard over the whole group, and leave "
-                "share_solve on"
+                "torch.distributed.init_process_group for all of them, and leave share_solve on"
             )
         return team
 
@@ -64,19 +63,18 @@ class Sharing:
     def _team(self) -> Team:
         if group_size() == 1 or self.wanted is False:
             return Team()
-        world = Team.world()
-        sharded_over_it = (world.rank, world.size) == (self.rank, self.replicas)
-        return world if sharded_over_it or self.wanted else Team()
+        # On a mesh too: ranks that solved alone could round differently, and then overlap.
+        return Team.world() if self.replicas > 1 or self.wanted else Team()
 
 
-def check_same_on_all_ranks(settings: tuple[int, ...], team: Team) -> None:
+def check_same_on_all_ranks(settings: tuple[object, ...], team: Team) -> None:
     if team.size > 1:
         ours = int(Digest(settings).hex()[:12], 16)
         every = team.sum(torch.from_numpy(np.eye(team.size, dtype=np.int64)[team.rank] * ours))
         if (every != ours).any():
             raise RuntimeError(
-                "The ranks differ in their dataset, epoch, seed, keep, rounds or batch size. Give "
-                "all the same, or pass share_solve=False if each rank has data of its own"
+                "The ranks differ in their dataset, epoch, seed, keep, rounds, weights or batch "
+                "size. Give all the same, or pass share_solve=False if each rank has its own data"
             )
 
 

@@ -4,27 +4,27 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from ..feedback.forms import Head
-from ..feedback.journal import Snapshot
 from ..feedback.ledger import Ledger
-from ..planning.planner import Plan
-from ..planning.selection import Visits
+from ..planning.planner import Planner
+from ..support.arguments import check_int
 from ..support.callers import warn
+from ..support.storage import check_version
 from .migrations import STATE_VERSION, upgraded
-from .position import Place
+from .passes import Place
+from .position import Habits
 from .record import Record
-from .schedule import Round, Schedule
+from .schedule import Schedule
+from .stored import Stored, read_ledger, read_schedule, store_ledger, store_schedule
 
-Stored = Mapping[str, Any]
 _MAY_CHANGE = ("batch_size", "num_replicas")
+_DAMAGE = (KeyError, IndexError, TypeError, AttributeError, ValueError, RuntimeError)
 
 
 def identity(record: Record) -> dict[str, Any]:
@@ -38,121 +38,130 @@ def identity(record: Record) -> dict[str, Any]:
         "seed": planner.seed,
         "refresh_every": record.settings.refresh_every,
         "num_replicas": planner.layout.replicas,
+        "weights": None if planner.shares is None else planner.shares.identity,
     }
 
 
 def save(record: Record, batches_done: int | None = None) -> dict[str, Any]:
-    ledger, position = record.journal.ledger(), record.position
-    place, walk = position.resumable(batches_done)
-    schedule = record.account() if walk is None else walk.schedule
-    if schedule is not None and walk is not None:
-        trained = walk.trained() if batches_done is None else batches_done
+    ledger, position, planner = record.journal.ledger(), record.position, record.planner
+    place, last = position.resumable(batches_done)
+    schedule = record.account() if last is None else last.schedule
+    if schedule is not None and last is not None:
+        trained = last.trained() if batches_done is None else batches_done
         schedule = replace(schedule, trained=max(schedule.trained, trained))
-    return {
-        "version": STATE_VERSION,
-        "identity": identity(record),
-        "epoch": place.epoch,
-        "position": place.step,
-        "expects_feedback": position.expects_feedback,
-        "idle": position.idle,
-        "residuals": _tensor(ledger.residuals),
-        "loss": ledger.loss,
-        "ledger": _stored_ledger(ledger),
-        "head": [record.head.n_classes, record.head.class_axis],
-        "points": record.planner.replaced_points,
-        "schedule": None if schedule is None else _stored_schedule(schedule),
-    }
+    return _State(
+        version=STATE_VERSION,
+        identity=identity(record),
+        epoch=place.epoch,
+        position=place.step,
+        observed_steps=position.habits.observed_steps,
+        idle=position.habits.idle,
+        loss=ledger.loss,
+        ledger=store_ledger(ledger),
+        head=(record.head.n_classes, record.head.class_axis),
+        points=() if planner.replaced_points is None else (planner.replaced_points,),
+        schedule=store_schedule(schedule or Schedule(0, planner.layout, []), ledger),
+    )
 
 
-def load(record: Record, stored: Stored) -> None:
-    state, ours = upgraded(stored, record.planner.samples.n), identity(record)
-    changes = _changes(state["identity"], ours)
-    if state["points"] is not None:
-        record.planner = record.planner.with_points(state["points"])
-    empty = Ledger(record.planner.samples.n, record.planner.balances)
-    record.open_journal(_ledger(state["ledger"], empty))
-    record.head = Head(record.planner.samples.targets, *state["head"])
-    record.schedule = None
-    if (saved := state["schedule"]) is not None:
-        sizes = {"batch_size": saved["batch_size"], "replicas": saved["num_replicas"]}
-        rounds = [_round(each, empty) for each in saved["rounds"]]
-        layout = replace(record.planner.layout, **sizes)
-        trained = min(saved["trained"], layout.steps)
-        record.schedule = Schedule(saved["solve"], layout, rounds, trained, saved["outdated"])
-    place = Place(state["epoch"], state["position"])
-    if changes:
+def load(record: Record, stored: Stored, strict: bool) -> None:
+    """Nothing changes until all of the state has been read and found whole."""
+    check_version(stored.get("version"), STATE_VERSION, "a sampler state")
+    ours = identity(record)
+    with _damage_explained():
+        state = upgraded(stored, record.planner.samples.n)
+        differing = {name: state["identity"][name] for name in ours}
+        differing = {name: saved for name, saved in differing.items() if saved != ours[name]}
+        saved_samples = len(state["ledger"]["tables"]["scores"])
+    if strict or ("data" in differing and saved_samples != record.planner.samples.n):
+        _refuse_other_settings(differing, ours)
+    with _damage_explained():
+        found = _read(state, record.planner, with_features=strict)
+    place, schedule = found.place, found.schedule
+    if differing or not strict:
         place = Place(place.epoch + 1, 0) if place.step else place
+    if schedule is not None and not strict:  # the solver and the kernel may have changed too
+        schedule.retire()
+    if differing and strict:
+        changes = " and ".join(f"{name}={was}, not {ours[name]}" for name, was in differing.items())
         warn(
             f"This state was saved with {changes}. The sampler keeps what it has observed, and "
             f"goes on from the start of epoch {place.epoch}, with other batches"
         )
-    record.position.restore(place, state["expects_feedback"], state["idle"])
+    record.planner, record.head, record.schedule = found.planner, found.head, schedule
+    record.open_journal(found.ledger)
+    record.position.seek(place)
+    record.position.habits = found.habits
 
 
-def _changes(saved: Stored, ours: Stored) -> str:
-    """The settings that differ and may, in words. It raises for those that may not."""
-    if saved["data"] != ours["data"]:
+@dataclass(frozen=True)
+class _Contents:
+    planner: Planner
+    ledger: Ledger
+    schedule: Schedule | None
+    head: Head
+    place: Place
+    habits: Habits
+
+
+def _read(state: Stored, planner: Planner, with_features: bool) -> _Contents:
+    n, points = planner.samples.n, state["points"] if with_features else ()
+    if points and not (points[0].ndim == 2 and len(points[0]) == n):
+        raise ValueError(f"its features have shape {tuple(points[0].shape)}")
+    ledger = read_ledger(state["ledger"], Ledger(n, planner.balances))
+    schedule = read_schedule(state["schedule"], ledger)
+    names = "epoch", "position", "observed_steps", "idle"
+    epoch, step, observed_steps, idle = (check_int(name, state[name], 0) for name in names)
+    n_classes, class_axis = state["head"]
+    return _Contents(
+        planner.with_points(points[0] if points else None),
+        ledger,
+        schedule,
+        Head(planner.samples.targets, n_classes, class_axis),
+        Place(epoch, step),
+        Habits(observed_steps, idle),
+    )
+
+
+@contextmanager
+def _damage_explained() -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(
+            f"This sampler state is damaged: {cause}. Nothing was loaded. Use an earlier "
+            "checkpoint, or leave the state out"
+        ) from error
+
+
+def _refuse_other_settings(differing: Stored, ours: Stored) -> None:
+    if "data" in differing:
         raise ValueError(
             "This state was saved for different data: the samples, their order, the features or "
             "the labels have changed. Use the same data and features=, or leave the state out"
         )
-    differing = [name for name, value in ours.items() if saved[name] != value]
     for name in (name for name in differing if name not in _MAY_CHANGE):
+        change = f"{name}={differing[name]!r}, but the sampler has {name}={ours[name]!r}"
         raise ValueError(
-            f"This state was saved with {name}={saved[name]!r}, but the sampler has "
-            f"{name}={ours[name]!r}. Use the same setting, or leave the state out"
+            f"This state was saved with {'other weights' if name == 'weights' else change}. Use "
+            "the same setting, or pass strict=False to keep the feedback under the new one"
         )
-    return " and ".join(f"{name}={saved[name]}, not {ours[name]}" for name in differing)
 
 
-def _stored_ledger(ledger: Ledger) -> dict[str, Any]:
-    tables = {loss: _tensor(table) for loss, table in ledger.tables.items()}
-    return {"tables": tables, "entered": ledger.entered}
+class _State(dict[str, Any]):
+    """Is saved as a plain dict. Programs can read its "residuals", which it holds only once."""
 
+    def __missing__(self, key: str) -> Tensor | None:
+        if key != "residuals":
+            raise KeyError(key)
+        tables = (
+            part["residuals"] for part in self["ledger"]["parts"] if part["name"] == self["loss"]
+        )
+        return next((table.float() for table in tables if table.numel()), None)
 
-def _ledger(stored: Stored, empty: Ledger) -> Ledger:
-    tables = {loss: _array(table) for loss, table in stored["tables"].items()}
-    return replace(empty, tables=tables, entered=stored["entered"])
-
-
-def _stored_schedule(schedule: Schedule) -> dict[str, Any]:
-    return {
-        "solve": schedule.solve,
-        "batch_size": schedule.layout.batch_size,
-        "num_replicas": schedule.layout.replicas,
-        "trained": schedule.trained,
-        "outdated": schedule.outdated,
-        "rounds": [_stored_round(each) for each in schedule.rounds if not each.provisional],
-    }
-
-
-def _stored_round(each: Round) -> dict[str, Any]:
-    stored: dict[str, Any] = {}
-    if each.visits is not None:
-        stored |= {"credit": _tensor(each.visits.credit), "wait": _tensor(each.visits.wait)}
-    if each.plan is not None:
-        stored |= {"order": _tensor(each.plan.order), "rates": _tensor(each.plan.rates)}
-    elif each.feedback is not None:
-        stored["ledger"] = _stored_ledger(each.feedback.ledger())
-    return stored
-
-
-def _round(stored: Stored, empty: Ledger) -> Round:
-    found = Round(Snapshot(_ledger(stored["ledger"], empty)) if "ledger" in stored else None)
-    if "credit" in stored:
-        found.visits = Visits(_array(stored["credit"]), _array(stored["wait"]))
-    if "order" in stored:
-        rates = stored["rates"]
-        found.plan = Plan(_array(stored["order"]), None if rates is None else _array(rates))
-    return found
-
-
-def _tensor(array: NDArray[Any] | None) -> Tensor | None:
-    return None if array is None else torch.from_numpy(array)
-
-
-def _array(tensor: Tensor) -> NDArray[Any]:
-    return np.asarray(tensor.cpu())
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OrderedDict, (), None, None, iter(self.items())
 
 
 class DeferredState(Mapping[str, Any]):

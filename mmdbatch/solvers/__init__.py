@@ -12,6 +12,7 @@ __all__ = ["ADMM", "Lp", "PaperADMM", "Projection", "ShaPeak", "Sweep", "Vector"
 
 NAMED: dict[str, Solver] = {
     "admm": ADMM(),
+    "admm-alone": ADMM(refine=False),
     "sweep": Sweep(),
     "vector": Vector(),
     "lp": Lp(),

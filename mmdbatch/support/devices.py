@@ -38,12 +38,25 @@ def fetched(tensors: Sequence[Tensor]) -> list[Tensor]:
         # The widest types come first, so that each tensor is aligned in the joined bytes.
         places = [place for place, tensor in enumerate(tensors) if tensor.device == device]
         places.sort(key=lambda place: -tensors[place].element_size())
-        flat = [tensors[place].contiguous().view(-1).view(torch.uint8) for place in places]
+        flat = [_as_bytes(tensors[place]) for place in places]
         for place, part in zip(
             places, torch.cat(flat).cpu().split(list(map(len, flat))), strict=True
         ):
             found[place] = part.view(tensors[place].dtype).view(tensors[place].shape)
     return found
+
+
+def _as_bytes(tensor: Tensor) -> Tensor:
+    # A tensor of one value counts as contiguous whatever its stride, which a view would refuse.
+    return tensor.contiguous().as_strided((tensor.numel(),), (1,)).view(torch.uint8)
+
+
+def current_stream(device: torch.device) -> torch.Stream | None:
+    """The stream on which this thread's work is queued, on a device that has several."""
+    if device.type not in ("cuda", "xpu"):
+        return None
+    stream: torch.Stream = torch.get_device_module(device).current_stream(device)
+    return stream
 
 
 def take(matrix: Tensor, rows: Ints) -> Tensor:

@@ -7,14 +7,17 @@ import numpy as np
 from .arrays import Ints, stable_order
 
 
-def stratified(classes: Ints, sizes: Ints, n_full: int, rng: np.random.Generator) -> Ints:
+def stratified(
+    classes: Ints, sizes: Ints, n_full: int, rng: np.random.Generator, in_order: bool = False
+) -> Ints:
     """Assign samples so that each batch holds its share of each class, rounded up or down.
 
     Samples are lined up by class. The short batches take evenly spaced ones, and the first
-    `n_full` batches are dealt the rest like cards.
+    `n_full` batches are dealt the rest like cards. With `in_order`, a class is not shuffled, so
+    that neighbours in it go to different batches.
     """
     n = len(classes)
-    line = rng.permutation(n)
+    line = np.arange(n) if in_order else rng.permutation(n)
     line = line[stable_order(rng.permutation(classes.max() + 1)[classes[line]])]
     n_short = int(sizes[n_full:].sum())
     short = np.zeros(n, bool)

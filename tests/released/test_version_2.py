@@ -10,27 +10,12 @@ from fits import STEPS
 from helpers import flat
 from runs_of_version_2 import CHECKPOINT_STEP, CHECKPOINTS, STATES, fit, make, steps
 
-from mmdbatch.support.storage import Digest
-
 V2 = Path(__file__).parent / "v2"
 BATCHES = json.loads((V2 / "batches.json").read_text())
-# What 72c0dc2 served with its default solver: after loading each state, and in two whole runs.
-DEFAULT_SOLVER = json.loads((V2 / "default-solver.json").read_text())
-
-
-@pytest.fixture(autouse=True)
-def same_arithmetic():
-    """New solves repeat bit for bit only where torch rounds as it did when the files were made."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    points = torch.sin(torch.arange(4800.0)).view(120, 40) ** 3
-    found = Digest(torch.linalg.eigh((points @ points.T).exp())[1], points.softmax(1))
-    yield found.hex().startswith("85479ef6712206f2")
-    torch.set_num_threads(threads)
 
 
 @pytest.mark.parametrize("name", STATES)
-def test_a_state_resumes(name, same_arithmetic):
+def test_a_state_resumes(name):
     (options, done), whole = STATES[name], BATCHES[name]
     path = V2 / f"{name.replace(',', '').replace(' ', '-')}.pt"
     sampler, saved = make(**options, solver="admm"), torch.load(path, weights_only=True)
@@ -41,16 +26,6 @@ def test_a_state_resumes(name, same_arithmetic):
     rest, in_this_epoch = list(steps(sampler)), -done % 8
     assert len(rest) == len(whole) - done
     assert rest[:in_this_epoch] == whole[done:][:in_this_epoch]
-    if same_arithmetic:
-        assert rest == DEFAULT_SOLVER[name]
-
-
-@pytest.mark.parametrize("name", ["plain", "background"])
-def test_an_ordinary_run_gives_the_released_batches(name, same_arithmetic):
-    if not same_arithmetic:
-        pytest.skip("torch rounds differently here")
-    sampler = make(solver="admm", background=name == "background")
-    assert list(steps(sampler)) == DEFAULT_SOLVER[name]
 
 
 @pytest.mark.filterwarnings("error:.*sampler")

@@ -65,7 +65,8 @@ def test_the_device_computes_counts_and_refuses_as_a_gpu_does():
 @pytest.mark.parametrize("name", NAMED)
 def test_each_solver(name):
     x, labels = digits(96)
-    assert ratio(x, partition(x, 32, labels=labels, solver=name, device="sim")) < 0.6
+    size = 16 if name == "admm-alone" else 32  # of three batches, it leaves some to the rounding
+    assert ratio(x, partition(x, size, labels=labels, solver=name, device="sim")) < 0.6
 
 
 @pytest.mark.parametrize("home", ["sim", "cpu"])
@@ -171,6 +172,28 @@ def test_rounds_solve_on_the_device(regression, setting):
             sampler.observe(sim(X)[rows, 1] if regression else sim(X)[rows, :3], sim(targets)[rows])
             batches.append(rows)
     assert len(set(flat(batches[:3]))) == 48
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_the_gradient_is_read_without_a_wait(known):
+    sampler = MMDBatchSampler(X, 16, solver="sweep")
+    batches = list(sampler)
+    device.COUNTS.clear()
+    for rows in batches:
+        outputs = sim(X[rows][:, :3].repeat(1, 30)).requires_grad_()
+        sampler.observe(outputs, sim(Y[rows]))
+        (cross_entropy(outputs, sim(Y[rows])) if known else outputs.square().sum()).backward()
+    assert device.COUNTS["waits"] == 0
+    assert sampler.state_dict()["loss"] == ("cross_entropy" if known else "gradient")
+
+
+def test_a_last_batch_of_one_sample_may_be_a_column_of_a_table():
+    with pytest.warns(UserWarning, match="one sample"):
+        sampler = MMDBatchSampler(X[:33, :3], 16, labels=X[:33, 3], solver="sweep")
+    for rows in sampler:
+        batch = sim(X[rows])
+        sampler.observe(2 * batch[:, 0], batch[:, 3])
+    assert torch.allclose(sampler.state_dict()["residuals"][:, 0], 2 * X[:33, 0] - X[:33, 3])
 
 
 def test_a_failed_check_is_reported_late_and_records_nothing():

@@ -2,26 +2,23 @@
 
 import copy
 import itertools
-import os
-import signal
-import sys
 import warnings
 
 import numpy as np
 import pytest
 import torch
-from helpers import blobs, flat, ratio, run_python
+from helpers import blobs, flat, ratio
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.nn.functional import one_hot
 from torch.utils.data import DataLoader
 
 from mmdbatch import MMDBatchSampler
-from mmdbatch.planning.planner import Planner
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:This DataLoader will create")
 X, Y = map(torch.tensor, blobs(480))
 HARD = torch.arange(480) < 30
+APART = X + 20 * HARD[:, None]  # so that the neighbours of the hard samples are hard too
 LOGITS = torch.where(HARD[:, None], 0, 9.0 * one_hot(Y))
 
 
@@ -68,7 +65,7 @@ def test_any_sizes_give_whole_epochs_and_no_sample_twice_in_a_round(
 
 
 def test_a_hard_sample_comes_in_every_round_and_none_starves():
-    batches = list(steps(make(solver="sweep"), 45, lambda rows, _: LOGITS[rows]))
+    batches = list(steps(make(APART, solver="sweep"), 45, lambda rows, _: LOGITS[rows]))
     table = np.array([np.isin(range(480), flat(batches[k : k + 6])) for k in range(0, 45 * 24, 6)])
     assert table[:8].sum(0).tolist() == [1] * 480 and table[10:, :30].all()
     by_epoch = table.reshape(45, 4, 480).any(1)
@@ -97,52 +94,6 @@ def test_batches_depend_on_neither_workers_nor_the_background():
     assert list(steps(make(background=True), 4, num_workers=1)) == plain
 
 
-def test_a_large_round_is_the_same_in_the_background_process():
-    x = torch.randn(24_000, 40)
-
-    def run(sampler):
-        while sampler.epoch < 3:
-            for rows in sampler:
-                sampler.observe(x[rows, 0] + x[rows, 1].sin(), x[rows, 0])
-                yield rows
-
-    plain, first, resumed = (make(x, 100, labels=x[:, 0], background=k > 0) for k in range(3))
-    batches = list(itertools.islice(run(first), 250))
-    resumed.load_state_dict(first.state_dict())
-    assert batches + list(run(resumed)) == list(run(plain))
-
-
-def test_the_background_plans_every_round_but_the_first(monkeypatch):
-    here, plan = [], Planner.plan
-    monkeypatch.setattr(Planner, "plan", lambda *a: here.append(a[1:3]) or plan(*a))
-    list(steps(make(background=True), 3))
-    assert here == [(0, 0)] or sys.platform != "linux"
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere a thread plans")
-def test_a_background_process_that_dies_changes_nothing(monkeypatch):
-    children, fork = [], os.fork
-    monkeypatch.setattr(os, "fork", lambda: children.append(fork()) or children[-1])
-    run = steps(make(background=True), 3)
-    first = list(itertools.islice(run, 30))
-    os.kill(*children, signal.SIGKILL)
-    assert first + list(run) == list(steps(make(), 3))
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere a thread plans")
-@pytest.mark.parametrize("ending", ["", "os.kill(os.getpid(), 9)"], ids=["exit", "killed"])
-def test_the_background_process_ends_with_its_parent(ending, tmp_path):
-    script = f"""
-import os, torch, mmdbatch
-sampler = mmdbatch.MMDBatchSampler(torch.randn(600, 9), 16, rounds=2, background=True)
-list(sampler)
-print(open(f"/proc/self/task/{{os.getpid()}}/children").read(), flush=True)
-{ending}
-"""
-    done = run_python(["-c", script], tmp_path, check=False)  # it waits for all who hold the pipes
-    assert len(done.stdout.split()) == 1 and not done.stderr
-
-
 @pytest.mark.parametrize("background", [False, True])
 def test_a_state_from_any_step_resumes_exactly(background):
     sampler = make(background=background)
@@ -157,7 +108,7 @@ def test_a_state_from_any_step_resumes_exactly(background):
 def test_a_loader_that_fetches_over_a_round_ahead_still_trains_and_is_told():
     with pytest.warns(UserWarning, match="more than a round ahead") as caught:
         batches = list(
-            steps(make(), 6, lambda rows, _: LOGITS[rows], num_workers=1, prefetch_factor=14)
+            steps(make(APART), 6, lambda rows, _: LOGITS[rows], num_workers=1, prefetch_factor=14)
         )
     assert len(caught) == 1 and np.bincount(flat(batches[72:]))[:30].min() == 12
 

@@ -15,7 +15,8 @@ from torch.utils.data import DataLoader, TensorDataset
 from mmdbatch import MMDBatchSampler
 from mmdbatch.kernel.neighbours import nearest_neighbours
 from mmdbatch.planning.scores import _median
-from mmdbatch.planning.selection import visit_rates
+from mmdbatch.planning.selection import favour, visit_rates
+from mmdbatch.planning.sharpness import Sharpness
 
 
 @pytest.mark.parametrize(
@@ -58,7 +59,10 @@ def test_a_regression_visits_shared_errors_and_not_outliers(width, rounds):
 
 def test_nearly_equal_scores_fade_to_a_shuffle():
     noise = np.random.randn(2000).astype(np.float32)
-    spreads = [visit_rates(0.6 + size * noise, None, 500).std() for size in (0, 0.002, 0.02, 0.2)]
+    spreads = [
+        visit_rates(favour(0.6 + size * noise, Sharpness(""), 0.1), None, 500).std()
+        for size in (0, 0.002, 0.02, 0.2)
+    ]
     assert spreads[0] < 1e-6 and spreads[1] < 0.004 and spreads[2] < 0.04 and spreads[3] > 0.12
 
 
@@ -100,10 +104,10 @@ def test_keep_beats_shuffling_at_equal_steps():
 
 def test_batchnorm_is_recalibrated_with_the_samplers_own_loader():
     data, held_out = moons(0), moons(1).tensors
-    sampler = MMDBatchSampler(data, 50, keep=0.5, rounds=4)
+    sampler = MMDBatchSampler(data, 50, keep=0.5, rounds=4, features=None)
     loader = DataLoader(data, batch_sampler=sampler)
     model = trained(data, loader, 6, nn.BatchNorm1d)
-    variances, upcoming = model[1].running_var.clone(), flat(sampler)
+    variances, upcoming = model[1].running_var.clone(), torch.no_grad()(flat)(sampler)
 
     def after(recalibrating):
         update_bn(recalibrating, model)

@@ -14,7 +14,8 @@ from scipy.optimize import brentq
 from torch.nn.functional import one_hot
 
 from mmdbatch import Kernel, MMDBatchSampler
-from mmdbatch.planning.selection import visit_rates
+from mmdbatch.planning.selection import favour, visit_rates
+from mmdbatch.planning.sharpness import Sharpness
 
 pytestmark = pytest.mark.filterwarnings("ignore:The last batch", "ignore:drop_last=True leaves")
 X, Y = map(torch.tensor, blobs(240))
@@ -25,6 +26,10 @@ def make(data=X, batch_size=24, **options):
     return MMDBatchSampler(
         data, batch_size, **{"labels": Y, "keep": 0.5, "solver": "sweep", **options}
     )
+
+
+def sharp_rates(scores, classes, size):
+    return visit_rates(favour(scores, Sharpness(""), 0.1), classes.numpy(), size)
 
 
 def served(sampler, logits, targets, epochs, **options):
@@ -105,7 +110,7 @@ def test_rates_follow_their_definition_and_visits_follow_the_rates():
     excess = (scores - np.quantile(scores, 0.1)).clip(0)
     weights = 0.9 * excess / excess.mean() + 0.1
     rates = np.minimum(1, brentq(lambda c: np.minimum(1, c * weights).sum() - 120, 0, 99) * weights)
-    assert visit_rates(scores, Y.numpy(), 120) == pytest.approx(rates, abs=1e-5)
+    assert sharp_rates(scores, Y, 120) == pytest.approx(rates, abs=1e-5)
     assert abs(served(make(), logits, Y, 42)[2:].sum(0) - 40 * rates).max() < 2
 
 
@@ -131,8 +136,8 @@ def test_the_choice_is_far_closer_to_the_weighted_set_than_a_draw(kernel):
     logits = 2 * torch.randn(1500, 10) + 6 * one_hot(labels)
     delta = (logits.softmax(1) - one_hot(labels)).numpy()
     gram = gaussian_kernel(x) * (delta @ delta.T + 0.16 * np.square(delta).sum(1).mean())
-    rates = visit_rates((1 - logits.softmax(1).square().sum(1)).numpy(), labels.numpy(), 750)
-    sampler = make(x, 50, labels=labels, kernel=kernel, solver="admm")
+    rates = sharp_rates((1 - logits.softmax(1).square().sum(1)).numpy(), labels, 750)
+    sampler = make(x.reshape(1500, 64), 50, labels=labels, kernel=kernel, solver="admm")
     errors = served(sampler, logits, labels, 6)[2:] - rates
     assert np.mean([e @ gram @ e for e in errors]) < 0.2 * (rates * (1 - rates)) @ gram.diagonal()
     order = flat(sampler)

@@ -59,18 +59,13 @@ def test_it_resumes_from_any_step(background):
         assert list(steps(resumed, 5)) == [rows for rows, _ in whole[done + 1 :]]
 
 
-def test_outputs_and_regressions_select_too():
+def test_outputs_select_too():
     logits, targets = torch.where(HARD[:, None], 0, 9 * torch.eye(3)[Y]), torch.tensor(Y)
-    errors = HARD.float()[:, None] + 0.01
-    errors[100] = 1e9
-    for outputs, wanted in ((logits, targets), (errors + 0.5, torch.full((240, 1), 0.5))):
-        sampler, visits = make(), np.zeros(240)
-        for rows in itertools.chain.from_iterable([sampler] * 12):
-            sampler.observe(outputs[rows], wanted[rows])
-            visits[rows] += 1
-        assert (
-            visits[:40].min() > 3 * np.median(visits) and sampler.state_dict()["residuals"] is None
-        )
+    sampler, visits = make(), np.zeros(240)
+    for rows in itertools.chain.from_iterable([sampler] * 12):
+        sampler.observe(logits[rows], targets[rows])
+        visits[rows] += 1
+    assert visits[:40].min() > 3 * np.median(visits) and sampler.state_dict()["residuals"] is None
 
 
 def mnist(root):

@@ -46,7 +46,9 @@ def test_evaluations_on_the_training_loader_change_nothing(by_hand):
         if by_hand:
             sampler.set_epoch(epoch)
         batches += train(sampler)
-        list(sampler), next(iter(sampler))
+        with torch.no_grad():
+            list(sampler)
+        next(iter(sampler))
     assert batches == train(make(), 5)
 
 
@@ -153,6 +155,10 @@ def test_each_epoch_logs_one_line(caplog):
     sampler = make(20, keep=1, rounds=2)
     with caplog.at_level(logging.INFO, "mmdbatch"):
         epochs = [train(sampler, steps=steps) for steps in (None, None, 3, None, None)]
-    lines = [re.findall(r"[\d.]+", record.getMessage()) for record in caplog.records]
+    epoch_lines = [record for record in caplog.records if record.levelno == logging.INFO]
+    lines = [re.findall(r"[\d.]+", record.getMessage())[:3] for record in epoch_lines]
     expected = [[k, len(flat(each)), len(set(flat(each)))] for k, each in enumerate(epochs)]
-    assert np.array(lines, float)[:, :3].tolist() == expected and expected[4][2] < 190
+    assert np.array(lines, float).tolist() == expected and expected[4][2] < 190
+    assert re.search(
+        "strength 1.00, power 1.00: neighbours.* agree by", epoch_lines[-1].getMessage()
+    )

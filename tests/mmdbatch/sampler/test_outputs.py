@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import blobs
+from helpers import blobs, table_of
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, one_hot
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -19,8 +19,7 @@ def table(*arguments, labels=None, **options):
     sampler = MMDBatchSampler(X, 12, labels=labels, solver="sweep")
     for rows in sampler:
         sampler.observe(*(each[rows] for each in arguments), **options)
-    state = sampler.state_dict()
-    return state["ledger"]["tables"][state["loss"]]
+    return table_of(sampler)
 
 
 def visits(scores, epochs=22):
@@ -53,7 +52,7 @@ def test_steps_with_and_without_targets_may_take_turns():
     sampler = MMDBatchSampler(X, 12, solver="sweep")
     for step, rows in enumerate(sampler):
         sampler.observe(LOGITS[rows], Y[rows] if step % 2 else None)
-    scores = sampler.state_dict()["ledger"]["tables"]["cross_entropy"][:, -1]
+    scores = table_of(sampler)[:, -1]
     assert torch.allclose(scores, table(LOGITS)[:, 0], atol=1e-6)
 
 
@@ -119,8 +118,8 @@ def test_steps_read_in_bulk_equal_steps_read_one_by_one():
         sampler = MMDBatchSampler(X, 12, solver="sweep")
         for rows in torch.arange(96).split(7):
             sampler.observe(outputs[rows], targets[rows], indices=rows)
-            state = sampler.state_dict()
-        assert torch.equal(state["ledger"]["tables"][state["loss"]], table(outputs, targets))
+            sampler.state_dict()
+        assert torch.equal(table_of(sampler), table(outputs, targets))
 
 
 class Allocations(TorchDispatchMode):
@@ -159,14 +158,13 @@ def test_large_outputs_are_sampled_in_less_memory_than_they_take(kind):
     else:
         impurity = 1 - outputs.float().softmax(1).square().sum(1)
         exact = (impurity * (targets >= 0)).flatten(1).sum(1) / (targets >= 0).flatten(1).sum(1)
-    state = sampler.state_dict()
-    scores = state["ledger"]["tables"][state["loss"]][:, -1]
+    scores = table_of(sampler)[:, -1]
     assert torch.allclose(scores, exact, atol=0.15 if kind == "tokens" else 0.01)
 
 
 def test_a_short_answer_to_a_long_prompt_is_read_whole():
-    logits, targets = torch.randn(4, 600, 60, requires_grad=True), torch.full((4, 600), -100)
-    targets[:, 300:307] = torch.randint(60, (4, 7))
+    logits, targets = torch.randn(4, 600, 30, requires_grad=True), torch.full((4, 600), -100)
+    targets[:, 300:307] = torch.randint(30, (4, 7))
     cross_entropy(logits.mT, targets, reduction="sum").backward()
     sampler = MMDBatchSampler(X[:4], 4)
     sampler.observe(logits, targets, indices=range(4))

@@ -2,6 +2,7 @@
 
 import copy
 import io
+import itertools
 import warnings
 from collections import deque
 from functools import cache
@@ -18,16 +19,23 @@ from hypothesis.stateful import (
     rule,
     run_state_machine_as_test,
 )
+from torch.utils.data import DataLoader, Subset
 
 from mmdbatch import MMDBatchSampler
 
 X, Y = map(torch.tensor, blobs(48))
 STEPS = 6
-CASES = [{}, {"background": True}, {"rounds": 2}, {"rounds": 2, "background": True}]
+CASES = [
+    {},
+    {"background": True},
+    {"rounds": 2},
+    {"rounds": 2, "background": True},
+    {"rounds": 2, "features": None, "labels": None},
+]
 
 
 class Model:
-    """Only a pass that is observed moves the position."""
+    """Only a pass that is trained on moves the position."""
 
     def __init__(self):
         self.next, self.saved, self.asked = (0, 0), (0, 0), None
@@ -41,11 +49,19 @@ class Model:
 
 @cache
 def _new(case):
-    return MMDBatchSampler(X, 4, labels=Y, keep=0.5, solver="sweep", **CASES[case])
+    return MMDBatchSampler(X, 4, keep=0.5, solver="sweep", **{"labels": Y} | CASES[case])
 
 
 def observe(sampler, rows, epoch):
     sampler.observe(3 * torch.sin(X[rows, :3] * (epoch + 1)), Y[rows])
+
+
+class Twice:
+    def __init__(self, sampler):
+        self.sampler = sampler
+
+    def __iter__(self):
+        return itertools.chain(self.sampler, self.sampler)
 
 
 class Calls(RuleBasedStateMachine):
@@ -80,8 +96,39 @@ class Calls(RuleBasedStateMachine):
     @precondition(lambda self: self.idle < 2 * STEPS)
     @rule(batches=st.sampled_from([1, 2, STEPS]))
     def look(self, batches):
-        assert [rows for _, rows in zip(range(batches), self.ours, strict=False)]
+        with torch.set_grad_enabled(batches < STEPS):
+            assert [rows for _, rows in zip(range(batches), self.ours, strict=False)]
         self.idle += batches
+
+    @precondition(lambda self: self.idle < STEPS and not self.model.start()[1])
+    @rule()
+    def train_without_observing(self):
+        epoch = self.model.start()[0]
+        assert self.ours.epoch == epoch and list(self.ours) == list(self.plain)
+        self.model.trained(epoch, STEPS)
+        self.idle += STEPS
+
+    @precondition(lambda self: "rounds" in CASES[self.case] and self.model.asked is None)
+    @precondition(lambda self: self.model.start()[1] < STEPS - 2)
+    @rule(ahead=st.integers(1, 2), through_a_loader=st.booleans())
+    def train_two_epochs_without_a_break(self, ahead, through_a_loader):
+        epoch, stream = self.model.start()[0], itertools.chain(self.ours, self.ours)
+        if through_a_loader:
+            stream = iter(DataLoader(range(48), batch_sampler=Twice(self.ours), collate_fn=list))
+        queue = deque(itertools.islice(stream, ahead))
+        for number in (epoch, epoch + 1):
+            for rows in self.plain:
+                queue.extend(itertools.islice(stream, 1))
+                assert queue.popleft() == rows
+                observe(self.ours, rows, number), observe(self.plain, rows, number)
+        assert not queue
+        self.model.trained(epoch + 1, STEPS)
+        self.idle = 0
+
+    @rule()
+    def give_it_another_dataset(self):
+        with pytest.raises(ValueError, match="Subset"):
+            next(iter(DataLoader(Subset(X, range(40)), batch_sampler=self.ours)))
 
     @rule(ahead=st.integers(0, 2))
     def set_epoch(self, ahead):

@@ -1,12 +1,11 @@
 """States, saved partitions and the cache."""
 
-import io
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import torch
-from helpers import blobs, code_block, digits, flat
+from helpers import blobs, code_block, digits, flat, through_a_file
 from PIL import Image
 from torch.utils.data import DataLoader, TensorDataset
 from torchdata.stateful_dataloader import StatefulDataLoader
@@ -20,12 +19,6 @@ X, Y = map(torch.tensor, blobs(60))
 
 def make(data=X, **options):
     return MMDBatchSampler(data, **{"batch_size": 8, "labels": Y, "solver": "sweep", **options})
-
-
-def through_a_file(state):
-    file = io.BytesIO()
-    torch.save(state, file)
-    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
 
 
 def walk(loader, sampler, epochs, observe, manual, after_step=lambda: None):
@@ -106,8 +99,8 @@ def test_a_foreign_state_is_refused(options, message):
 
 
 def test_state_versions():
-    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
-        make().load_state_dict({**make().state_dict(), "version": 4})
+    with pytest.raises(ValueError, match=r"version 5.*Upgrade"):
+        make().load_state_dict({**make().state_dict(), "version": 5})
     with pytest.raises(ValueError, match="not a sampler state"):
         make().load_state_dict({"weight": 1})
 

@@ -1,5 +1,7 @@
 """The compiled sweep, against SciPy and against the sweep in Python."""
 
+import os
+
 import numpy as np
 import pytest
 import torch
@@ -8,7 +10,10 @@ from scipy.optimize import linear_sum_assignment
 
 from mmdbatch import Kernel, partition
 
-_stripes = pytest.importorskip("mmdbatch.solvers._stripes", reason="there was no C compiler")
+if os.environ.get("CI"):
+    from mmdbatch.solvers import _stripes
+else:
+    _stripes = pytest.importorskip("mmdbatch.solvers._stripes", reason="there was no C compiler")
 
 
 def one_stripe(points, sums, lanes):

@@ -1,0 +1,67 @@
+"""Read `weights=` into one number for each sample."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import narwhals
+import numpy as np
+
+from ..support.arrays import Floats, Ints
+from ..support.randomness import fixed_randomness
+from .readers.listed import listed_targets
+from .readers.stock import is_hugging_face
+from .readers.tables import is_frame
+from .samples import NotNumeric, as_tensor
+
+BALANCED = "balanced"
+
+
+def split_off_column(data: Any, weights: object) -> tuple[Any, object]:
+    """If `weights` names a column: the data without it, which is no input, and its values."""
+    if not isinstance(weights, str) or weights == BALANCED:
+        return data, weights
+    if is_frame(data):
+        frame = narwhals.from_native(data, eager_only=True)
+        if weights in frame.columns:
+            return frame.drop(weights).to_native(), frame[weights].to_numpy()
+    elif is_hugging_face(data) and weights in data.column_names:
+        with fixed_randomness():
+            return data.remove_columns(weights), listed_targets(data, weights)
+    raise ValueError(
+        f"weights={weights!r} names no column of a frame or a Hugging Face dataset. Pass "
+        f"{BALANCED!r}, a column's name, or an array with one number for each sample"
+    )
+
+
+def sample_weights(weights: object, n: int, classes: Ints | None) -> Floats:
+    if isinstance(weights, str):
+        if classes is None:
+            raise ValueError(
+                'weights="balanced" needs class labels, and the sampler has none. Pass labels= '
+                "with one class for each sample, or weights= with one number for each sample"
+            )
+        return 1 / np.bincount(classes)[classes]
+    try:
+        values = as_tensor(weights).cpu().double().numpy()
+    except NotNumeric as error:
+        raise TypeError(f"weights must be numbers, but they hold {error.found}") from error
+    if values.shape not in ((n,), (n, 1)):
+        for_classes = classes is not None and values.shape == (classes.max() + 1,)
+        fix = (
+            'That is one for each class: pass weights[labels], or weights="balanced"'
+            if for_classes
+            else "Give one for each sample, and not one for each class"
+        )
+        raise ValueError(
+            f"weights has shape {values.shape}, but the dataset has {n} samples. {fix}"
+        )
+    values = values.ravel()
+    if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+        raise ValueError(
+            f"weights must be finite and not negative, but row {bad.argmax()} has "
+            f"{values[bad.argmax()]}. Give 0 to a sample that should never come"
+        )
+    if not values.any():
+        raise ValueError(f"All {n} weights are 0, so no sample could come. Raise at least one")
+    return values

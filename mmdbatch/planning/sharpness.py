@@ -1,0 +1,92 @@
+"""How hard to select: only as hard as the evidence allows.
+
+Where the hard samples can only be memorised, favouring them loses to shuffling.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from ..feedback.forms import GRADIENT, MSE, SCORES
+from ..feedback.ledger import Ledger
+from ..kernel.geometry import Geometry
+from ..support.arrays import Floats, sampled
+
+BASE_QUANTILE = 0.1  # label smoothing and noise put a floor under every score, about here
+# In each range, the rule changes in a straight line from the first value to the second.
+_AGREEMENT = (0.01, 0.07)  # from no selection to all of it; noise stays under the first
+_MANY_UNSURE = (0.1, 0.16)  # the mean excess score, from the sharp rule to the mild one
+_SOME_CERTAIN = (0.05, 0.1)  # the floor of the scores, from the mild rule to the sharp one
+_MILD_POWER, _MILD_LEAST_WEIGHT = 0.5, 0.1
+_CLIPPED = 0.98  # this quantile bounds a regression's residuals, or outliers would be all the sum
+_AGREEMENT_SAMPLES = 8192  # enough to tell 0.01 from 0.07
+
+
+class Obstacle(Enum):
+    """Why no score can be trusted, so that samples take equal turns."""
+
+    ASTRAY = "the feedback seems to be of other samples"
+    UNSURE = "the targets do not show which loss it is"
+    OTHER_LOSS = "no score is known to be safe under this loss"
+    NO_NEIGHBOURS = "a regression without features has no safe score"
+
+
+@dataclass(frozen=True)
+class Sharpness:
+    """A sample's weight follows its excess score to the `power`, for the share `strength`."""
+
+    reason: str
+    strength: float = 1.0
+    power: float = 1.0
+
+    def least_weight(self, when_sharp: float) -> float:
+        return float(np.interp(self.power, (_MILD_POWER, 1), (_MILD_LEAST_WEIGHT, when_sharp)))
+
+    def __str__(self) -> str:
+        if not self.strength:
+            return f"no selection: {self.reason}"
+        return f"selection at strength {self.strength:.2f}, power {self.power:.2f}: {self.reason}"
+
+
+def obstacle(ledger: Ledger) -> Obstacle | None:
+    if ledger.astray:
+        return Obstacle.ASTRAY
+    if ledger.unsure:
+        return Obstacle.UNSURE
+    if ledger.loss == GRADIENT:
+        return Obstacle.OTHER_LOSS
+    # A sample's own error reads its target, and skewed noise would then bias the model.
+    return Obstacle.NO_NEIGHBOURS if ledger.loss == MSE and not ledger.keeps_residuals else None
+
+
+def sharpness(ledger: Ledger, scores: Floats, geometry: Geometry | None) -> Sharpness:
+    if ledger.loss == SCORES:
+        return Sharpness("the scores are the caller's")
+    residuals, regression = ledger.residuals, ledger.loss == MSE
+    if geometry is not None and residuals is not None and (regression or not geometry.of_signals):
+        found = agreement(residuals, geometry, clip=regression)
+        strength = float(np.interp(found, _AGREEMENT, (0, 1)))
+        return Sharpness(f"neighbours' residuals agree by {found:.3f}", strength)
+    seen = sampled(scores[~np.isnan(scores)])
+    floor = float(np.quantile(seen, BASE_QUANTILE))
+    excess = float((seen - floor).clip(0).mean())
+    # A model memorises once it can be certain of some samples while it is unsure of many.
+    mildness = np.interp(excess, _MANY_UNSURE, (0, 1)) * np.interp(floor, _SOME_CERTAIN, (1, 0))
+    reason = f"the scores have a floor of {floor:.3f} and a mean excess of {excess:.3f}"
+    return Sharpness(reason, power=float(np.interp(mildness, (0, 1), (1, _MILD_POWER))))
+
+
+def agreement(residuals: Floats, geometry: Geometry, clip: bool) -> float:
+    """Σ⟨δᵢ, mᵢ⟩ / Σ‖δᵢ‖², where mᵢ is the mean residual of i's neighbours. Noise gives 0."""
+    near = geometry.neighbours[:, :: geometry.n // _AGREEMENT_SAMPLES | 1]
+    own, others = np.split(residuals[near].astype(float), [1])
+    own, known = np.nan_to_num(own[0]), ~np.isnan(others[..., :1])
+    others = np.where(known, others, 0)
+    if clip and own.any():
+        bound = np.quantile(np.abs(own[own != 0]), _CLIPPED)
+        own, others = own.clip(-bound, bound), others.clip(-bound, bound)
+    shared = (own * others.sum(0) / known.sum(0).clip(1)).sum()
+    return float(shared / (np.square(own).sum() or 1))
