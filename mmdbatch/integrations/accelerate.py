@@ -8,6 +8,7 @@ from typing import Any
 from ..sampler import MMDBatchSampler
 from ..sampler.consumer import Consumer
 from .loaders import Batches, reorders, sampler_of, served
+from .private import require_names
 
 
 def for_accelerate(accelerator: Any, loader: Any) -> Any:
@@ -26,6 +27,7 @@ def for_accelerate(accelerator: Any, loader: Any) -> Any:
         A prepared loader of this rank's batches.
     """
     sampler, config = sampler_of(loader), accelerator.dataloader_config
+    require_names("accelerate", accelerator, "_custom_objects")
     stateful, config.use_stateful_dataloader = config.use_stateful_dataloader, False
     try:  # the sampler's state holds the position, and a stateful loader would skip once more
         prepared = accelerator.prepare_data_loader(loader)
@@ -65,6 +67,9 @@ class Shard(Batches):
 
 def take_over(prepared: Any, shard: Shard, batch_size: int, **settings: Any) -> None:
     """Let the sampler do the sharding that Accelerate has set up, so it knows each rank's rows."""
+    require_names(
+        "accelerate", prepared, "base_dataloader.batch_sampler", "_drop_last", "iteration"
+    )
     stock, sampler = prepared.base_dataloader.batch_sampler, shard._sampler
     replicas, rank = getattr(stock, "num_processes", 1), getattr(stock, "process_index", 0)
     split = getattr(stock, "split_batches", False)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from ..sampler import MMDBatchSampler
@@ -16,8 +17,9 @@ def for_fabric(fabric: Any, loader: Any, *, move_to_device: bool = True) -> Any:
 
     >>> loader = for_fabric(fabric, DataLoader(dataset, batch_sampler=sampler))
 
-    Put the sampler into the state that you give to `fabric.save` and `fabric.load`. After a load,
-    `sampler.epoch` is the epoch to go on with, and the loader serves the rest of it.
+    Put the sampler into the state that you give to `fabric.save` and `fabric.load`, and call this
+    first. After a load, `sampler.epoch` is the epoch to go on with, and the loader serves the rest
+    of it.
 
     Args:
         fabric: The `Fabric`, after `launch()` if it has several processes.
@@ -32,7 +34,26 @@ def for_fabric(fabric: Any, loader: Any, *, move_to_device: bool = True) -> Any:
     sampler._hooks.adapt(shard.get("num_replicas", 1), shard.get("rank", 0))
     vars(own)["batch_sampler"] = Batches(sampler)
     options = {"use_distributed_sampler": False, "move_to_device": move_to_device}
+    if not isinstance(fabric.load, _Load):
+        fabric.load = _Load(fabric.load)
     return _Loader(fabric.setup_dataloaders(own, **options), sampler)
+
+
+@dataclass
+class _Load:
+    """`fabric.load`. From a sharded checkpoint, that puts a sampler's state in its place."""
+
+    stock: Callable[..., Any]
+
+    def __call__(self, path: Any, state: Any = None, *more: Any, **options: Any) -> Any:
+        given = state.items() if isinstance(state, dict) else ()
+        ours = {key: each for key, each in given if isinstance(each, MMDBatchSampler | _Loader)}
+        remainder = self.stock(path, state, *more, **options)
+        for key, each in ours.items():
+            if state[key] is not each:
+                each.load_state_dict(state[key])
+                state[key] = each
+        return remainder
 
 
 class _Loader(LoaderProxy):

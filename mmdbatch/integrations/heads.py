@@ -80,13 +80,11 @@ class Observer:
         axis = -1 if logits.ndim == 3 else 1
         if isinstance(labels, Tensor) and labels.shape[:1] == logits.shape[:1]:
             if labels.numel() == logits.numel():
-                self._sampler.observe(logits, labels, loss=problem or "auto", class_axis=axis)
+                named = problem if problem and self._has_the_models_loss() else "auto"
+                self._sampler.observe(logits, labels, loss=named, class_axis=axis)
                 return
-            if (
-                logits.ndim == 2
-                and labels.numel() == len(labels)
-                and not labels.is_floating_point()
-            ):
+            classes = labels.numel() == len(labels) and not labels.is_floating_point()
+            if logits.ndim == 2 and (classes or not self._has_the_models_loss()):
                 self._sampler.observe(logits, labels)
                 return
             if self._alignment is None:
@@ -95,6 +93,11 @@ class Observer:
                 self._sampler.observe(*_aligned(logits, labels, self._alignment), class_axis=axis)
                 return
         self._sampler.observe(logits, loss=problem or "cross_entropy", class_axis=axis)
+
+    def _has_the_models_loss(self) -> bool:
+        """Else the model's config does not tell the loss, and its gradient must."""
+        stock = type(self._trainer).compute_loss.__module__.startswith("transformers.")
+        return stock and getattr(self._trainer, "compute_loss_func", None) is None
 
     def _alignment_of(self, logits: Tensor, labels: Tensor, loss: Tensor, items: Any) -> _Alignment:
         """The one way to line them up that gives the loss which the model itself has computed."""

@@ -10,6 +10,7 @@ from typing import Any
 from ..sampler import MMDBatchSampler
 from ..sampler.consumer import Consumer
 from .loaders import LoaderProxy, reorders, sampler_of, served
+from .private import require_names
 
 
 def for_lightning(trainer: Any, loader: Any) -> Any:
@@ -31,6 +32,12 @@ def for_lightning(trainer: Any, loader: Any) -> Any:
     """
     if not hasattr(trainer, "fit_loop"):
         raise TypeError(f"for_lightning needs the lightning.Trainer first, but got {trainer!r}")
+    require_names(
+        "lightning",
+        trainer.fit_loop,
+        *("_combined_loader", "_combined_loader_states_to_load", "restarting"),
+        *("epoch_progress.current.processed", "epoch_loop.batch_progress.total.ready"),
+    )
     adapted = _Loader(trainer, loader)
     adapted.join_the_modules_run()
     return adapted

@@ -17,6 +17,7 @@ def sampler_of(loader: Any) -> MMDBatchSampler:
             "The adapter needs a plain DataLoader(dataset, batch_sampler=MMDBatchSampler(...)), "
             f"but got a {type(loader).__name__} whose batch_sampler is a {type(sampler).__name__}"
         )
+    sampler._hooks.check_dataset(loader.dataset)
     return sampler
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch.utils.data import BatchSampler, RandomSampler
 
 from ..sampler import MMDBatchSampler
 from ..sampler.consumer import Consumer
@@ -19,13 +20,14 @@ from ..support.storage import atomic_write
 from .accelerate import Shard, take_over
 from .heads import Observer
 from .loaders import reorders
+from .private import require_names
 
 STATE_FILE = "mmdbatch_sampler.pt"
 _DEFAULT_SEED = 42  # of TrainingArguments
 
 
 def for_transformers(trainer: Any, sampler: MMDBatchSampler, *, feedback: bool = True) -> None:
-    """Make a `Trainer`, or any subclass of it, train on the sampler's batches.
+    """Make a `Trainer`, or a subclass that shuffles as it does, train on the sampler's batches.
 
     >>> for_transformers(trainer, MMDBatchSampler(dataset, arguments.train_batch_size, keep=0.5))
 
@@ -37,6 +39,9 @@ def for_transformers(trainer: Any, sampler: MMDBatchSampler, *, feedback: bool =
         sampler: A sampler on the Trainer's `train_dataset`, with its `train_batch_size`.
         feedback: Whether to observe the model's outputs in each step. If they cannot be read,
             training goes on without them, and with `keep` there is one warning.
+
+    Raises:
+        TypeError: The trainer makes a sampler of its own, as those for GRPO do.
     """
     if not isinstance(sampler, MMDBatchSampler):
         raise TypeError(f"for_transformers needs an MMDBatchSampler, but got {sampler!r}")
@@ -57,6 +62,13 @@ def for_transformers(trainer: Any, sampler: MMDBatchSampler, *, feedback: bool =
             "The sampler decides the batches, so the Trainer cannot also group or order them. "
             "Leave out train_sampling_strategy and group_by_length"
         )
+    require_names(
+        "transformers",
+        trainer,
+        *("_get_train_sampler", "_load_optimizer_and_scheduler", "_save_rng_state"),
+        *("_train_batch_size", "is_in_train", "num_examples", "callback_handler.on_epoch_begin"),
+    )
+    _require_a_shuffle(trainer, trainer._get_train_sampler())
     run = _Run(trainer, sampler, feedback)
     _around(trainer, "get_train_dataloader", run.loader)
     _around(trainer, "num_examples", run.examples)
@@ -67,6 +79,19 @@ def for_transformers(trainer: Any, sampler: MMDBatchSampler, *, feedback: bool =
     _around(trainer, "_save_rng_state", run.save)
     if feedback:
         _around(trainer, "compute_loss", Observer(trainer, sampler).loss)
+
+
+def _require_a_shuffle(trainer: Any, order: Any) -> None:
+    """`order` is the trainer's sampler or batch sampler, perhaps within Accelerate's."""
+    while type(order).__name__ == "BatchSamplerShard" or type(order) is BatchSampler:
+        order = order.sampler if type(order) is BatchSampler else order.batch_sampler
+    shuffles = isinstance(order, RandomSampler) and not order.replacement
+    if not (shuffles or isinstance(order, Shard)):
+        raise TypeError(
+            f"{type(trainer).__name__} makes its own sampler, a {type(order).__name__}, and its "
+            "training may rest on that order. MMDBatchSampler would replace it, so leave out "
+            "for_transformers. For weighted draws, use a plain Trainer and the sampler's weights="
+        )
 
 
 def _around(owner: Any, method: str, hook: Callable[..., Any]) -> None:
@@ -109,6 +134,7 @@ class _Run(Shard):
 
     def loader(self, stock: Callable[[], Any]) -> Any:
         prepared = stock()
+        _require_a_shuffle(self._trainer, getattr(prepared, "batch_sampler", prepared))
         drop_last = self._sampler.drop_last or self._trainer.args.dataloader_drop_last
         seed = None if self._trainer.is_in_train else self._seed()  # train() settles it in start()
         take_over(prepared, self, self._trainer._train_batch_size, drop_last=drop_last, seed=seed)
