@@ -1,6 +1,5 @@
 /* The building sweep of sweep.py, compiled. It releases the GIL, so it can run beside training. */
 
-#define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 #include <math.h>
 #include <stdint.h>
@@ -102,6 +101,12 @@ static PyObject *build(PyObject *module, PyObject *arguments) {
 }
 
 static PyMethodDef methods[] = {{"build", build, METH_VARARGS, "See _stripes.pyi."}, {NULL}};
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_stripes", NULL, 0, methods};
+static PyModuleDef_Slot slots[] = {
+#ifdef Py_GIL_DISABLED /* it has no state, so importing it need not turn the GIL back on */
+    {Py_mod_gil, Py_MOD_GIL_NOT_USED},
+#endif
+    {0, NULL},
+};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_stripes", NULL, 0, methods, slots};
 
 PyMODINIT_FUNC PyInit__stripes(void) { return PyModuleDef_Init(&definition); }
