@@ -3,12 +3,13 @@ import runpy
 import pytest
 from helpers import ROOT, digits_as_mnist
 
-# On samples that were held out. Guessing scores 0.9, 0.9, 1 and 0.27.
+# On samples that were held out. Guessing scores 0.9, 0.9, 1, 0.27 and 0.4.
 MOST_ERROR = {
     "torchvision_loop": 0.25,
     "lightning_module": 0.25,
     "table_regression": 0.1,
     "losses_only": 0.13,
+    "quantile_regression": 0.03,
 }
 
 
