@@ -5,10 +5,16 @@ ADAPTER_TESTS := $(addprefix tests/mmdbatch/integrations/,test_adapters.py test_
 # Transformers 4.50 itself cannot resume on two CPU processes, or with another batch size.
 TOO_NEW := (two_processes and transformers) or trainer_resumes_with_another
 
-.PHONY: demo test test-oldest lint bench
+DATA ?= cifar10
+
+.PHONY: demo paper test test-oldest lint bench
 
 demo: .venv/.train
 	$(BIN)/python -m experiments demo
+
+# The paper's ResNet-18 run. DATA is cifar10 or mnist, and ARGS changes keys of the config.
+paper: .venv/.train
+	$(BIN)/python -m train train/configs/paper-$(DATA).toml $(ARGS)
 
 test: .venv/.test
 	$(BIN)/python -m pytest -q

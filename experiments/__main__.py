@@ -16,6 +16,7 @@ from .store import Store
 CONFIGS = Path(__file__).parent / "configs"
 KINDS = {
     "budgets": "studies.budgets",
+    "race": "studies.race",
     "photo": "studies.photo",
     "idea": "studies.idea",
     "training": "studies.training_curves",

@@ -41,7 +41,7 @@ def main(arguments: list[str] | None = None) -> None:
         config.out = config.out or f"runs/{config.dataset}-{config.model}-{config.sampler}-{name}"
         if processes > 1:
             _join_process_group(config)
-        records = train(config, lambda record: print(_line(record), flush=True))
+        records = train(config, lambda record: print(_line(record), flush=True), progress=True)
     except (ValueError, MemoryError, OSError) as error:
         sys.exit(f"error: {error}")
     if os.environ.get("RANK", "0") == "0":

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import BatchSampler, WeightedRandomSampler
 
 from mmdbatch.support.arrays import Floats, Ints
 from mmdbatch.support.randomness import seeded
@@ -56,6 +57,19 @@ class RandomSampler(_Baseline):
             batches[self.rank :: self.replicas], batches[:: self.replicas], strict=True
         ):
             yield [*rows.tolist(), *first[: len(first) - len(rows)].tolist()]
+
+
+@dataclass
+class WeightedDraws(RandomSampler):
+    """torch's WeightedRandomSampler, which draws with replacement."""
+
+    weights: Floats = field(kw_only=True)
+
+    def __iter__(self) -> Iterator[list[int]]:
+        seed = int(seeded(self.seed, self.epoch, self.rank).integers(2**63))
+        count, generator = -(-self.size // self.replicas), torch.Generator().manual_seed(seed)
+        draws = WeightedRandomSampler(self.weights.tolist(), count, generator=generator)
+        return iter(BatchSampler(draws, self.batch_size, drop_last=False))
 
 
 @dataclass

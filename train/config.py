@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from mmdbatch import Kernel
+from mmdbatch.solvers import NAMED
 from mmdbatch.support.arguments import check_int, check_name, check_positive, check_share
 
 from .toml_files import build
 
 IMAGES = ("digits", "mnist", "mnist-hard", "cifar10", "folder")
-TABLES = ("covertype", "casp", "adult", "letter", "photo")
+TABLES = ("covertype", "casp", "adult", "letter", "photo", "table")
 TEXTS = ("clinc150", "shakespeare")
 _DATASETS_OF_MODEL = {
     **dict.fromkeys(["mlp", "cnn", "cnn-small", "cnn-medium", "cnn-large"], IMAGES),
@@ -27,7 +30,9 @@ _CHOICES = {
     "optimizer": ("sgd", "wsgd", "wmsgd", "nesterov", "adam", "adamw"),
     "schedule": ("constant", "cosine", "one-cycle", "step"),
     "sampler": ("shuffle", "stratified", "mmd", "infobatch", "orderdp"),
-    "solver": ("admm", "sweep", "vector", "lp", "shapeak", "projection"),
+    "solver": tuple(NAMED),
+    "task": ("auto", "classes", "regression"),
+    "weights": ("none", "balanced"),
     "features": ("auto", "pixels", "hog", "standardized", "embedding", "none"),
     "observe": ("residuals", "uncertainty", "losses"),
 }
@@ -45,10 +50,23 @@ _FREE = ("root", "download", "device", "workers", "cache_dir", "out", "measure_e
 # Left out of the identity while at their defaults, so that version-1 runs keep their names.
 _OPTIONAL = (
     *("keep", "schedule", "weight_decay", "shift", "cutout", "long_tail", "precision"),
-    *("rounds", "background", "observe"),
+    *("rounds", "background", "observe", "weights", "weighted_loss"),
+    *("table", "target", "task", "decimal"),
     *_FRACTIONS,
 )
-SAMPLER_KEYS = ("sampler", "solver", "features", "labels", "kernel", "feedback", "refresh_every")
+# Checkpoints hold their values in this order, so new ones go last.
+SAMPLER_KEYS = (
+    *("sampler", "solver", "features", "labels", "kernel", "feedback", "refresh_every"),
+    *("keep", "rounds"),
+)
+
+
+@contextmanager
+def in_phase(epoch: int) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"In the phase from epoch {epoch} on: {error}") from error
 
 
 @dataclass
@@ -95,6 +113,12 @@ class Config:
     rounds: int = 1
     background: bool = False
     observe: str = "residuals"
+    weights: str = "none"
+    weighted_loss: bool = False
+    table: str = ""
+    target: str = "target"
+    task: str = "auto"
+    decimal: str = ""
 
     def __post_init__(self) -> None:
         for key, known in _CHOICES.items():
@@ -109,13 +133,24 @@ class Config:
         if self.shift and not self.augment:
             raise ValueError(f"shift={self.shift} does nothing without augment=true")
         self._check_task()
+        self._check_sampler()
         self.kernel, self.device = Kernel(self.kernel).name, self.device.strip().lower()
         for phase in self.phase:
             for key in phase:
                 check_name("phase key", key, ("first", "last", "lr", *SAMPLER_KEYS))
             first = check_int("A phase's first", phase.get("first", 1), 1)
             check_int("A phase's last", phase.get("last", first), first)
-            self.at(first)
+        self.stages()
+
+    def _check_sampler(self) -> None:
+        if self.sampler == "mmd" and self.rounds > 1 and self.refresh_every > 1:
+            raise ValueError(
+                f"refresh_every={self.refresh_every} needs rounds=1, but rounds is {self.rounds}"
+            )
+        if self.weighted_loss and self.weights == "none":
+            raise ValueError('weighted_loss=true needs weights="balanced"')
+        if self.weights != "none" and self.sampler not in ("mmd", "shuffle"):
+            raise ValueError(f"weights needs sampler=mmd or shuffle, not {self.sampler}")
 
     def _check_task(self) -> None:
         fitting = [model for model, sets in _DATASETS_OF_MODEL.items() if self.dataset in sets]
@@ -125,18 +160,43 @@ class Config:
             )
         if self.dataset not in IMAGES and (self.augment or self.cutout):
             raise ValueError(f"augment and cutout are for images, not for {self.dataset}")
+        if bool(self.table) != (self.dataset == "table"):
+            raise ValueError("Your own table needs both dataset=table and table=PATH")
+        if self.decimal not in ("", ".", ","):
+            raise ValueError(f'decimal must be "." or ",", but got {self.decimal!r}')
+        if self.dataset in ("casp", "photo", "shakespeare"):
+            self.require_no_classes()
+
+    def require_no_classes(self) -> None:
         by_class = self.long_tail > 1 or self.sampler == "stratified" or self.label_smoothing
-        if by_class and self.dataset in ("casp", "photo", "shakespeare"):
+        if by_class or self.weights != "none":
             raise ValueError(
-                f"{self.dataset} has no class for each sample, so leave out long_tail, "
-                "label_smoothing and sampler=stratified"
+                f"{self.table or self.dataset} has no class for each sample, so leave out "
+                "long_tail, label_smoothing, weights and sampler=stratified"
             )
+
+    def stages(self) -> dict[int, Config]:
+        """The settings from each epoch on in which a phase begins, or after which one ends."""
+        firsts = {phase.get("first", 1) for phase in self.phase}
+        stages = {}
+        for epoch in sorted(
+            firsts | {phase["last"] + 1 for phase in self.phase if "last" in phase}
+        ):
+            with in_phase(epoch):
+                stages[epoch] = self.at(epoch)
+        return stages
+
+    @property
+    def selects(self) -> bool:
+        return self.sampler == "mmd" and (self.keep < 1 or self.rounds > 1)
 
     def at(self, epoch: int) -> Config:
         """The settings in this epoch, counted from 1. Where phases overlap, the later one wins."""
         values = {**asdict(self), "phase": []}
         for phase in self.phase:
             if phase.get("first", 1) <= epoch <= phase.get("last", epoch):
+                if phase.get("keep") == 1:  # in rounds, samples would still be selected
+                    values["rounds"] = 1
                 values |= {key: phase[key] for key in phase.keys() - {"first", "last"}}
         return build(Config, values)
 

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
+from tqdm import tqdm
 
 from mmdbatch import MMDBatchSampler, gradient_variance
 from mmdbatch.support.devices import as_device
@@ -19,24 +20,29 @@ from mmdbatch.support.randomness import seeded
 from mmdbatch.support.ranks import Team, group_size
 
 from . import checkpoints
-from .baselines import LossPruner, RandomSampler
+from .baselines import LossPruner
 from .config import SAMPLER_KEYS, Config
 from .data import load
 from .loading import augmented, make_loader
 from .metrics import Record, measure, sample_losses
 from .models import make_model
 from .optimizers import make_optimizer, rate_factor
-from .samplers import AnySampler, give_feedback, make_sampler
+from .samplers import AnySampler, check_phases, class_weights, give_feedback, make_sampler
 
 
 def train(
-    config: Config, report: Callable[[Record], None] = lambda record: None, solver: Any = None
+    config: Config,
+    report: Callable[[Record], None] = lambda record: None,
+    solver: Any = None,
+    *,
+    progress: bool = False,
 ) -> list[Record]:
     """Train, or go on from the checkpoint in `config.out`. Returns a record for each epoch.
 
-    `solver` is a solver object to use in place of the one that the config names.
+    `solver` is a solver object to use in place of the one that the config names. With `progress`,
+    a terminal shows a bar for each epoch.
     """
-    run = _Run(config, solver)
+    run = _Run(config, solver, progress)
     while len(run.records) < config.epochs:
         run.epoch(len(run.records) + 1)
         if run.team.rank == 0:
@@ -46,14 +52,22 @@ def train(
 
 
 class _Run:
-    def __init__(self, config: Config, solver: Any) -> None:
-        self.config, self.solver = config, solver
+    def __init__(self, config: Config, solver: Any, progress: bool) -> None:
+        self.config, self.solver, self.progress = config, solver, progress
         self.team = Team.world() if group_size() > 1 else Team()
         wanted = config.device
         if wanted == "auto":
             wanted = "cuda" if torch.cuda.is_available() else "cpu"
         self.device = as_device(wanted) or torch.device("cpu")
         self.data = data = load(config)
+        check_phases(config, data.train, self.team, self.device)
+        # Selection in any phase needs the feedback of all of them.
+        self._selects = any(each.selects for each in (config, *config.stages().values()))
+        self._class_weights = None
+        if config.weighted_loss:
+            self._class_weights = (
+                torch.from_numpy(class_weights(data.train)).float().to(self.device)
+            )
         torch.manual_seed(config.seed)
         self.model = make_model(config.model, data.shape, data.n_outputs, data.vocabulary)
         self.model.to(self.device)
@@ -63,7 +77,7 @@ class _Run:
         self.records: list[Record] = []
         self.sampler: AnySampler | None = None
         self._sampler_settings: list[Any] = []
-        self._saved_sampler: dict[str, Any] = {}
+        self._states: dict[str, dict[str, Any]] = {}  # the last of each kind of sampler
         self._seconds: Counter[str] = Counter()
         self._identity = {**config.identity(), "processes": self.team.size}
         self._restore()
@@ -100,14 +114,19 @@ class _Run:
         with self._timing("train"):
             order = sampler if config.ordered else _reordered(list(sampler), config.seed, number)
             loader = make_loader(self.data.train, self._timed(order), config.workers)
-            for step, (inputs, labels, rows) in enumerate(loader):
+            for step, (inputs, labels, rows) in enumerate(self._with_a_bar(loader, number)):
                 done = (number - 1 + (step + 0.5) / len(sampler)) / config.epochs
                 for group in self.optimizer.param_groups:
                     group["lr"] = config.lr * rate_factor(config.schedule, done)
                 outputs = self._forward(augmented(inputs, config, rng).to(self.device))
                 labels = labels.to(self.device)
                 losses = sample_losses(outputs, labels, config.label_smoothing)
-                loss = losses.mean()
+                weights = self._class_weights
+                loss = (losses if weights is None else losses * weights[labels]).mean()
+                if config.feedback or self._selects:
+                    started = time.perf_counter()
+                    give_feedback(sampler, config, outputs, labels, losses, rows)
+                    self._charge_the_sampler(started)
                 self.optimizer.zero_grad()
                 if isinstance(sampler, LossPruner):
                     sampler.mean_loss(losses, rows).backward()
@@ -116,13 +135,16 @@ class _Run:
                 self.optimizer.step()
                 step_losses.append(loss.detach())
                 batches.append(rows)
-                started = time.perf_counter()
-                give_feedback(sampler, config, outputs, labels, losses, rows)
-                self._charge_the_sampler(started)
             means = (self.team.sum(torch.stack(step_losses)) / self.team.size).cpu().numpy()
         mean = np.average(means, weights=[len(rows) for rows in batches])
         found = {"train_loss": mean, "first_loss": means[0], "peak_loss": means.max()}
         return {name: float(value) for name, value in found.items()}, batches
+
+    def _with_a_bar(self, loader: Iterable[Any], number: int) -> Iterable[Any]:
+        if not (self.progress and self.team.rank == 0 and self.sampler):
+            return loader
+        title = f"epoch {number} of {self.config.epochs}"
+        return tqdm(iter(loader), title, len(self.sampler), leave=False, disable=None)
 
     def _forward(self, inputs: Tensor) -> Tensor:
         if self.config.precision == "float32":
@@ -159,26 +181,34 @@ class _Run:
         return {"gradient_variance": found.ratio}
 
     def _sampler_for(self, config: Config) -> AnySampler:
+        """A new one takes over the feedback of the last of its kind."""
         settings = [getattr(config, key) for key in SAMPLER_KEYS]
         if self.sampler is None or settings != self._sampler_settings:
-            self.sampler = make_sampler(
-                config, self.data.train, self.team, self.device, self.solver
-            )
-            if not isinstance(self.sampler, RandomSampler) and settings == self._sampler_settings:
-                self.sampler.load_state_dict(self._saved_sampler)
-            self._sampler_settings = settings
+            self._keep_the_samplers_state()
+            sampler = make_sampler(config, self.data.train, self.team, self.device, self.solver)
+            state = self._states.get(config.sampler)
+            if state is not None and isinstance(sampler, MMDBatchSampler):
+                sampler.load_state_dict(state, strict=settings == self._sampler_settings)
+            elif state is not None and isinstance(sampler, LossPruner):
+                sampler.load_state_dict(state)
+            self.sampler, self._sampler_settings = sampler, settings
         return self.sampler
+
+    def _keep_the_samplers_state(self) -> None:
+        if isinstance(self.sampler, MMDBatchSampler | LossPruner):
+            self._states[self._sampler_settings[0]] = self.sampler.state_dict()
 
     def save(self) -> None:
         if self.config.out:
-            sampler = self.sampler
-            stateful = isinstance(sampler, MMDBatchSampler | LossPruner) and sampler
+            self._keep_the_samplers_state()
+            earlier = dict(self._states)
             contents = {
                 "records": self.records,
                 "model": self.model.state_dict(),
                 "optimizer": self.optimizer.state_dict(),
                 "sampler_settings": self._sampler_settings,
-                "sampler": stateful.state_dict() if stateful else None,
+                "sampler": earlier.pop(self._sampler_settings[0], None),
+                "earlier_samplers": earlier,
             }
             checkpoints.save(self.config.out, self._identity, contents)
 
@@ -186,11 +216,13 @@ class _Run:
         if saved := checkpoints.load(self.config.out, self._identity):
             self.model.load_state_dict(saved["model"])
             self.optimizer.load_state_dict(saved["optimizer"])
-            self.records = saved["records"]
-            self._sampler_settings, self._saved_sampler = (
-                saved["sampler_settings"],
-                saved["sampler"],
-            )
+            self.records, settings = saved["records"], saved["sampler_settings"]
+            # Older checkpoints lack the settings that their phases could not change.
+            lacking = SAMPLER_KEYS[len(settings) :]
+            self._sampler_settings = [*settings, *(getattr(self.config, key) for key in lacking)]
+            self._states = saved.get("earlier_samplers", {})
+            if saved["sampler"] is not None:
+                self._states[settings[0]] = saved["sampler"]
 
 
 def _reordered(batches: list[list[int]], seed: int, epoch: int) -> list[list[int]]:

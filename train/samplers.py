@@ -2,25 +2,47 @@
 
 from __future__ import annotations
 
+import warnings
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mmdbatch import MMDBatchSampler
+from mmdbatch.support.arrays import Floats
 from mmdbatch.support.ranks import Team
 
-from .baselines import InfoBatch, LossPruner, OrderDP, RandomSampler
-from .config import TEXTS, Config
+from .baselines import InfoBatch, LossPruner, OrderDP, RandomSampler, WeightedDraws
+from .config import TEXTS, Config, in_phase
 from .data import labels_of
+from .data.splits import subset
 
 AnySampler = MMDBatchSampler | RandomSampler | LossPruner
+_TRIAL_SAMPLES = 64
 
 
 def input_features(config: Config) -> str:
     if config.features not in ("auto", "embedding", "none"):
         return config.features
     return "tokens" if config.dataset in TEXTS else "auto"
+
+
+def class_weights(dataset: Any) -> Floats:
+    """Those under which every class counts alike, at a mean of 1 over the samples."""
+    counts = np.bincount(labels_of(dataset))
+    return np.asarray(len(dataset) / np.count_nonzero(counts) / counts.clip(1))
+
+
+def check_phases(config: Config, dataset: Any, team: Team, device: torch.device) -> None:
+    """Make each phase's sampler on a few samples, so that none fails in the middle of a run."""
+    few = subset(dataset, np.arange(len(dataset))[:_TRIAL_SAMPLES])
+    for epoch, stage in config.stages().items():
+        if round(stage.keep * len(dataset)) == 0:
+            raise ValueError(f"keep={stage.keep} leaves no samples from epoch {epoch} on. Raise it")
+        with in_phase(epoch), warnings.catch_warnings(action="ignore"):
+            make_sampler(replace(stage, keep=1.0, cache_dir=""), few, team, device)
 
 
 def make_sampler(
@@ -30,12 +52,16 @@ def make_sampler(
     size = max(1, round(config.keep * n))
     # BatchNorm cannot train on a last batch of one.
     drop_last = batch_size > 1 and -(-size // team.size) % batch_size == 1
+    weights = None
+    if config.weights != "none" and not config.weighted_loss:
+        weights = class_weights(dataset)[labels_of(dataset)]
     if config.sampler == "mmd":
         return MMDBatchSampler(
             dataset,
             batch_size,
             keep=config.keep,
             rounds=config.rounds,
+            weights=weights,
             features=None if config.features == "none" else input_features(config),
             labels="auto" if config.labels else None,
             kernel=config.kernel,
@@ -50,6 +76,9 @@ def make_sampler(
             cache_dir=config.cache_dir or None,
         )
     size -= drop_last * size % (batch_size * team.size)
+    if weights is not None:
+        shard = {"replicas": team.size, "rank": team.rank}
+        return WeightedDraws(n, size, batch_size, config.seed, 0, None, **shard, weights=weights)
     if config.sampler in ("shuffle", "stratified"):
         classes = labels_of(dataset) if config.sampler == "stratified" else None
         return RandomSampler(n, size, batch_size, config.seed, 0, classes, team.size, team.rank)
@@ -63,8 +92,7 @@ def make_sampler(
 def give_feedback(
     sampler: AnySampler, config: Config, outputs: Tensor, labels: Tensor, losses: Tensor, rows: Any
 ) -> None:
-    selects = config.keep < 1 or config.rounds > 1
-    if not isinstance(sampler, MMDBatchSampler) or not (config.feedback or selects):
+    if not isinstance(sampler, MMDBatchSampler):
         return
     indices = None if config.ordered else rows
     if config.observe == "losses":

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mmdbatch.solvers import ADMM
+from mmdbatch.solvers import ADMM, NAMED
 from mmdbatch.solvers.problem import Choice, Outcome, Problem
 from mmdbatch.support.arrays import Bools, Floats
 from mmdbatch.support.ranks import Team
@@ -49,5 +49,5 @@ ABLATIONS = {
     "choice": RandomChoice(),
     "batches": RandomBatches(),
     "kernel": CreditsAlone(),
-    "sweeps": ADMM(refine=False),
+    "sweeps": NAMED["admm-alone"],
 }

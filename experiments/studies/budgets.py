@@ -38,6 +38,7 @@ class Settings:
     cpu_time: bool = False  # one thread for each run, timed by the CPU seconds that it uses
     clock: bool = False  # one thread for the model, and time ratios by the wall clock
     only: list[str] = field(default_factory=list)  # names of settings, of methods, or both
+    tune_each_budget: bool = False  # `lr_grid` is tried with the first method of each budget
     against: str = "seconds"  # the plot's other axis, or "steps"
 
     def __post_init__(self) -> None:
@@ -46,18 +47,19 @@ class Settings:
             raise ValueError("clock=true times one run at a time. Leave out processes and cpu_time")
 
 
-def run(settings: Settings, store: Store) -> None:
+def run(settings: Settings, store: Store) -> Results:
     plan, notes = planned(settings), []
     with runner(store, settings.processes, settings.cpu_time, settings.clock) as train_all:
         for name, methods in plan.items():
-            if grid := (settings.base | settings.settings[name]).get("lr_grid"):
-                first = _run_of(settings, name, _methods_of(settings, name)[0])
+            grid = (settings.base | settings.settings[name]).get("lr_grid")
+            for tuned, followers in _tunings(settings, name, list(methods)).items() if grid else ():
+                first = _run_of(settings, name, tuned)
                 tuning: dict[str, Any] = {"seed": settings.seeds[0], "validation": _VALIDATION}
                 trials = train_all([Run(replace(first.config, lr=lr, **tuning)) for lr in grid])
                 best, tried = best_rate(grid, trials)
-                for each in methods.values():
-                    each.config.lr = best
-                notes.append([name, tried])
+                for method in followers:
+                    methods[method].config.lr = best
+                notes.append([f"{name}: {tuned}", tried])
         results: Results = {}
         for name, methods in plan.items():
             # Seed by seed, so that a machine whose speed drifts favours no method.
@@ -66,6 +68,20 @@ def run(settings: Settings, store: Store) -> None:
     rates = [table(["setting", "validation error at each learning rate"], notes)] if notes else []
     store.write_table(settings.title, _table(results, settings), *rates)
     _plot(results, settings, store)
+    return results
+
+
+def _tunings(settings: Settings, name: str, wanted: list[str]) -> dict[str, list[str]]:
+    """The methods with which a rate is picked, each with those of `wanted` that then use it."""
+
+    def budget(method: str) -> float:
+        return settings.methods[method].get("budget", 1) if settings.tune_each_budget else 1
+
+    groups: dict[str, list[str]] = {}
+    for method in wanted:
+        tuned = next(each for each in _methods_of(settings, name) if budget(each) == budget(method))
+        groups.setdefault(tuned, []).append(method)
+    return groups
 
 
 def best_rate(grid: list[float], trials: list[list[Record]]) -> tuple[float, str]:
@@ -114,7 +130,7 @@ def _run_of(settings: Settings, name: str, method: str) -> Run:
     return Run(replace(config, epochs=round(epochs)), ablation)
 
 
-def _seconds(records: list[Record], settings: Settings) -> float:
+def seconds_of(records: list[Record], settings: Settings) -> float:
     parts = ["cpu"] if settings.cpu_time else ["setup", "sampler", "train"]
     return sum(record[f"{part}_seconds"] for record in records for part in parts)
 
@@ -136,9 +152,9 @@ def _class_error(runs: list[list[Record]]) -> str:
 def _table(results: Results, settings: Settings) -> str:
     rows = []
     for name, by_method in results.items():
-        baseline = np.array([_seconds(run, settings) for run in next(iter(by_method.values()))])
+        baseline = np.array([seconds_of(run, settings) for run in next(iter(by_method.values()))])
         for method, runs in by_method.items():
-            seconds = np.array([_seconds(run, settings) for run in runs])
+            seconds = np.array([seconds_of(run, settings) for run in runs])
             headroom = [run[-1]["headroom"] for run in runs if "headroom" in run[-1]]
             rows.append(
                 [
@@ -169,7 +185,7 @@ def _plot(results: Results, settings: Settings, store: Store) -> None:
             points = []
             for runs in (runs for m, runs in by_method.items() if m.split(",")[0] == family):
                 errors = [100 * run[-1]["test_error"] for run in runs]
-                seconds = np.mean([_seconds(run, settings) for run in runs])
+                seconds = np.mean([seconds_of(run, settings) for run in runs])
                 cost = seconds if settings.against == "seconds" else _steps(runs[0])
                 points.append((cost, np.mean(errors), np.std(errors, ddof=len(runs) > 1)))
             if points:

@@ -26,6 +26,7 @@ def run(tmp_path, name, *overrides):
 def test_shipped_configs_are_valid(path):
     values = read_toml(path)
     kind = values.pop("kind")
+    values |= {"data": "table.csv"} if kind == "race" else {}
     settings = build(command.module_for(kind).Settings, values)
     if kind in ("budgets", "photo"):
         assert budgets.planned(settings)
@@ -172,3 +173,10 @@ def test_the_clock_gives_time_ratios(tmp_path):
     )
     full, ours = run(tmp_path, str(config))
     assert full[-1] == "1.00" and float(ours[-1]) > 0 and not list(tmp_path.rglob("checkpoint.pt"))
+
+
+def test_each_budget_can_pick_its_own_rate():
+    methods = {"full": {}, "half": {"budget": 0.5}, "ours": {"budget": 0.5}}
+    for each, expected in ((False, {"full": ["ours"]}), (True, {"half": ["ours"]})):
+        settings = budgets.Settings({"s": {}}, methods, tune_each_budget=each)
+        assert budgets._tunings(settings, "s", ["ours"]) == expected

@@ -148,12 +148,7 @@ def test_outliers_and_mistakes_with_tables(tmp_path):
         Config(dataset="casp")
     with pytest.raises(ValueError, match=r"letter-train\.csv is missing"):
         load(replace(config, dataset="letter"))
-    (tmp_path / "tables" / "letter-test.csv").write_text("target,a\n1,2\n \n,\n")
-    for text, cause in {
-        "a;target\n1;2": "between commas",
-        "a,target\n#N/A,2\n1,2": "#N/A",
-        "a,target\n1,2": "same columns",
-    }.items():
-        (tmp_path / "tables" / "letter-train.csv").write_text(text)
-        with pytest.raises(ValueError, match=cause):
-            load(replace(config, dataset="letter"))
+    for split, header in (("train", "a,target"), ("test", "b,target")):
+        (tmp_path / "tables" / f"letter-{split}.csv").write_text(header + "\n1,2" * 20)
+    with pytest.raises(ValueError, match="same columns"):
+        load(replace(config, dataset="letter"))

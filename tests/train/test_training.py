@@ -146,3 +146,52 @@ def test_a_recipe_with_keep_takes_equal_steps_and_resumes(sampler, tmp_path):
     assert {record["steps"] for record in records} == {9} and records[-1]["validation_error"] < 0.2
     with pytest.raises(ValueError, match="epochs=6"):
         train(replace(config, epochs=7))
+
+
+@pytest.mark.parametrize(
+    ("phase", "message"),
+    [
+        ({"refresh_every": 3}, "needs rounds=1"),
+        ({"features": "hog"}, "needs images"),
+        ({"keep": 1e-6}, "no samples"),
+    ],
+)
+def test_a_phase_that_cannot_run_is_refused_before_the_first_step(phase, message, monkeypatch):
+    monkeypatch.setattr("train.loop._Run.epoch", lambda *_: pytest.fail("it trained"))
+    values = {"dataset": "photo", "model": "table-mlp", "limit": 500, "keep": 0.5, "rounds": 4}
+    with pytest.raises(ValueError, match=f"epoch 4.*{message}|{message}.*epoch 4"):
+        train(Config(**values, phase=[{"first": 4, **phase}]))
+
+
+def test_phases_keep_the_feedback_and_can_end_on_the_whole_set(tmp_path):
+    phases = [
+        {"first": 3, "last": 3, "sampler": "shuffle"},
+        {"first": 4, "kernel": "laplacian"},
+        {"first": 5, "keep": 1},
+    ]
+    values = {
+        "limit": 640,
+        "keep": 0.5,
+        "rounds": 2,
+        "epochs": 5,
+        "solver": "sweep",
+        "phase": phases,
+    }
+    config = Config(**values, out=str(tmp_path))
+    with pytest.raises(ZeroDivisionError):
+        train(config, lambda record: 1 / (record["epoch"] - 3))
+    records = train(config)
+    assert figures(records) == figures(train(Config(**values)))
+    assert [record["steps"] for record in records] == [5, 5, 5, 5, 10]
+    assert "headroom" in records[3], "half an epoch of its own could not give it"
+    state = torch.load(tmp_path / "checkpoint.pt", weights_only=True)["sampler"]
+    assert sorted(state["schedule"]["rounds"][0]["order"].tolist()) == list(range(640))
+
+
+@pytest.mark.parametrize(
+    "how", [{}, {"sampler": "shuffle"}, {"sampler": "shuffle", "weighted_loss": True}], ids=str
+)
+def test_weights_lower_the_error_of_rare_classes(how):
+    values = {"long_tail": 30, "epochs": 4, "lr": 0.005, "measure_every": 0, "solver": "sweep"}
+    plain = train(Config(**values, sampler="shuffle"))[-1]["test_class_error"]
+    assert train(Config(**values, weights="balanced", **how))[-1]["test_class_error"] < 0.7 * plain

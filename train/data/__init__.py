@@ -17,9 +17,10 @@ from torch.utils.data import TensorDataset
 from mmdbatch.support.randomness import seeded
 
 from ..config import TABLES, TEXTS, Config
+from .files import existing
 from .images import load_images
 from .splits import Data, hold_out, labels_of, subset
-from .tables import load_table
+from .tables import Table, load_table
 from .texts import load_text
 
 __all__ = ["Data", "labels_of", "load"]
@@ -29,7 +30,11 @@ _OUTLIER_SIZE = 10  # in units of the target's spread
 
 def load(config: Config) -> Data:
     """The validation split is held out first, so it keeps its true labels and class shares."""
-    data = _load(config.dataset, config.root, config.download, config.image_size)
+    table = Table(config.dataset, config.table, config.target, config.task, config.decimal)
+    saved_at = existing(Path(table.file).expanduser()).stat().st_mtime_ns if table.file else 0
+    data = _load(table, config.root, config.download, config.image_size, saved_at)
+    if data.regression:
+        config.require_no_classes()
     train, validation = data.train, None
     if config.limit:
         train = subset(train, seeded(0).permutation(len(train))[: config.limit])
@@ -43,10 +48,11 @@ def load(config: Config) -> Data:
 
 
 @functools.lru_cache(maxsize=4)
-def _load(name: str, root: str, download: bool, size: int) -> Data:
-    directory = Path(root).expanduser()
+def _load(table: Table, root: str, download: bool, size: int, saved_at: int) -> Data:
+    """`saved_at` keeps a table that has changed from being taken out of the cache."""
+    name, directory = table.name, Path(root).expanduser()
     if name in TABLES:
-        return load_table(name, directory / "tables")
+        return load_table(table, directory / "tables")
     if name in TEXTS:
         return load_text(name, directory / "text")
     return load_images(name, directory, download, size)

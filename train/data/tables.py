@@ -2,40 +2,66 @@
 
 from __future__ import annotations
 
+import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 from torch.utils.data import TensorDataset
 
-from .files import read_text
+from mmdbatch.support.arrays import Floats, Ints
+
+from .cells import plain_name, read_cells
+from .files import existing
 from .splits import Data, hold_out
 
 _WITH_A_TEST_FILE = ("adult", "letter")
+_MOST_CATEGORIES = 100  # rarer ones share no column, and a target with more kinds is a regression
+_FEWEST_ROWS = 10
 
 
-def load_table(name: str, directory: Path) -> Data:
-    if name == "photo":
+class Table(NamedTuple):
+    """Holds the settings that say which table it is, and how to read it."""
+
+    name: str
+    file: str = ""
+    target: str = "target"
+    task: str = "auto"
+    decimal: str = ""
+
+
+def load_table(table: Table, directory: Path) -> Data:
+    if table.name == "photo":
         return photo_pixels()
-    if name in _WITH_A_TEST_FILE:
-        (train, names), (test, test_names) = (
-            _read(directory / f"{name}-{split}.csv") for split in ("train", "test")
-        )
-        if names != test_names:
-            raise ValueError(f"The two files of {name} must have the same columns, in one order")
+    splits = ("-train", "-test") if table.name in _WITH_A_TEST_FILE else ("",)
+    paths = [directory / f"{table.name}{split}.csv" for split in splits]
+    paths = [Path(table.file).expanduser()] if table.name == "table" else paths
+    target = plain_name(table.target)
+    frames = [_with_targets(existing(path), target, table.decimal) for path in paths]
+    if any(each.dtypes.to_dict() != frames[0].dtypes.to_dict() for each in frames):
+        raise ValueError(f"The two files of {table.name} must have the same columns, of one kind")
+    frame = pd.concat(frames)
+    rows = torch.arange(len(frame))
+    if len(frames) > 1:
+        train, test = rows.split([len(each) for each in frames])
     else:
-        train, test = hold_out(_read(directory / f"{name}.csv")[0])
-    inputs = _standardized(train.tensors[0], test.tensors[0])
-    regression = name == "casp"
-    if regression:
-        targets = _standardized(train.tensors[1][:, None], test.tensors[1][:, None])
+        train, test = (part.tensors[0] for part in hold_out(TensorDataset(rows)))
+    columns = [_encoded(frame[name], train.numpy()) for name in frame if name != target]
+    cells = torch.from_numpy(np.hstack([np.empty((len(frame), 0)), *columns])).float()
+    if not cells.shape[1]:
+        raise ValueError(f"{paths[0]} has no column to learn from, besides {target!r}")
+    inputs = _standardized(cells[train], cells[test])
+    if regression := _is_regression(frame[target], table):
+        values = torch.tensor(frame[target].to_numpy(float)).float()[:, None]
+        targets, n_outputs = _standardized(values[train], values[test]), 1
     else:
-        classes = torch.cat([train.tensors[1], test.tensors[1]]).unique(return_inverse=True)[1]
-        targets = list(classes.split([len(train), len(test)]))
-    train, test = map(TensorDataset, inputs, targets)
-    n_outputs = 1 if regression else int(torch.cat(targets).max()) + 1
-    return Data(train, test, n_outputs, regression=regression)
+        codes, kinds = pd.factorize(frame[target], sort=True)
+        targets, n_outputs = [torch.from_numpy(codes)[part] for part in (train, test)], len(kinds)
+    train_set, test_set = map(TensorDataset, inputs, targets)
+    return Data(train_set, test_set, n_outputs, regression=regression)
 
 
 def photo() -> Tensor:
@@ -59,23 +85,51 @@ def photo_pixels() -> Data:
     return Data(*hold_out(pixels), 3, regression=True)
 
 
-def _read(path: Path) -> tuple[TensorDataset, list[str]]:
-    header, *lines = read_text(path).splitlines() or [""]
-    names = [name.strip(' "').lower() for name in header.split(",")]
-    if "target" not in names:
-        raise ValueError(f"The first line of {path} must name a column 'target', between commas")
-    try:
-        rows = [line for line in lines if line.strip(" \t,")]
-        table = np.loadtxt(
-            rows, np.float32, None, ",", quotechar='"', ndmin=2
-        )  # "#N/A" is no comment
-    except ValueError as error:
-        raise ValueError(f"{path} must hold only numbers under its header: {error}") from error
-    if table.shape[1] != len(names) or not np.isfinite(table).all():
-        raise ValueError(f"Each row of {path} must hold {len(names)} finite numbers")
-    column = names.index("target")
-    inputs, targets = torch.tensor(np.delete(table, column, 1)), torch.tensor(table[:, column])
-    return TensorDataset(inputs, targets), names
+def _with_targets(path: Path, target: str, decimal: str) -> pd.DataFrame:
+    frame = read_cells(path, target, decimal)
+    if len(lacking := frame.index[frame[target].isna()]):
+        message = f"{len(lacking)} rows of {path} have no {target!r}, and are left out"
+        warnings.warn(f"{message}. The first is row {lacking[0]}", stacklevel=1)
+    frame = frame[frame[target].notna()]
+    if len(frame) < _FEWEST_ROWS:
+        raise ValueError(f"{path} has {len(frame)} rows with a target, but needs {_FEWEST_ROWS}")
+    for name, column in frame.select_dtypes("number").items():
+        if len(huge := column[column.abs() > np.finfo(np.float32).max]):
+            raise ValueError(
+                f"{name!r} is {huge.iloc[0]} in row {huge.index[0]} of {path}. Empty it"
+            )
+    return frame
+
+
+def _is_regression(target: pd.Series, table: Table) -> bool:
+    numeric = pd.api.types.is_numeric_dtype(target)
+    task = {"table": table.task, "casp": "regression"}.get(table.name, "classes")
+    if task == "regression" and not numeric:
+        raise ValueError(
+            f"A regression needs numbers, but {target.name!r} holds {target.iloc[0]!r}"
+        )
+    if task != "auto" or not numeric:
+        return task == "regression"
+    return bool((target.astype(float) % 1 != 0).any() or target.nunique() > _MOST_CATEGORIES)
+
+
+def _encoded(column: pd.Series, train: Ints) -> Floats:
+    """A missing number is the training rows' mean, with a column that says so. Text is one-hot."""
+    if pd.api.types.is_numeric_dtype(column):
+        values = column.to_numpy(float, na_value=np.nan)
+        if not (absent := np.isnan(values)).any():
+            return values[:, None]
+        mean = np.nansum(values[train]) / max(np.count_nonzero(~absent[train]), 1)
+        return np.column_stack([np.where(absent, mean, values), absent])
+    counts = (
+        column.iloc[train].value_counts().sort_index().sort_values(ascending=False, kind="stable")
+    )
+    if len(counts) > max(counts.sum() / 2, _FEWEST_ROWS):
+        message = f"The column {column.name!r} is left out, as its text hardly repeats"
+        warnings.warn(f"{message}. If it holds numbers or dates, write plain numbers", stacklevel=1)
+        return np.empty((len(column), 0))
+    kinds = counts.index[:_MOST_CATEGORIES]
+    return np.asarray(kinds.get_indexer(column)[:, None] == np.arange(len(kinds)), float)
 
 
 def _standardized(train: Tensor, test: Tensor) -> list[Tensor]:
