@@ -87,6 +87,8 @@ CONDITIONS: dict[str, tuple[Callable[[str], Rows], list[str]]] = {
         costs.scaling,
         ["rounds", "batch", "50,000 samples, s", "500,000 samples, s", "ratio"],
     ),
+    "state": (costs.state_size, ["1.28 million samples, 1,000 classes: MB", "bytes a sample"]),
+    "weights": (costs.with_weights, ["75,000 samples", "plain, s", "balanced, s", "ratio"]),
     "no features": (
         costs.without_features,
         ["10 million samples", "start", "a round", "bytes a sample"],

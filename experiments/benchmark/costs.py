@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import itertools
 import time
 import timeit
@@ -17,7 +18,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 from torch.profiler import profile
 from torch.utils.data import TensorDataset
 
-from mmdbatch import MMDBatchSampler
+from mmdbatch import Kernel, MMDBatchSampler
 from mmdbatch.support.threads import on_one_core
 from train.loading import make_loader
 from train.models import make_model
@@ -40,12 +41,18 @@ def observing(root: str) -> Rows:
         ),
     }
     return [
-        on_one_core(_beside_a_step),
+        on_one_core(partial(_beside_a_step, "cross-entropy", cross_entropy)),
+        on_one_core(partial(_beside_a_step, "another loss", _squared_logits)),
         *(_beside_the_loss(name, *each) for name, each in large.items()),
     ]
 
 
-def _beside_a_step() -> list[str]:
+def _squared_logits(outputs: Tensor, labels: Tensor) -> Tensor:
+    return (outputs - labels[:, None]).square().mean()
+
+
+def _beside_a_step(name: str, loss: Callable[[Tensor, Tensor], Tensor]) -> list[str]:
+    """The call, and the hook that it leaves for the backward pass."""
     data = TensorDataset(torch.randn(40_000, 54), torch.randint(7, (40_000,)))
     sampler, model = (
         MMDBatchSampler(data, 128, keep=0.5, rounds=4),
@@ -54,15 +61,29 @@ def _beside_a_step() -> list[str]:
     optimizer, times = make_optimizer("adamw", model.parameters(), 0.001), []
     for inputs, labels, _ in itertools.chain.from_iterable([make_loader(data, sampler)] * 12):
         started = time.perf_counter()
-        outputs = model(inputs)
+        outputs, spent = model(inputs), list[float]()
+        _timed(spent, sampler.observe, outputs, labels)
+        for key, hook in (hooks := outputs._backward_hooks or {}).items():
+            hooks[key] = partial(_timed, spent, hook)
         optimizer.zero_grad()
-        cross_entropy(outputs, labels).backward()
+        loss(outputs, labels).backward()
         optimizer.step()
-        stepped = time.perf_counter()
-        sampler.observe(outputs, labels)
-        times.append([time.perf_counter() - stepped, stepped - started])
+        times.append([sum(spent), time.perf_counter() - started - sum(spent)])
     ours, step = 1000 * np.mean(times[len(sampler) :], 0)
-    return ["128 × 7", f"{ours:.3f}", "the MLP's step", f"{step:.2f}", f"{ours / step:.3f}", ""]
+    return [
+        f"128 × 7, {name}",
+        f"{ours:.3f}",
+        "the MLP's step",
+        f"{step:.2f}",
+        f"{ours / step:.3f}",
+        "",
+    ]
+
+
+def _timed(spent: list[float], work: Callable[..., None], *arguments: Tensor) -> None:
+    started = time.perf_counter()
+    work(*arguments)
+    spent.append(time.perf_counter() - started)
 
 
 def _beside_the_loss(name: str, outputs: Tensor, targets: Tensor, loss: Any) -> list[str]:
@@ -136,6 +157,51 @@ def without_features(root: str) -> Rows:
         rows.append(
             [name, f"{waits[0] / unit:.1f}", f"{max(waits[1:]) / unit:.1f}", f"{max(held) / n:.0f}"]
         )
+    return rows
+
+
+def state_size(root: str) -> Rows:
+    """The largest state within a round, with keep=0.5 and four rounds, after the first pass."""
+    n, classes, sizes = 1_280_000, 1000, []
+    labels, logits = torch.arange(n) % classes, torch.randn(4096, classes)
+    options: dict[str, Any] = {"kernel": Kernel(rank=16), "solver": "sweep"}  # neither is stored
+    sampler = MMDBatchSampler(torch.randn(n, 4), 4096, labels=labels, keep=0.5, rounds=4, **options)
+    for step, batch in enumerate(itertools.chain.from_iterable([sampler] * 3)):
+        sampler.observe(logits[: len(batch)].roll(step, 1), labels[batch])
+        if step - 2 * len(sampler) in (77, 78, 116):  # the start and the end of the third round
+            torch.save(sampler.state_dict(), file := io.BytesIO())
+            sizes.append(file.tell())
+    return [[f"{max(sizes) / 1e6:.0f}", f"{max(sizes) / n:.0f}"]]
+
+
+def with_weights(root: str) -> Rows:
+    """CPU seconds on one core, for the set-up and six passes over seven unequal classes."""
+    inputs = torch.randn(75_000, 54, generator=torch.manual_seed(0))
+    outputs = 3 * inputs[:, :7] - torch.arange(7) * 1.1
+    labels, rows = outputs.argmax(1), []
+
+    def seconds(selects: bool, **options: Any) -> float:
+        started, options = (
+            time.process_time(),
+            options | ({"keep": 0.5, "rounds": 4} if selects else {}),
+        )
+        sampler = MMDBatchSampler(inputs, 128, labels=labels, **options)
+        for batch in itertools.chain.from_iterable([sampler] * (12 if selects else 6)):
+            if selects:
+                chosen = torch.from_numpy(np.array(batch))
+                sampler.observe(outputs[chosen] / 3, labels[chosen])
+        return time.process_time() - started
+
+    for selects, features in itertools.product((True, False), ("auto", None)):
+        plain, weighted = (
+            min(
+                on_one_core(partial(seconds, selects, features=features, weights=weights))
+                for _ in range(2)
+            )
+            for weights in (None, "balanced")
+        )
+        name = f"{'keep=0.5, rounds=4' if selects else 'no observe'}, features={features}"
+        rows.append([name, f"{plain:.2f}", f"{weighted:.2f}", f"{weighted / plain:.2f}"])
     return rows
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,7 +11,8 @@ from torch import Tensor
 from ..data.samples import NotNumeric, as_tensor
 
 
-class Call(NamedTuple):
+@dataclass(slots=True)
+class Call:
     outputs: Tensor  # detached; of several heads, the first
     targets: Tensor | None = None
     attached: tuple[Tensor, ...] = ()  # the outputs that the loss's gradient will reach
@@ -26,7 +27,9 @@ def with_outputs(outputs: object, targets: object) -> Call:
             return Call(_plain(heads[0]), None, heads, several_heads=True)
     try:
         values = _plain(outputs)
-        wanted = None if targets is None else _plain(_side_by_side(targets, values))
+        if not (targets is None or isinstance(targets, Tensor)):
+            targets = _side_by_side(targets, values)
+        wanted = None if targets is None else _plain(targets)
     except NotNumeric as error:
         raise TypeError(
             "observe() needs the outputs and the targets as tensors. If the model gives none "
@@ -89,7 +92,7 @@ def _heads(outputs: object, targets: object) -> tuple[Tensor, ...]:
 
 def _side_by_side(targets: object, outputs: Tensor) -> object:
     """Several kinds of targets, such as times and events, as the columns of one."""
-    if isinstance(targets, Tensor) or not outputs.ndim:
+    if not outputs.ndim:
         return targets
     parts = _fields(targets)
     one_each = isinstance(targets, list | tuple) and len(targets) == len(outputs)

@@ -38,7 +38,7 @@ def when_backward_comes(heads: Sequence[Tensor], receive: Callable[[list[Tensor]
 
     def hook(place: int, gradient: Tensor | None) -> None:
         if gradient is not None and waiting:
-            arrived[place] = gradient.detach()
+            arrived[place] = gradient.detach() if gradient.requires_grad else gradient
             if len(arrived) == count:
                 waiting.pop()([arrived.pop(k) for k in range(count)])
 
@@ -61,11 +61,14 @@ def kept_for_backward(step: Step) -> Step:
 
 def with_gradient(kept: Step, form: Form, gradients: list[Tensor]) -> Gradient:
     """`form` is that of the step before it was thinned."""
-    dense = [each.to_dense() if each.is_sparse else each for each in gradients]
-    if len(dense) > 1:
-        gradient = torch.hstack([thinned(each, form).flatten(1).float() for each in dense])
+    gradient = gradients[0]
+    if len(gradients) == 1 and gradient.ndim < 3 and not gradient.is_sparse:
+        gradient = gradient.clone()
+    elif len(gradients) == 1:
+        gradient = thinned(gradient.to_dense(), form).clone()
     else:
-        gradient = (dense[0] if dense[0].ndim < 3 else thinned(dense[0], form)).clone()
+        parts = [thinned(each.to_dense(), form).flatten(1).float() for each in gradients]
+        gradient = torch.hstack(parts)
     return Gradient(kept.rows, kept.form, kept.outputs, kept.targets, gradient=gradient)
 
 

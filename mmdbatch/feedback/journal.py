@@ -117,7 +117,12 @@ class Journal:
             _LEAST_BACKLOG, ledger.n * (2 * MAX_WIDTH if ledger.keeps_residuals else 2)
         )
         self._on_host, self._needs_this_thread = True, False
-        self.listening = ledger.wants_gradients  # it changes only where all ranks can change it
+        self.attend_to(ledger)
+
+    def attend_to(self, ledger: Ledger) -> None:
+        """Spare what this ledger has no more use for. All ranks must do so at the same step."""
+        self._listening = ledger.wants_gradients
+        self._refuted = ledger.trial.is_over(ledger.n) and ledger.trial.refutes_all
 
     def __bool__(self) -> bool:
         return bool(self._entries or self._last)
@@ -138,16 +143,19 @@ class Journal:
         widest = _MOST_CLASSES if step.form.n_classes and outputs.is_cpu else MAX_WIDTH
         if waits := team.size == 1 and len(shape) < 3 and width <= widest:
             # Reading many small steps at once costs little more than reading one.
-            targets = None if step.targets is None else step.targets.clone()
-            step = Step(step.rows, step.form, outputs.clone(), targets, step.marked)
+            if step.marked or not (self._refuted and step.form.guessed):  # else only rows count
+                step.outputs = outputs.clone()
+                step.targets = None if step.targets is None else step.targets.clone()
             self._entries.append(step)
         else:
             with plain_torch():
                 reading = read(step, _ruled_out(step, self._last.settled))
                 self._entries += self._steps.send(reading, team)
-        if attached and self.listening and step.form.guessed:
-            kept, waits_too = step if waits else kept_for_backward(step), len(attached) == 1
-            receive = partial(self._add_gradient, kept, step.form, team, waits and waits_too)
+        if attached and self._listening and step.form.guessed:
+            kept = step if waits else kept_for_backward(step)
+            receive = partial(
+                self._add_gradient, kept, step.form, team, waits and len(attached) == 1
+            )
             when_backward_comes(attached, receive)
         if not outputs.is_cpu:
             self._note(outputs.device)

@@ -33,6 +33,7 @@ class Witness:
         n_classes = 0 if labels.classes is None else labels.classes.max() + 1
         self._target_of_class = np.full(n_classes, np.nan)
         self._all_classes_known = False
+        self._expected: NDArray[Any] | None = None  # each sample's targets, in the loop's dtype
         self.has_labels = n_classes > 1 or labels.values is not None
         self.confirmed = False  # the labels have shown some step of this pass to be the right one
 
@@ -61,14 +62,15 @@ class Witness:
 
     def _are_as_before(self, rows: Ints, targets: NDArray[Any]) -> bool:
         """The usual case, in as few operations as can be."""
-        classes, values = self._labels.classes, self._labels.values
-        if self._all_classes_known and classes is not None:
-            expected = self._target_of_class.take(classes.take(rows))
-        elif values is not None and targets.dtype.kind == "f":
-            expected = self._as_listed.take(rows, 0)
-        else:
-            return False
-        return expected.astype(targets.dtype).tobytes() == targets.tobytes()
+        if self._expected is None or self._expected.dtype is not targets.dtype:
+            classes = self._labels.classes
+            if self._all_classes_known and classes is not None:
+                self._expected = self._target_of_class.astype(targets.dtype)[classes]
+            elif self._labels.values is not None and targets.dtype.kind == "f":
+                self._expected = self._as_listed.astype(targets.dtype)
+            else:
+                return False
+        return self._expected.take(rows, 0).tobytes() == targets.tobytes()
 
     def _by_classes(self, rows: Ints, targets: Floats, form: Form) -> bool:
         """Each class must keep one target. The dataset may number its classes in any way."""

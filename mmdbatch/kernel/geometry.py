@@ -25,13 +25,14 @@ from ..support.storage import Cache, Digest
 from ..support.threads import on_one_core
 from .factors import Factor, kernel_factor, landmarks_for, require_factor_memory
 from .functions import Kernel, as_kernel, to_unit_bandwidth
-from .neighbours import nearest_neighbours
+from .neighbours import nearest_neighbours, neighbours_of_some
 from .probe import probe_residuals
 from .product import Product
 
 T = TypeVar("T")
 _NEIGHBOURS = 9  # with the sample itself: an odd number, of which a median is quick to take
 _NEIGHBOUR_COLUMNS = 64  # of wider features, the search sees the factor's strongest axes
+_SAMPLED_NEIGHBOURHOODS = 8192  # enough to tell an agreement of 0.01 from one of 0.07
 _MOST_EXACT = 4096  # samples: the exact factor takes time in n³
 _TARGET_RANK = 48  # of the kernel on continuous targets, which have few dimensions
 _FACTOR_VALUES = 640 * 2**20  # 2.7 GB: past this, the default rank falls
@@ -178,6 +179,13 @@ class Geometry:
     def neighbours(self) -> Ints:
         """A column for each sample: itself and its nearest others."""
         search = partial(nearest_neighbours, self._searched().cpu().contiguous(), _NEIGHBOURS)
+        return np.ascontiguousarray(on_one_core(search).T)
+
+    @cached_property
+    def some_neighbours(self) -> Ints:
+        """The same columns, for a random sample of the samples."""
+        points = self._searched().cpu().contiguous()
+        search = partial(neighbours_of_some, points, _NEIGHBOURS, _SAMPLED_NEIGHBOURHOODS)
         return np.ascontiguousarray(on_one_core(search).T)
 
     def light(self) -> Geometry:

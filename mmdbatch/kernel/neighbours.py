@@ -12,13 +12,14 @@ from ..support.randomness import seeded
 
 _TREES = 3
 _LEAF = 96  # the most samples in a leaf; the least is half of it
+_WIDE_LEAF = 2048  # one such leaf holds about as many of the true neighbours as three narrow ones
 _LEAVES_AT_ONCE = 32
 
 
 def nearest_neighbours(points: Tensor, count: int) -> Ints:
     """For each row of `points`, which are on the host, itself and the nearest others."""
     count, rng = min(count, len(points)), seeded(0)
-    trees = [_within_leaves(points, _leaves(points, rng), count) for _ in range(_TREES)]
+    trees = [_within_leaves(points, _leaves(points, _LEAF, rng), count) for _ in range(_TREES)]
     found, distances = (np.hstack(parts) for parts in zip(*trees, strict=True))
     by_index = np.argsort(found, 1)
     found, distances = (np.take_along_axis(each, by_index, 1) for each in (found, distances))
@@ -26,9 +27,22 @@ def nearest_neighbours(points: Tensor, count: int) -> Ints:
     return np.take_along_axis(found, np.argsort(distances, 1)[:, :count], 1)
 
 
-def _leaves(points: Tensor, rng: np.random.Generator) -> Ints:
+def neighbours_of_some(points: Tensor, count: int, wanted: int) -> Ints:
+    """The same for about `wanted` random rows, and far more cheaply: one tree of wide leaves."""
+    leaves, found = _leaves(points, _WIDE_LEAF, seeded(0)), []
+    for leaf in map(np.unique, leaves):
+        asking = seeded(0).permutation(len(leaf))[: -(-wanted // len(leaves))]
+        members = take(points, leaf)
+        members -= members[0].clone()  # near zero, where the squares keep their precision
+        farness = torch.addmm(members.square().sum(1), take(members, asking), members.T, alpha=-2)
+        farness.numpy()[np.arange(len(asking)), asking] = -np.inf
+        found.append(leaf[farness.topk(min(count, len(leaf)), largest=False).indices.numpy()])
+    return np.vstack(found)
+
+
+def _leaves(points: Tensor, most: int, rng: np.random.Generator) -> Ints:
     """Each node is halved along the line between two of its samples. Repeats even out the sizes."""
-    depth = max(0, int(np.ceil(np.log2(len(points) / _LEAF))))
+    depth = max(0, int(np.ceil(np.log2(len(points) / most))))
     size = -(-len(points) >> depth)
     nodes = np.resize(rng.permutation(len(points)), (1, size << depth))
     for _ in range(depth):

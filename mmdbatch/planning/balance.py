@@ -35,7 +35,9 @@ def dealt(kept: Ints, classes: Ints | None, layout: Layout, rng: np.random.Gener
 
 def dealt_with_repeats(kept: Ints, classes: Ints, layout: Layout, rng: np.random.Generator) -> Ints:
     """The same, where the repeats of a sample go to different batches."""
-    line = kept[stable_order(rng.permutation(len(classes))[kept])]
+    samples, visits = np.unique(kept, return_counts=True)
+    shuffled = rng.permutation(len(samples))
+    line = np.repeat(samples[shuffled], visits[shuffled])
     batch = stratified(classes[line], layout.sizes, layout.n_full, rng, in_order=True)
     mixed = rng.permutation(len(line))
     return line[mixed[stable_order(batch[mixed])]]
@@ -49,7 +51,7 @@ class Balancing:
     classes: Ints  # of all samples
     layout: Layout
     blocks: list[Block]
-    chosen: bool  # the solver has had its say in which samples these are
+    chosen: bool  # these samples were selected, so a sweep may build few batches without a split
     stripe_width: int
 
     def solve(

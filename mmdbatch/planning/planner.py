@@ -199,7 +199,9 @@ class Planner:
         # Each visit is a sample of its own, so that the whole is the weighted set.
         (block,), everyone = kept.blocks, np.arange(len(kept.rows))
         visit_blocks, classes = [Block(everyone, block.factor)], classes[block.samples]
-        problem = Balancing(rng.permutation(everyone), classes, layout, visit_blocks, False, width)
+        # A selecting round must be quick, and a split by the ADMM would be most of its cost.
+        line = rng.permutation(everyone)
+        problem = Balancing(line, classes, layout, visit_blocks, self.selects, width)
         batches = problem.solve(self.solver, rng, stream, team)
         return replace(batches, order=block.samples[batches.order])
 

@@ -13,7 +13,7 @@ import numpy as np
 from ..feedback.forms import GRADIENT, MSE, SCORES
 from ..feedback.ledger import Ledger
 from ..kernel.geometry import Geometry
-from ..support.arrays import Floats, sampled
+from ..support.arrays import Floats, Ints, sampled
 
 BASE_QUANTILE = 0.1  # label smoothing and noise put a floor under every score, about here
 # In each range, the rule changes in a straight line from the first value to the second.
@@ -22,7 +22,6 @@ _MANY_UNSURE = (0.1, 0.16)  # the mean excess score, from the sharp rule to the 
 _SOME_CERTAIN = (0.05, 0.1)  # the floor of the scores, from the mild rule to the sharp one
 _MILD_POWER, _MILD_LEAST_WEIGHT = 0.5, 0.1
 _CLIPPED = 0.98  # this quantile bounds a regression's residuals, or outliers would be all the sum
-_AGREEMENT_SAMPLES = 8192  # enough to tell 0.01 from 0.07
 
 
 class Obstacle(Enum):
@@ -67,7 +66,7 @@ def sharpness(ledger: Ledger, scores: Floats, geometry: Geometry | None) -> Shar
         return Sharpness("the scores are the caller's")
     residuals, regression = ledger.residuals, ledger.loss == MSE
     if geometry is not None and residuals is not None and (regression or not geometry.of_signals):
-        found = agreement(residuals, geometry, clip=regression)
+        found = agreement(residuals, geometry.some_neighbours, clip=regression)
         strength = float(np.interp(found, _AGREEMENT, (0, 1)))
         return Sharpness(f"neighbours' residuals agree by {found:.3f}", strength)
     seen = sampled(scores[~np.isnan(scores)])
@@ -79,14 +78,17 @@ def sharpness(ledger: Ledger, scores: Floats, geometry: Geometry | None) -> Shar
     return Sharpness(reason, power=float(np.interp(mildness, (0, 1), (1, _MILD_POWER))))
 
 
-def agreement(residuals: Floats, geometry: Geometry, clip: bool) -> float:
-    """Σ⟨δᵢ, mᵢ⟩ / Σ‖δᵢ‖², where mᵢ is the mean residual of i's neighbours. Noise gives 0."""
-    near = geometry.neighbours[:, :: geometry.n // _AGREEMENT_SAMPLES | 1]
-    own, others = np.split(residuals[near].astype(float), [1])
-    own, known = np.nan_to_num(own[0]), ~np.isnan(others[..., :1])
-    others = np.where(known, others, 0)
-    if clip and own.any():
-        bound = np.quantile(np.abs(own[own != 0]), _CLIPPED)
-        own, others = own.clip(-bound, bound), others.clip(-bound, bound)
-    shared = (own * others.sum(0) / known.sum(0).clip(1)).sum()
-    return float(shared / (np.square(own).sum() or 1))
+def agreement(residuals: Floats, neighbourhoods: Ints, clip: bool) -> float:
+    """Σ⟨δᵢ, mᵢ⟩ / Σ‖δᵢ‖², where mᵢ is the mean residual of i's neighbours. Noise gives 0.
+
+    Each column of `neighbourhoods` is a sample, and then its neighbours.
+    """
+    near = residuals.take(neighbourhoods, 0)
+    unseen = np.isnan(near[..., 0])
+    near[unseen] = 0
+    if clip and near[0].any():
+        bound = np.quantile(np.abs(near[0][near[0] != 0]), _CLIPPED)
+        near.clip(-bound, bound, out=near)
+    own, counts = near[0].astype(float), np.count_nonzero(~unseen[1:], 0).clip(1)
+    shared = (np.einsum("ij,ij->i", own, near[1:].sum(0)) / counts).sum()
+    return float(shared / (np.einsum("ij,ij->", own, own) or 1))

@@ -112,6 +112,8 @@ class Inspected(Consumer):
         if self._counter is None:
             return None
         fetched = self.skipped + self._counter.read() * self._stride
+        if not self._read_ahead:
+            return min(length, fetched)
         prepared = self._prepared() if self._prepared else None
         if getattr(prepared, "end_of_dataloader", fetched >= length):
             return length

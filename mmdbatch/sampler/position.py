@@ -83,7 +83,7 @@ class Position:
 
     def awaiting(self) -> Pass | None:
         """The pass of the batch that a call of observe() speaks of."""
-        if (unfinished := self._unfinished()) is not None:
+        if len(self._queue) > 1 and (unfinished := self._unfinished()) is not None:
             return unfinished
         newest = self._fetching
         if newest is None or newest.calls or not (newest.exhausted or newest.dropped):

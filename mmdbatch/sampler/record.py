@@ -204,14 +204,17 @@ class Record:
         self._selection = words.selection(self.planner, ledger, self.sharpness)
         self.advice.on_round(self.planner, ledger, due.plan)
         if not consumer.dispatches:  # or the other ranks, which plan nothing, would go on listening
-            self.journal.listening &= ledger.wants_gradients
+            self.journal.attend_to(ledger)
 
     def _fix_ahead(self, seen: Pass) -> None:
         """A round is planned from what was observed before the previous one began.
 
         With one round in an epoch, only a background solve looks ahead, by half an epoch.
         """
-        schedule, trained = seen.schedule, seen.progress()
+        schedule = seen.schedule
+        if seen.sent < schedule.first_open_step:  # the usual case, and the quickest test
+            return
+        trained = seen.progress()
         if len(schedule.layout.each_round) > 1:
             index = schedule.layout.round_of(trained) + 1
         elif self.settings.background and (seen.start.epoch + 1) % self.settings.refresh_every == 0:
@@ -231,7 +234,7 @@ class Record:
         self, seen: Pass | None, form: Form, count: int, targets: Tensor | None, team: Team
     ) -> tuple[Ints, list[Check]]:
         """The samples of the batch that is next to be observed, and the checks of that."""
-        if self.sharing.sharded_elsewhere:
+        if (seen is None or seen.lead is None) and self.sharing.sharded_elsewhere:
             raise cannot_tell(
                 "several processes are running, and the sampler does not do the sharding"
             )

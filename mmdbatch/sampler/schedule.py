@@ -54,6 +54,12 @@ class Schedule:
             first.visits = so_far or planner.visits_without_feedback(solve)
         return cls(solve, layout, [first])
 
+    @property
+    def first_open_step(self) -> int:
+        """Before training has reached it, no further round's feedback is fixed."""
+        starts, fixed = self.layout.starts, len(self.rounds)
+        return starts[fixed - 1] if fixed <= len(starts) else self.layout.steps + 1
+
     def fix(self, index: int, feedback: Snapshot) -> None:
         """The rounds up to `index` will be planned from no later feedback than this."""
         self.rounds += [Round(feedback) for _ in range(len(self.rounds), index + 1)]

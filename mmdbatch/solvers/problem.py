@@ -36,7 +36,7 @@ class Problem:
     classes: Ints
     rare: Bools
     linear: Tensor | None = None  # G, samples × batches
-    chosen: bool = False  # the ℓ1/2-ADMM has chosen these samples, so it has had its share
+    chosen: bool = False  # selection has chosen these samples, which took its share of the time
     stripe_width: int = WHOLE_EPOCHS.stripe_width
 
     @classmethod

@@ -92,11 +92,12 @@ def test_ids_are_left_out(tmp_path):
         (FRAME.to_csv(index=False) + "12,1,Paris, TX,no\n", "line 202"),
         (FRAME.to_csv(index=False) + "1e99,1,Köln,no\n", "row 202"),
         ("a;sold\n" + "1,234;no\n" * 20, "'1,234'.*decimal="),
+        (FRAME.assign(Sold=FRAME["Size"].map("{} $".format)).to_csv(), "plain numbers"),
         ("a,A,sold\n" + "1,2,no\n" * 20, "two columns"),
         (FRAME.to_csv().encode("cp1252"), "UTF-8"),
         (FRAME.to_parquet()[:-9], "damaged"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_what_cannot_be_read_is_explained(content, message, tmp_path):
     with pytest.raises(ValueError, match=message):

@@ -104,13 +104,18 @@ def _with_targets(path: Path, target: str, decimal: str) -> pd.DataFrame:
 def _is_regression(target: pd.Series, table: Table) -> bool:
     numeric = pd.api.types.is_numeric_dtype(target)
     task = {"table": table.task, "casp": "regression"}.get(table.name, "classes")
-    if task == "regression" and not numeric:
+    if not numeric and (task == "regression" or _hardly_repeats(target)):
         raise ValueError(
-            f"A regression needs numbers, but {target.name!r} holds {target.iloc[0]!r}"
+            f"The target {target.name!r} holds text such as {target.iloc[0]!r}. It must hold "
+            "plain numbers, or the names of classes that repeat"
         )
     if task != "auto" or not numeric:
         return task == "regression"
     return bool((target.astype(float) % 1 != 0).any() or target.nunique() > _MOST_CATEGORIES)
+
+
+def _hardly_repeats(column: pd.Series) -> bool:
+    return bool(column.nunique() > max(column.count() / 2, _FEWEST_ROWS))
 
 
 def _encoded(column: pd.Series, train: Ints) -> Floats:
@@ -124,7 +129,7 @@ def _encoded(column: pd.Series, train: Ints) -> Floats:
     counts = (
         column.iloc[train].value_counts().sort_index().sort_values(ascending=False, kind="stable")
     )
-    if len(counts) > max(counts.sum() / 2, _FEWEST_ROWS):
+    if _hardly_repeats(column):
         message = f"The column {column.name!r} is left out, as its text hardly repeats"
         warnings.warn(f"{message}. If it holds numbers or dates, write plain numbers", stacklevel=1)
         return np.empty((len(column), 0))

@@ -175,7 +175,7 @@ ONLY_LOGITS = {
 def test_logits_that_do_not_line_up_give_uncertainty(head):
     state, warned = train(ONLY_LOGITS[head]())
     assert state["loss"] == "uncertainty" and not warned
-    assert state["ledger"]["tables"]["uncertainty"].min() > 0
+    assert state["loss"] == "uncertainty" and state["ledger"]["tables"]["scores"].min() > 0
 
 
 class OwnLoss(tf.Trainer):
@@ -246,5 +246,5 @@ def test_trls_sft_trainer_selects_by_entropy_without_a_second_pass():
     )
     chances = model(IDS).logits[:, :-1].softmax(2)
     entropy = -(chances * chances.log()).sum(2).mean(1)
-    assert torch.allclose(state["ledger"]["tables"]["scores"][:, 0], entropy, atol=1e-4)
+    assert torch.allclose(state["ledger"]["tables"]["scores"], entropy, atol=1e-4)
     assert not warned

@@ -247,8 +247,7 @@ def test_the_trainer_resumes_with_another_batch_size():
 
 @pytest.mark.parametrize("framework", ["lightning", "accelerate", "fabric", "transformers"])
 def test_no_adapter_looks_at_the_stack(framework, monkeypatch):
-    for module in ("consumer", "advice"):
-        monkeypatch.setattr(f"mmdbatch.sampler.{module}.iterating", lambda: pytest.fail("looked"))
+    monkeypatch.setattr("mmdbatch.sampler.inspection._iterating", lambda: pytest.fail("looked"))
     if framework == "lightning":
         assert len(fit(Task(), max_epochs=2)) == 12
     elif framework == "transformers":

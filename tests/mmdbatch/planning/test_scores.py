@@ -13,7 +13,7 @@ from torch.optim.swa_utils import update_bn
 from torch.utils.data import DataLoader, TensorDataset
 
 from mmdbatch import MMDBatchSampler
-from mmdbatch.kernel.neighbours import nearest_neighbours
+from mmdbatch.kernel.neighbours import nearest_neighbours, neighbours_of_some
 from mmdbatch.planning.scores import _median
 from mmdbatch.planning.selection import favour, visit_rates
 from mmdbatch.planning.sharpness import Sharpness
@@ -28,6 +28,15 @@ def test_neighbours_against_a_kd_tree(n, columns, least):
     assert (found[:, 0] == np.arange(n)).all()
     shared = [len(set(ours) & set(true)) for ours, true in zip(found, exact, strict=True)]
     assert np.mean(shared) >= 0.995 * least * min(n, 9)
+
+
+@pytest.mark.parametrize(("n", "columns", "least"), [(5, 2, 1), (900, 3, 1), (20_001, 9, 0.55)])
+def test_the_neighbours_of_a_sample_against_a_kd_tree(n, columns, least):
+    points = torch.randn(n, columns)
+    found = neighbours_of_some(points, 9, 1000)
+    exact = cKDTree(points).query(points[found[:, 0]], min(n, 9))[1]
+    shared = [len(set(ours) & set(true)) for ours, true in zip(found, exact, strict=True)]
+    assert len(set(found[:, 0])) >= min(n, 999) and np.mean(shared) >= 0.995 * least * min(n, 9)
 
 
 @pytest.mark.filterwarnings("ignore:All-NaN")
