@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass
 
 import torch
@@ -26,6 +26,8 @@ def with_outputs(outputs: object, targets: object) -> Call:
         elif heads := _heads(outputs, targets):
             return Call(_plain(heads[0]), None, heads, several_heads=True)
     try:
+        if not isinstance(outputs, Tensor) and isinstance(outputs, Mapping):
+            raise NotNumeric("neither logits nor heads with a graph")
         values = _plain(outputs)
         if not (targets is None or isinstance(targets, Tensor)):
             targets = _side_by_side(targets, values)
@@ -79,8 +81,8 @@ def _fields(value: object) -> list[Tensor]:
 def _heads(outputs: object, targets: object) -> tuple[Tensor, ...]:
     """Those with a graph, unless `outputs` is a list with one entry for each sample."""
     heads = tuple(part for part in _fields(outputs) if part.requires_grad)
-    one_each = isinstance(targets, Tensor) and targets.shape[:1] == (len(heads),)
-    if isinstance(outputs, list) and (one_each or targets is None):
+    as_many = isinstance(targets, Sized) and len(targets) == len(heads) and not _fields(targets)
+    if isinstance(outputs, list) and (as_many or targets is None):
         return ()
     if len({len(head) for head in heads}) > 1:
         raise ValueError(

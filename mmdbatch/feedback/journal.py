@@ -143,7 +143,8 @@ class Journal:
         widest = _MOST_CLASSES if step.form.n_classes and outputs.is_cpu else MAX_WIDTH
         if waits := team.size == 1 and len(shape) < 3 and width <= widest:
             # Reading many small steps at once costs little more than reading one.
-            if step.marked or not (self._refuted and step.form.guessed):  # else only rows count
+            only_rows_count = self._refuted and step.form.guessed and not step.marked
+            if not (only_rows_count and outputs.is_cpu):  # a CUDA graph reuses its outputs' memory
                 step.outputs = outputs.clone()
                 step.targets = None if step.targets is None else step.targets.clone()
             self._entries.append(step)

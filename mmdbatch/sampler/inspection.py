@@ -102,7 +102,7 @@ class Inspected(Consumer):
             iterator = found[name]
             self.reorders = not getattr(iterator, "_in_order", True)
             self._counter = _Counter(iterator) if hasattr(iterator, "_num_yielded") else None
-            if _indexes_directly(found):
+            if _indexes_directly(iterator, found):
                 self.dataset_size = size_or_none(getattr(iterator, "_dataset", None))
         if (loop := found.get("_FitLoop")) is not None and loop.restarting:
             self.resumed_step = loop.epoch_loop.batch_progress.current.ready
@@ -186,11 +186,11 @@ def _rebatcher(found: dict[str, Any], sampler: object) -> Any:
     return next((each for each in batchers if getattr(each, "sampler", None) is sampler), None)
 
 
-def _indexes_directly(found: dict[str, Any]) -> bool:
+def _indexes_directly(iterator: object, found: dict[str, Any]) -> bool:
     """A wrapper of the user's own may turn our indices into those of a larger dataset."""
-    inner = itertools.takewhile(lambda name: not name.endswith("DataLoaderIter"), found)
-    packages = (type(found[name]).__module__.partition(".")[0] for name in inner)
-    return all(package in LIBRARIES for package in packages)
+    inner = itertools.takewhile(lambda each: each is not iterator, found.values())
+    kinds = map(type, (getattr(iterator, "_index_sampler", None), *inner))
+    return all(kind.__module__.partition(".")[0] in LIBRARIES for kind in kinds)
 
 
 def size_or_none(dataset: object) -> int | None:

@@ -78,8 +78,8 @@ class Position:
     def attend(self, asked: Pass) -> None:
         """This pass is asked for a batch. Any later one has come and gone."""
         if asked is not self._fetching:
-            self._settle(but=asked)
-            self._fetching = asked
+            self._settle()
+            self._fetching, asked.trained_on = asked, True if asked.calls else None
 
     def awaiting(self) -> Pass | None:
         """The pass of the batch that a call of observe() speaks of."""
@@ -142,11 +142,10 @@ class Position:
         whole = min(max(self.habits.observed_steps, _LOOK + 1), self.length)
         return each.delivered() >= whole or (each.under_way and each.delivered() > _LOOK)
 
-    def _settle(self, but: Pass | None = None) -> None:
+    def _settle(self) -> None:
         """Whatever happens from now on is no evidence about the passes so far."""
         for each in self._queue:
-            if each is not but:
-                each.trained_on = self._counts(each)
+            each.trained_on = self._counts(each)
 
     # The epoch
 

@@ -112,6 +112,8 @@ def _read(state: Stored, planner: Planner, with_features: bool) -> _Contents:
     schedule = read_schedule(state["schedule"], ledger)
     names = "epoch", "position", "observed_steps", "idle"
     epoch, step, observed_steps, idle = (check_int(name, state[name], 0) for name in names)
+    if schedule is not None and step > max(schedule.layout.steps, planner.layout.steps):
+        raise ValueError(f"it stands at step {step}, past the end of an epoch")
     n_classes, class_axis = state["head"]
     return _Contents(
         planner.with_points(points[0] if points else None),

@@ -302,3 +302,12 @@ def test_a_state_from_any_step_of_the_trial_resumes_exactly(name, background):
     for done in (0, 1, 6, 7, 8, 15, 21):
         resumed.load_state_dict(whole[done][1])
         assert list(steps(resumed)) == [rows for rows, _ in whole[done + 1 :]]
+
+
+@pytest.mark.parametrize("targets", [CLASSES[:20], CLASSES[:20].tolist()], ids=["tensor", "list"])
+def test_a_list_with_an_entry_for_each_sample_is_not_several_heads(targets):
+    sampler, logits = sampler_of(X, labels=None), X[:20, :4].clone().requires_grad_()
+    sampler.observe(list(logits), targets, indices=range(20))
+    assert sampler.state_dict()["loss"] == "cross_entropy"
+    with pytest.raises(TypeError, match="scores="):
+        sampler.observe({"mean": X[:20, 0]}, targets, indices=range(20))

@@ -126,6 +126,17 @@ class Calls(RuleBasedStateMachine):
         self.idle = 0
 
     @rule()
+    def train_with_a_collate_that_sorts(self):
+        epoch = self.model.start()[0]
+        for rows, expected in zip(self.ours, self.plain, strict=True):
+            assert rows == expected
+            rows.sort()
+            self.ours.observe(3 * torch.sin(X[rows, :3] * (epoch + 1)), Y[rows], indices=rows)
+            observe(self.plain, expected, epoch)
+        self.model.trained(epoch, STEPS)
+        self.idle = 0
+
+    @rule()
     def give_it_another_dataset(self):
         with pytest.raises(ValueError, match="Subset"):
             next(iter(DataLoader(Subset(X, range(40)), batch_sampler=self.ours)))

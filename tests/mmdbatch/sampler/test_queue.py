@@ -201,3 +201,12 @@ def test_finished_trials_leave_no_process_even_without_the_collector():
         assert children() <= before
     finally:
         gc.enable()
+
+
+def test_a_look_in_the_middle_does_not_undo_an_unobserved_epoch():
+    sampler = sampler_of(DATA, features=None)
+    served(sampler, epochs(DATA, sampler, 1), None)
+    for step, _ in enumerate(epochs(DATA, sampler, 1)):
+        if step == 0:
+            next(epochs(DATA, sampler))
+    assert sampler.epoch == 2
