@@ -44,7 +44,7 @@ def run(settings: Settings, store: Store) -> None:
         raise ValueError("A race needs an even number of epochs, and at least two seeds")
     base: dict[str, Any] = {"schedule": "one-cycle", "epochs": settings.epochs}
     if path.is_dir():
-        base |= {**_FOR_IMAGES, "root": str(path), "features": "hog"}
+        base |= {**_FOR_IMAGES, "root": str(path), "features": "none"}
     else:
         base |= {**_FOR_TABLES, "table": str(path), "target": settings.target}
     data = load(build(Config, base | settings.base))

@@ -155,7 +155,7 @@ class Planner:
         self, ledger: Ledger, visits: Visits | None, size: int, team: Team
     ) -> tuple[Floats | None, Sharpness | None]:
         """No rates while the samples take equal turns, and no sharpness while no score counts."""
-        shares, found = self.shares, [Sharpness("")]
+        shares, sharp = self.shares, Sharpness("")
         # A light sample may wait for long, so with weights the first pass is a number of visits.
         served = visits is not None and (
             visits.all_served if shares is None else ledger.entered >= ledger.n
@@ -164,24 +164,19 @@ class Planner:
             return None if shares is None else shares.rates(size), None
 
         def by_scores() -> Ints:
+            nonlocal sharp
             geometry = self.geometry if self.balances else None
+            classes = self.samples.targets.classes
             scores = selection_scores(ledger, geometry)
-            sharp = found[0] = sharpness(ledger, scores, geometry)
-            weights, classes = (
-                favour(scores, sharp, self.mode.least_weight),
-                self.samples.targets.classes,
-            )
-            rates = (
-                visit_rates(weights, classes, size)
-                if shares is None
-                else shares.rates(size, weights)
-            )
+            sharp = sharpness(ledger, scores, geometry)
+            favoured = favour(scores, sharp, self.mode.least_weight)
+            rates = shares.rates(size, favoured) if shares else visit_rates(favoured, classes, size)
             return np.append(rates.astype(float), sharp.strength).view(np.int64)
 
         # Machines may round differently, and ranks with other rates would choose other samples.
         agreed = team.agree(by_scores, ledger.n + 1).view(float)
         rates = agreed[:-1].astype(np.float32) if shares is None else agreed[:-1]
-        return rates, replace(found[0], strength=float(agreed[-1]))
+        return rates, replace(sharp, strength=float(agreed[-1]))
 
     def _balanced(
         self,

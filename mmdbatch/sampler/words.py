@@ -25,7 +25,7 @@ def selection(planner: Planner, ledger: Ledger, latest: Sharpness | None) -> str
         return "no selection: keep=1 with one round"
     if (found := obstacle(ledger)) is not None:
         return f"no selection: {found.value}"
-    return str(latest or "selection begins once a pass has been observed")
+    return str(latest or "no selection until a pass has been observed")
 
 
 def summary(planner: Planner, ledger: Ledger, latest: Sharpness | None) -> dict[str, str]:

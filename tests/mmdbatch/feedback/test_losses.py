@@ -1,6 +1,7 @@
 """observe() finds the loss from its gradient, and selects only where that is safe."""
 
 import gc
+import warnings
 import weakref
 
 import pytest
@@ -225,10 +226,10 @@ def recipe_steps(recipe, sampler, targets, width, loss):
             scaler.step(optimizer), scaler.update(), optimizer.zero_grad()
 
 
-@pytest.mark.filterwarnings("ignore:The .grad attribute")  # Dynamo reads it at any graph break
 @pytest.mark.parametrize("recipe", ["plain", "scaler", "accumulated", "compiled"])
 @pytest.mark.parametrize("found", ["gradient", "cross_entropy"])
 def test_any_recipe_finds_the_loss_and_keeps_its_gradients(recipe, found):
+    warnings.filterwarnings("ignore", "The .grad attribute")  # Dynamo reads it at any graph break
     problem = OTHER_LOSSES["quantiles"] if found == "gradient" else (CLASSES, 4, focal)
     sampler = sampler_of(X, labels=None, rounds=2)
     ours = list(recipe_steps(recipe, sampler, *problem))

@@ -1,6 +1,7 @@
 """One suite for every solver, then what is particular to some."""
 
 import itertools
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -29,6 +30,8 @@ def objective(a, g, columns):
 
 @pytest.mark.parametrize("name", NAMED)
 def test_feasible_and_deterministic_by_seed(name):
+    if name == "admm-alone":  # no sweep follows it, so it says where rounding finished the job
+        warnings.simplefilter("ignore", ConvergenceWarning)
     x, labels = blobs(83)
     first, again, other = (partition(x, 9, labels=labels, solver=name, seed=s) for s in (1, 1, 2))
     assert sorted(flat(first)) == list(range(83))
