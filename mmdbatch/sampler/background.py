@@ -5,14 +5,14 @@ from __future__ import annotations
 import atexit
 import os
 import threading
-import traceback
+import weakref
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from ..feedback.ledger import Ledger
 from ..planning.planner import Plan, Planner
 from ..planning.selection import Visits
-from ..support.ranks import Cancelled, Team
+from ..support.ranks import Team
 from .worker import Worker, is_worth_a_process
 
 T = TypeVar("T")
@@ -25,16 +25,22 @@ class Ahead:
 
     def __init__(self) -> None:
         self._chosen: tuple[Planner, int, Planning] | None = None
+        self._close: Callable[[], object] = lambda: None
 
     def planning(self, planner: Planner) -> Planning:
         chosen = self._chosen
         if chosen is None or chosen[0] is not planner or chosen[1] != os.getpid():
-            plan = Worker(planner).plan if is_worth_a_process(planner) else planner.plan
+            self._close()
+            plan: Planning = planner.plan
+            if is_worth_a_process(planner):
+                # Not left to the worker's own end: a cancelled plan's traceback can hold that.
+                worker = Worker(planner)
+                plan, self._close = worker.plan, weakref.finalize(self, worker.close)
             chosen = self._chosen = planner, os.getpid(), plan
         return chosen[2]
 
-    def __getstate__(self) -> dict[str, None]:
-        return {"_chosen": None}
+    def __reduce__(self) -> tuple[type[Ahead], tuple[()]]:
+        return Ahead, ()
 
 
 class Job(Generic[T]):
@@ -70,9 +76,6 @@ def _run(
 ) -> None:
     try:
         result.append(work(Team(stops=(stop,))))
-    except Cancelled as error:
-        traceback.clear_frames(error.__traceback__)  # in a cycle, they would keep the process
-        errors.append(Cancelled())
     except BaseException as error:
         errors.append(error)
     finally:

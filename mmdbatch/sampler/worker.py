@@ -15,7 +15,6 @@ import pickle
 import subprocess
 import sys
 import threading
-import weakref
 from contextlib import suppress
 from dataclasses import replace
 from multiprocessing.connection import Connection, Pipe
@@ -53,14 +52,16 @@ class Worker:
         self._pipe: Connection | None = None
         self._known: Ledger | None = None  # the child's, once it is up
         self._owed = 0  # answers; those to cancelled plans are thrown away
-        self.trusted = self._failed = False
+        self._child: subprocess.Popen[bytes] | None = None
+        self._parent = os.getpid()
+        self.trusted = self._closed = False
 
     def plan(
         self, solve: int, part: int, ledger: Ledger, visits: Visits | None, team: Team
     ) -> Plan:
         """As `Planner.plan`. What fails there is done again here, where it can raise."""
         with self._lock:
-            asked = not self._failed and self._ask(solve, part, ledger, visits)
+            asked = not self._closed and self._ask(solve, part, ledger, visits)
             if asked and self.trusted and (theirs := self._answer(team)) is not None:
                 return theirs
             ours = self._planner.plan(solve, part, ledger, visits, team)
@@ -69,7 +70,7 @@ class Worker:
                 theirs = self._answer(team)
                 self.trusted = theirs is not None and np.array_equal(theirs.order, ours.order)
                 if not self.trusted:
-                    self._give_up()
+                    self.close()
             return ours
 
     def _ask(self, solve: int, part: int, ledger: Ledger, visits: Visits | None) -> bool:
@@ -89,7 +90,7 @@ class Worker:
                 self._owed -= 1
             _send(self._pipe, (solve, part, Changes.between(self._known, ledger), visits))
         except (OSError, EOFError):
-            self._give_up()
+            self.close()
             return False
         self._known, self._owed = ledger, 1
         return True
@@ -102,7 +103,7 @@ class Worker:
             self._owed = 0
             plan: Plan | None = _receive(self._pipe)
         except (OSError, EOFError):
-            self._give_up()
+            self.close()
             return None
         return plan
 
@@ -116,7 +117,7 @@ class Worker:
             files = theirs.fileno(), memory.fileno()
             paths = os.pathsep.join(map(os.path.abspath, sys.path))
             threads = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-            child = subprocess.Popen(
+            self._child = subprocess.Popen(
                 [sys.executable, "-P", "-c", _PROGRAM, *map(str, files)],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
@@ -125,13 +126,15 @@ class Worker:
                 env={**os.environ, **threads, "PYTHONPATH": paths},
                 start_new_session=True,  # signals to the job's group are not for it
             )
-        self._end = weakref.finalize(self, _end, child, os.getpid())
+        if self._closed:  # by another thread, while it was starting
+            self.close()
         return ours
 
-    def _give_up(self) -> None:
-        self._failed, self._known = True, None
-        if self._pipe is not None:
-            self._end()
+    def close(self) -> None:
+        self._closed = True
+        if self._child is not None and os.getpid() == self._parent:  # not in a loader's worker
+            self._child.kill()
+            self._child.wait()
 
 
 def serve(pipe_file: int, memory_file: int) -> None:
@@ -160,9 +163,3 @@ def _send(pipe: Connection, message: object) -> None:
 
 def _receive(pipe: Connection) -> Any:
     return pickle.loads(pipe.recv_bytes())
-
-
-def _end(child: subprocess.Popen[bytes], parent: int) -> None:
-    if os.getpid() == parent:  # a loader's forked workers have this finaliser too
-        child.kill()
-        child.wait()

@@ -24,6 +24,7 @@ from mmdbatch.feedback.forms import Form
 from mmdbatch.feedback.journal import Journal
 from mmdbatch.feedback.ledger import Ledger
 from mmdbatch.feedback.readings import Step
+from mmdbatch.sampler.background import _wait_for_all
 from mmdbatch.solvers import NAMED, PaperADMM
 from mmdbatch.support.devices import _has_kernels
 from mmdbatch.support.ranks import Team
@@ -31,6 +32,11 @@ from train.config import Config
 from train.loop import train
 
 X, Y = torch.tensor(blobs(192)[0]).float(), torch.tensor(blobs(192)[1])
+
+
+@pytest.fixture(autouse=True)
+def _no_earlier_plan_is_counted():
+    _wait_for_all()
 
 
 def sim(tensor):
