@@ -8,7 +8,6 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from mmdbatch import Kernel
-from mmdbatch.solvers import NAMED
 from mmdbatch.support.arguments import check_int, check_name, check_positive, check_share
 
 from .toml_files import build
@@ -30,7 +29,7 @@ _CHOICES = {
     "optimizer": ("sgd", "wsgd", "wmsgd", "nesterov", "adam", "adamw"),
     "schedule": ("constant", "cosine", "one-cycle", "step"),
     "sampler": ("shuffle", "stratified", "mmd", "infobatch", "orderdp"),
-    "solver": tuple(NAMED),
+    "solver": ("admm", "admm-alone", "sweep", "vector", "lp", "shapeak", "projection"),
     "task": ("auto", "classes", "regression"),
     "weights": ("none", "balanced"),
     "features": ("auto", "pixels", "hog", "standardized", "embedding", "none"),
