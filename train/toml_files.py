@@ -59,7 +59,7 @@ def build(cls: type[T], table: Mapping[str, Any]) -> T:
         required = field.default is field.default_factory is dataclasses.MISSING
         if required and field.name not in values:
             raise ValueError(f"The config needs the key {field.name!r}")
-    return cls(**{key: _typed(key, value, hints[key]) for key, value in values.items()})
+    return cls(**{key: typed(key, value, hints[key]) for key, value in values.items()})
 
 
 class _Typed(str):
@@ -78,9 +78,10 @@ def _apply(table: dict[str, Any], override: str) -> None:
     table[last] = _Typed(text)
 
 
-def _typed(key: str, value: Any, hint: Any) -> Any:
+def typed(key: str, value: Any, hint: Any) -> Any:
+    """The value as the type `hint`, whether it is from a file or from an override."""
     if isinstance(hint, types.UnionType):  # `float | None`; TOML cannot spell None
-        return None if value is None else _typed(key, value, typing.get_args(hint)[0])
+        return None if value is None else typed(key, value, typing.get_args(hint)[0])
     if isinstance(value, _Typed):
         try:
             parsed = tomllib.loads(f"value = {value.lower() if hint is bool else value}")["value"]
@@ -95,7 +96,7 @@ def _typed(key: str, value: Any, hint: Any) -> Any:
     if type(value) is not kind:
         raise ValueError(f"{key} must be of type {kind.__name__}, but got {value!r}")
     if kind is list:
-        return [_typed(key, item, typing.get_args(hint)[0]) for item in value]
+        return [typed(key, item, typing.get_args(hint)[0]) for item in value]
     return value
 
 

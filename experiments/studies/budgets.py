@@ -13,7 +13,7 @@ from train.metrics import Record
 
 from ..store import Store, panels, spread, table
 from .ablations import ABLATIONS
-from .runs import Run, as_config, runner
+from .runs import Run, as_config, rate_grid, runner, study_value
 
 Results = dict[str, dict[str, list[list[Record]]]]  # setting → method → seed → epoch
 _VALIDATION = 1 / 6
@@ -25,8 +25,9 @@ class Settings:
     """Each of `settings` is a training config, which each of `methods` then changes.
 
     In a setting, `methods` names those to run, and `lr_grid` picks the rate with which the first
-    has the least validation error. In a method, `budget` is its steps as a share of those of
-    shuffling for `epochs`, and `ablate` names a part of the solver to replace with chance.
+    has the least validation error. If the setting holds out a `validation` share itself, the best
+    of those trials is also the first seed's run. In a method, `budget` is its steps as a share of
+    those of shuffling for `epochs`, and `ablate` names a part of the solver to replace with chance.
     """
 
     settings: dict[str, Any]
@@ -51,10 +52,11 @@ def run(settings: Settings, store: Store) -> Results:
     plan, notes = planned(settings), []
     with runner(store, settings.processes, settings.cpu_time, settings.clock) as train_all:
         for name, methods in plan.items():
-            grid = (settings.base | settings.settings[name]).get("lr_grid")
+            grid = rate_grid(settings.base | settings.settings[name])
             for tuned, followers in _tunings(settings, name, list(methods)).items() if grid else ():
                 first = _run_of(settings, name, tuned)
-                tuning: dict[str, Any] = {"seed": settings.seeds[0], "validation": _VALIDATION}
+                held_out = first.config.validation or _VALIDATION
+                tuning: dict[str, Any] = {"seed": settings.seeds[0], "validation": held_out}
                 trials = train_all([Run(replace(first.config, lr=lr, **tuning)) for lr in grid])
                 best, tried = best_rate(grid, trials)
                 for method in followers:
@@ -75,7 +77,7 @@ def _tunings(settings: Settings, name: str, wanted: list[str]) -> dict[str, list
     """The methods with which a rate is picked, each with those of `wanted` that then use it."""
 
     def budget(method: str) -> float:
-        return settings.methods[method].get("budget", 1) if settings.tune_each_budget else 1
+        return _budget(settings.methods[method]) if settings.tune_each_budget else 1
 
     groups: dict[str, list[str]] = {}
     for method in wanted:
@@ -115,15 +117,20 @@ def planned(settings: Settings) -> dict[str, dict[str, Run]]:
 
 
 def _methods_of(settings: Settings, name: str) -> list[str]:
-    wanted = (settings.base | settings.settings[name]).get("methods", settings.methods)
+    values = settings.base | settings.settings[name]
+    wanted = study_value(values, "methods", list[str], settings.methods)
     return [check_name("method", method, settings.methods) for method in wanted]
+
+
+def _budget(values: dict[str, Any]) -> float:
+    return float(study_value(values, "budget", float, 1))
 
 
 def _run_of(settings: Settings, name: str, method: str) -> Run:
     values = {"measure_every": 0, **settings.base, **settings.settings[name]}
     values |= settings.methods[method]
     config: Config = as_config(values, "lr_grid", "methods", "budget", "ablate")
-    epochs = config.epochs * values.get("budget", 1) / config.keep
+    epochs = config.epochs * _budget(values) / config.keep
     if abs(epochs - round(epochs)) > 0.01 * epochs:
         raise ValueError(f"{method} needs {epochs:.2f} epochs in {name}. Change epochs or budget")
     ablation = values.get("ablate") and check_name("ablation", values["ablate"], ABLATIONS)

@@ -14,7 +14,7 @@ import torch
 from train.config import Config
 from train.loop import train
 from train.metrics import Record
-from train.toml_files import build
+from train.toml_files import build, typed
 
 from ..store import Store, fresh_processes
 from .ablations import ABLATIONS
@@ -27,6 +27,15 @@ class Run:
 
     def seeded(self, seed: int) -> Run:
         return Run(replace(self.config, seed=seed), self.ablation)
+
+
+def study_value(values: dict[str, Any], key: str, hint: Any, default: Any) -> Any:
+    """A key that the study reads itself. Like those of a config, it may come from an override."""
+    return typed(key, values[key], hint) if key in values else default
+
+
+def rate_grid(values: dict[str, Any]) -> list[float]:
+    return list(study_value(values, "lr_grid", list[float], []))
 
 
 def as_config(values: dict[str, Any], *study_keys: str) -> Config:

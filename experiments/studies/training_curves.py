@@ -13,7 +13,7 @@ from train.config import Config
 from train.metrics import Record
 
 from ..store import Store, panels, spread, table
-from .runs import Run, as_config, runner
+from .runs import Run, as_config, rate_grid, runner
 
 Runs = list[list[Record]]  # one run for each seed
 
@@ -42,7 +42,7 @@ def run(settings: Settings, store: Store) -> None:
     for setup, method in itertools.product(setups, methods):
         config(setup, method)  # a mistake in the last one should not wait for all the others
     with runner(store, settings.processes) as train_all:
-        grid = [(setup, lr) for setup in setups for lr in setups[setup].get("lr_grid", [])]
+        grid = [(setup, lr) for setup in setups for lr in rate_grid(setups[setup])]
         trials = [
             Run(config(setup, methods[0], seed=settings.seeds[0], lr=lr)) for setup, lr in grid
         ]

@@ -143,6 +143,18 @@ def test_budgets_give_each_method_its_steps_and_tune_on_validation(tmp_path):
     assert all(float(row[2]) < 40 for row in methods)
 
 
+def test_a_studys_own_keys_can_be_overridden_and_a_trial_serves_as_a_run(tmp_path):
+    config = tmp_path / "study.toml"
+    config.write_text(
+        'kind = "budgets"\nseeds = [0]\nsettings.digits = {}\n[base]\nepochs = 4\nlimit = 256\n'
+        'validation = 0.25\n[methods]\nshort = {sampler = "shuffle"}\nours = {}\n'
+    )
+    overrides = ("base.lr_grid=[1e-6, 0.02]", "methods.short.budget=0.5", 'base.methods=["short"]')
+    short, _, _, (_, tried) = run(tmp_path, str(config), *overrides)
+    assert short[5] == "6" and tried.startswith("1e-06: ") and ", 0.02: " in tried
+    assert len(list(tmp_path.rglob("checkpoint.pt"))) == 2
+
+
 def test_a_rate_that_diverges_loses_to_any_that_does_not():
     def trial(peak, error):
         return [{"first_loss": 2.3, "peak_loss": peak}, {"peak_loss": 1, "validation_error": error}]
