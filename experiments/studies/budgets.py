@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from mmdbatch.support.arguments import check_name
-from train.config import Config
 from train.metrics import Record
 
 from ..store import Store, panels, spread, table
 from .ablations import ABLATIONS
-from .runs import Run, as_config, rate_grid, runner, study_value
+from .runs import Run, as_config, keys_of, runner
 
 Results = dict[str, dict[str, list[list[Record]]]]  # setting → method → seed → epoch
 _VALIDATION = 1 / 6
@@ -48,11 +47,19 @@ class Settings:
             raise ValueError("clock=true times one run at a time. Leave out processes and cpu_time")
 
 
+@dataclass
+class _Keys:
+    lr_grid: list[float] = field(default_factory=list)
+    methods: list[str] | None = None
+    budget: float = 1
+    ablate: str = ""
+
+
 def run(settings: Settings, store: Store) -> Results:
     plan, notes = planned(settings), []
     with runner(store, settings.processes, settings.cpu_time, settings.clock) as train_all:
         for name, methods in plan.items():
-            grid = rate_grid(settings.base | settings.settings[name])
+            grid = keys_of(_Keys, settings.base | settings.settings[name]).lr_grid
             for tuned, followers in _tunings(settings, name, list(methods)).items() if grid else ():
                 first = _run_of(settings, name, tuned)
                 held_out = first.config.validation or _VALIDATION
@@ -77,7 +84,7 @@ def _tunings(settings: Settings, name: str, wanted: list[str]) -> dict[str, list
     """The methods with which a rate is picked, each with those of `wanted` that then use it."""
 
     def budget(method: str) -> float:
-        return _budget(settings.methods[method]) if settings.tune_each_budget else 1
+        return keys_of(_Keys, settings.methods[method]).budget if settings.tune_each_budget else 1
 
     groups: dict[str, list[str]] = {}
     for method in wanted:
@@ -117,23 +124,19 @@ def planned(settings: Settings) -> dict[str, dict[str, Run]]:
 
 
 def _methods_of(settings: Settings, name: str) -> list[str]:
-    values = settings.base | settings.settings[name]
-    wanted = study_value(values, "methods", list[str], settings.methods)
+    named = keys_of(_Keys, settings.base | settings.settings[name]).methods
+    wanted = list(settings.methods) if named is None else named
     return [check_name("method", method, settings.methods) for method in wanted]
-
-
-def _budget(values: dict[str, Any]) -> float:
-    return float(study_value(values, "budget", float, 1))
 
 
 def _run_of(settings: Settings, name: str, method: str) -> Run:
     values = {"measure_every": 0, **settings.base, **settings.settings[name]}
     values |= settings.methods[method]
-    config: Config = as_config(values, "lr_grid", "methods", "budget", "ablate")
-    epochs = config.epochs * _budget(values) / config.keep
+    config, keys = as_config(values, _Keys), keys_of(_Keys, values)
+    epochs = config.epochs * keys.budget / config.keep
     if abs(epochs - round(epochs)) > 0.01 * epochs:
         raise ValueError(f"{method} needs {epochs:.2f} epochs in {name}. Change epochs or budget")
-    ablation = values.get("ablate") and check_name("ablation", values["ablate"], ABLATIONS)
+    ablation = check_name("ablation", keys.ablate, ABLATIONS) if keys.ablate else None
     return Run(replace(config, epochs=round(epochs)), ablation)
 
 

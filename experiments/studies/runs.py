@@ -7,17 +7,19 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, get_type_hints
 
 import torch
 
 from train.config import Config
 from train.loop import train
 from train.metrics import Record
-from train.toml_files import build, typed
+from train.toml_files import build
 
 from ..store import Store, fresh_processes
 from .ablations import ABLATIONS
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -29,17 +31,16 @@ class Run:
         return Run(replace(self.config, seed=seed), self.ablation)
 
 
-def study_value(values: dict[str, Any], key: str, hint: Any, default: Any) -> Any:
-    """A key that the study reads itself. Like those of a config, it may come from an override."""
-    return typed(key, values[key], hint) if key in values else default
+def keys_of(study: type[T], values: dict[str, Any]) -> T:
+    """The keys that a study reads itself, which are the fields of the dataclass `study`."""
+    own = get_type_hints(study)
+    return build(study, {key: value for key, value in values.items() if key in own})
 
 
-def rate_grid(values: dict[str, Any]) -> list[float]:
-    return list(study_value(values, "lr_grid", list[float], []))
-
-
-def as_config(values: dict[str, Any], *study_keys: str) -> Config:
-    return build(Config, {key: value for key, value in values.items() if key not in study_keys})
+def as_config(values: dict[str, Any], study: type) -> Config:
+    """All the other keys."""
+    own = get_type_hints(study)
+    return build(Config, {key: value for key, value in values.items() if key not in own})
 
 
 @contextmanager

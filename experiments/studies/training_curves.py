@@ -13,9 +13,10 @@ from train.config import Config
 from train.metrics import Record
 
 from ..store import Store, panels, spread, table
-from .runs import Run, as_config, rate_grid, runner
+from .runs import Run, as_config, keys_of, runner
 
 Runs = list[list[Record]]  # one run for each seed
+_LOSS_LABELS = {"full_loss": "full training loss", "train_loss": "mean loss of the steps"}
 
 
 @dataclass
@@ -30,6 +31,11 @@ class Settings:
     processes: int = 1  # with more than one, each run gets one thread
 
 
+@dataclass
+class _Keys:
+    lr_grid: list[float] = field(default_factory=list)
+
+
 def run(settings: Settings, store: Store) -> None:
     if not settings.seeds or not settings.methods:
         raise ValueError("An experiment needs at least one seed and one method")
@@ -37,16 +43,17 @@ def run(settings: Settings, store: Store) -> None:
 
     def config(setup: str, method: str, **more: Any) -> Config:
         values = {"full_loss": True, **setups[setup], **settings.methods[method], **more}
-        return as_config(values, "lr_grid")
+        return as_config(values, _Keys)
 
-    for setup, method in itertools.product(setups, methods):
-        config(setup, method)  # a mistake in the last one should not wait for all the others
+    # A mistake in the last config should not wait for all the others.
+    configs = [config(setup, method) for setup, method in itertools.product(setups, methods)]
+    loss = "full_loss" if all(each.full_loss for each in configs) else "train_loss"
     with runner(store, settings.processes) as train_all:
-        grid = [(setup, lr) for setup in setups for lr in rate_grid(setups[setup])]
+        grid = [(setup, lr) for setup in setups for lr in keys_of(_Keys, setups[setup]).lr_grid]
         trials = [
             Run(config(setup, methods[0], seed=settings.seeds[0], lr=lr)) for setup, lr in grid
         ]
-        losses = [np.nan_to_num(r[-1]["full_loss"], nan=np.inf) for r in train_all(trials)]
+        losses = [np.nan_to_num(r[-1][loss], nan=np.inf) for r in train_all(trials)]
         for _, (setup, lr) in sorted(zip(losses, grid, strict=True), reverse=True):
             setups[setup]["lr"] = lr  # the best comes last
         cells = list(itertools.product(setups, methods, settings.seeds))
@@ -55,8 +62,8 @@ def run(settings: Settings, store: Store) -> None:
         for (setup, method, _), records in zip(cells, done, strict=True):
             results[setup].setdefault(method, []).append(records)
     rates = {setup: config(setup, methods[0]).lr for setup in setups}
-    store.write_table(settings.title, _table(results, rates))
-    _plot(results, "full_loss", "full training loss", settings, store, "plot")
+    store.write_table(settings.title, _table(results, loss, rates))
+    _plot(results, loss, _LOSS_LABELS[loss], settings, store, "plot")
     _plot(results, "test_error", "test error", settings, store, "test-error")
 
 
@@ -84,12 +91,12 @@ def _column(runs: Runs, key: str) -> np.ndarray:
     return np.array([[record.get(key, np.nan) for record in records] for records in runs])
 
 
-def _table(results: dict[str, dict[str, Runs]], rates: dict[str, float]) -> str:
+def _table(results: dict[str, dict[str, Runs]], loss: str, rates: dict[str, float]) -> str:
     rows = []
     for setup, by_method in results.items():
-        goal = _column(next(iter(by_method.values())), "full_loss")[:, -1].mean()
+        goal = _column(next(iter(by_method.values())), loss)[:, -1].mean()
         for method, runs in by_method.items():
-            losses, variance = _column(runs, "full_loss"), _column(runs, "gradient_variance")[:, -1]
+            losses, variance = _column(runs, loss), _column(runs, "gradient_variance")[:, -1]
             parts = (_column(runs, f"{part}_seconds") for part in ("setup", "sampler", "train"))
             clock = np.sum(list(parts), 0).mean(0).cumsum()
             epochs = epochs_to_reach(losses.mean(0), goal * (1 + 1e-9))

@@ -11,6 +11,7 @@ from experiments.papers.grouped_quadratics import Quadratics
 from experiments.store import table
 from experiments.studies import budgets
 from experiments.studies import training_curves as training
+from mmdbatch.solvers import NAMED
 from train.config import Config
 from train.toml_files import build, read_toml
 
@@ -51,6 +52,20 @@ def test_training_study_picks_a_rate_and_resumes(tmp_path, monkeypatch):
     assert len(json.loads(next(tmp_path.glob("raw/*/results.json")).read_text())["epochs"]) == 2
     monkeypatch.setattr("train.loop._Run.epoch", lambda *_: pytest.fail("trained again"))
     assert run(tmp_path, str(config)) == rows
+
+
+@pytest.mark.parametrize(("whole", "key"), [("true", "full_loss"), ("false", "train_loss")])
+def test_training_study_reports_the_loss_that_it_measures(tmp_path, whole, key):
+    config = tmp_path / "study.toml"
+    config.write_text('kind = "training"\nseeds = [0]\nmethods.shuffle.sampler = "shuffle"\n')
+    (row,) = run(tmp_path, str(config), "base.epochs=2", f"base.full_loss={whole}")
+    last = json.loads(next(tmp_path.glob("raw/*/results.json")).read_text())["epochs"][-1]
+    assert float(row[4]) == pytest.approx(last[key], abs=1e-4)
+    assert ("full_loss" in last) == (whole == "true")
+
+
+def test_a_config_can_name_every_solver():
+    assert [Config(solver=name).solver for name in NAMED] == [*NAMED]
 
 
 def test_epochs_to_reach():
