@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import LogLocator
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, PercentFormatter
 
 from train.config import Config
 from train.metrics import Record
@@ -136,12 +137,20 @@ def _plot(
             )
             if k == 0:
                 ax.axhline(values[:, -1].mean(), color=line.get_color(), linestyle=":")
-        ax.set(xlabel="epoch", ylabel=label, yscale="log")
+        ax.set(xlabel="epoch", ylabel=label)
         ax.set_title(setup, parse_math=False)
         ax.xaxis.get_major_locator().set_params(integer=True)
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_formatter("{x:g}")
-        if np.divide(*ax.get_ylim()) < 0.2:  # labels from 6 to 9 would collide
-            ax.yaxis.set_minor_locator(LogLocator(subs=(2, 3, 5)))
+        if key == "test_error":
+            ax.yaxis.set_major_formatter(PercentFormatter(1))
+        else:
+            _use_a_log_scale(ax)
     axes[0].legend()
     store.write_plot(figure, name)
+
+
+def _use_a_log_scale(ax: Axes) -> None:
+    ax.set_yscale("log")
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter("{x:g}")
+    if np.divide(*ax.get_ylim()) < 0.2:  # labels from 6 to 9 would collide
+        ax.yaxis.set_minor_locator(LogLocator(subs=(2, 3, 5)))
