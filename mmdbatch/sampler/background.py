@@ -9,10 +9,13 @@ import weakref
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
+import torch
+
 from ..feedback.ledger import Ledger
 from ..planning.planner import Plan, Planner
 from ..planning.selection import Visits
 from ..support.ranks import Team
+from ..support.threads import use_cores
 from .worker import Worker, is_worth_a_process
 
 T = TypeVar("T")
@@ -44,7 +47,7 @@ class Ahead:
 
 
 class Job(Generic[T]):
-    """Owns a thread, which it cancels when it is dropped."""
+    """Owns a thread, which it cancels when it is dropped. The work gets the caller's cores."""
 
     def __init__(self, work: Callable[[Team], T]) -> None:
         self._stop = threading.Event()
@@ -53,7 +56,7 @@ class Job(Generic[T]):
         # The thread holds no reference to the job, so a dropped job cancels itself.
         self._thread = threading.Thread(
             target=_run,
-            args=(work, self._stop, self._result, self._errors),
+            args=(work, torch.get_num_threads(), self._stop, self._result, self._errors),
             name="mmdbatch-solve",
             daemon=True,
         )
@@ -72,9 +75,14 @@ class Job(Generic[T]):
 
 
 def _run(
-    work: Callable[[Team], T], stop: threading.Event, result: list[T], errors: list[BaseException]
+    work: Callable[[Team], T],
+    cores: int,
+    stop: threading.Event,
+    result: list[T],
+    errors: list[BaseException],
 ) -> None:
     try:
+        use_cores(cores)
         result.append(work(Team(stops=(stop,))))
     except BaseException as error:
         errors.append(error)

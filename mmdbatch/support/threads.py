@@ -6,6 +6,7 @@ the slowest of them, which beside busy loader workers takes a whole time slice.
 
 from __future__ import annotations
 
+import os
 import threading
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -13,6 +14,7 @@ from typing import TypeVar
 import torch
 
 T = TypeVar("T")
+_default_count = threading.Lock()  # held while the count that new threads get is not the user's
 
 
 def side_by_side(work: Callable[[int], T], jobs: Sequence[int], stop: threading.Event) -> list[T]:
@@ -20,13 +22,13 @@ def side_by_side(work: Callable[[int], T], jobs: Sequence[int], stop: threading.
     cores = torch.get_num_threads()
     if cores == 1 or not torch.backends.openmp.is_available():
         return [work(job) for job in jobs]
-    waiting, lock = iter(jobs), threading.Lock()
+    waiting = iter(jobs)
     results: dict[int, T] = {}
     errors: list[BaseException] = []
 
     def serve() -> None:
         try:
-            _use_one_core(lock, cores)
+            use_cores(1)
             for job in waiting:
                 results[job] = work(job)
         except BaseException as error:
@@ -54,11 +56,26 @@ def on_one_core(work: Callable[[], T]) -> T:
     return side_by_side(lambda _: work(), [0], threading.Event())[0]
 
 
-def _use_one_core(lock: threading.Lock, cores: int) -> None:
-    """The count belongs to this thread, but torch also makes it the default of later threads."""
-    with lock:
-        torch.get_num_threads()  # else the first operation would apply the default again
-        torch.set_num_threads(1)
-        restorer = threading.Thread(target=torch.set_num_threads, args=(cores,))
-        restorer.start()
-        restorer.join()
+def use_cores(count: int) -> None:
+    """Each new thread of ours calls this before it uses torch, since rounding depends on the count.
+
+    A count belongs to the thread that sets it, but torch also makes it the default of later
+    threads. So no default can be relied on, and the one that we replace is put back.
+    """
+    with _default_count:
+        default = torch.get_num_threads()  # else the first operation would apply it again
+        if default != count:
+            torch.set_num_threads(count)
+            restorer = threading.Thread(target=torch.set_num_threads, args=(default,))
+            restorer.start()
+            restorer.join()
+
+
+def _renew_lock() -> None:
+    """The thread that held it does not exist in a forked child."""
+    global _default_count
+    _default_count = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
