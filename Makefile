@@ -16,8 +16,9 @@ demo: .venv/.train
 paper: .venv/.train
 	$(BIN)/python -m train train/configs/paper-$(DATA).toml $(ARGS)
 
+# Two processes share the tests. Their idle threads must sleep, or they would spin on each other's cores.
 test: .venv/.test
-	$(BIN)/python -m pytest -q
+	OMP_WAIT_POLICY=PASSIVE OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 # The core and the adapters at the lowest versions that pyproject.toml allows. It downloads a second torch.
 test-oldest:

@@ -1,7 +1,6 @@
 import io
 import os
 import re
-import socket
 import subprocess
 import sys
 from functools import cache
@@ -78,11 +77,9 @@ def run_python(arguments, cwd, processes=1, check=True, path=ROOT, tidy=True):
     }
     launcher = []
     if processes > 1:
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            port = probe.getsockname()[1]
         launcher = ["-m", "torch.distributed.run", f"--nproc-per-node={processes}"]
-        launcher += ["--master-addr=127.0.0.1", f"--master-port={port}"]
+        # The launcher takes a free port itself. One that we found could be gone by then.
+        launcher += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
         launcher += [str(ROOT / "tests" / "one_rank.py"), *["--tidy"] * tidy]
     if sys.platform == "linux":
         environment["GLOO_SOCKET_IFNAME"] = "lo"
