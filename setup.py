@@ -1,4 +1,4 @@
-"""The compiled sweep. Where it cannot be built, the package installs and runs without it."""
+"""The compiled wave. Where it cannot be built, the package installs and runs without it."""
 
 import sysconfig
 
@@ -6,14 +6,14 @@ from setuptools import Extension, setup
 
 # Free-threaded Python has no stable ABI, and setuptools refuses to build any wheel that claims it.
 stable_abi = not sysconfig.get_config_var("Py_GIL_DISABLED")
-stripes = Extension(
-    "mmdbatch.solvers._stripes",
-    ["mmdbatch/solvers/_stripes.c"],
-    depends=["mmdbatch/solvers/_stripes.h"],
+wave = Extension(
+    "mmdbatch.solvers._wave",
+    ["mmdbatch/solvers/_wave.c"],
+    depends=["mmdbatch/solvers/_wave.h", "mmdbatch/solvers/_stripe.h"],
     extra_compile_args=["-O3", "-fno-math-errno", "-ffp-contract=fast"],
     define_macros=[("Py_LIMITED_API", "0x030B0000")] if stable_abi else [],
     py_limited_api=stable_abi,
     optional=True,
 )
 wheel = {"py_limited_api": "cp311"} if stable_abi else {}
-setup(ext_modules=[stripes], options={"bdist_wheel": wheel})
+setup(ext_modules=[wave], options={"bdist_wheel": wheel})

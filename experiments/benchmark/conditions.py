@@ -77,7 +77,16 @@ def choice(root: str) -> Rows:
 
 CONDITIONS: dict[str, tuple[Callable[[str], Rows], list[str]]] = {
     "under load": (under_load, ["20,000 MNIST images", "alone, s", "under load, s", "slowdown"]),
-    "transfers": (transfers, ["simulated device, 20,000 samples", "waits", "uploads"]),
+    "transfers": (
+        transfers,
+        [
+            "simulated device, 20,000 samples",
+            "waits",
+            "uploads",
+            "bytes fetched for each sample",
+            "kernel launches",
+        ],
+    ),
     "choice": (choice, ["keep=0.5", "squared MMD / an independent draw's"]),
     "observe": (
         costs.observing,

@@ -19,10 +19,9 @@ import torch
 from mmdbatch import MMDBatchSampler
 from mmdbatch.kernel.functions import gram
 from mmdbatch.kernel.geometry import Geometry
-from mmdbatch.solvers import NAMED, Solver
-from mmdbatch.solvers.base import build, refined
-from mmdbatch.solvers.parts import fill_parts
+from mmdbatch.solvers import ADMM, NAMED, Solver
 from mmdbatch.solvers.problem import Outcome, Problem
+from mmdbatch.solvers.sweep import refined
 from mmdbatch.support.arguments import check_name
 from mmdbatch.support.ranks import Team
 from train.baselines import RandomSampler
@@ -37,9 +36,17 @@ class _RefinementAlone(Solver):
         return refined(problem, Outcome(problem.start), rng, team)
 
 
-class _RandomSplit(Solver):
-    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
-        return Outcome(fill_parts(problem, problem.start, build, rng, team))
+class _InTorch(ADMM):
+    """The deep waves that an accelerator gets."""
+
+    def _is_compiled(self, device: torch.device) -> bool:
+        return False
+
+
+class _OneIteration(ADMM):
+    """What rounding makes of the start."""
+
+    must_converge = False
 
 
 _OURS: dict[str, dict[str, Any]] = {
@@ -47,7 +54,8 @@ _OURS: dict[str, dict[str, Any]] = {
     **{f"{name} alone": {"solver": replace(NAMED[name], refine=False)} for name in _RELAXATIONS},  # type: ignore[type-var]
     "refinement alone": {"solver": _RefinementAlone()},
     "mean matching": {"solver": "sweep", "kernel": "linear"},
-    "random split": {"solver": _RandomSplit()},
+    "admm, in torch": {"solver": _InTorch()},
+    "admm, one iteration": {"solver": _OneIteration(iterations=1)},
     "admm, keep": {"keep": 0.5},
     "admm, keep, rounds": {"keep": 0.5, "rounds": 4},
     "admm, background": {"background": True},

@@ -10,8 +10,8 @@ import torch
 
 from mmdbatch.solvers.iteration import staircase
 from mmdbatch.solvers.objectives import Quadratic
-from mmdbatch.solvers.projection import projection_admm
-from mmdbatch.solvers.shapeak import sharp_peak_admm
+from mmdbatch.solvers.rivals.projection import projection_admm
+from mmdbatch.solvers.rivals.shapeak import sharp_peak_admm
 from mmdbatch.support.arrays import Floats
 from mmdbatch.support.randomness import seeded
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mmdbatch.solvers.feasible import Assignments
-from mmdbatch.solvers.lp import Continuation, lp_restarts, paper_sigmas
+from mmdbatch.solvers.rivals.lp import Continuation, lp_restarts, paper_sigmas
 from mmdbatch.support.arrays import Floats, Ints
 from mmdbatch.support.randomness import seeded
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from mmdbatch.solvers import ADMM, NAMED
+from mmdbatch.solvers import ADMM, NAMED, Solver
 from mmdbatch.solvers.problem import Choice, Outcome, Problem
 from mmdbatch.support.arrays import Bools, Floats
 from mmdbatch.support.ranks import Team
 
 
-class CreditsAlone(ADMM):
+class CreditsAlone(Solver):
     """The samples with most credit, in random stratified batches, in a random order."""
 
     orders_batches = True
@@ -42,7 +42,7 @@ class RandomChoice(ADMM):
 class RandomBatches(CreditsAlone):
     """The samples that the ADMM chooses, in such random batches."""
 
-    choose = ADMM.choose
+    choose = Solver.choose
 
 
 ABLATIONS = {

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..support.arrays import Floats, Ints, spans
+from ..support.arrays import Ints, spans
 from ..support.devices import on, take
 from ..support.memory import require_memory
 from ..support.progress import progress
@@ -127,9 +127,9 @@ class Factor:
         return Factor(self.matrix.cpu(), self.exact)
 
     @cached_property
-    def energies(self) -> Floats:
+    def energies(self) -> Tensor:
         """‖φᵢ‖² for each row."""
-        return torch.linalg.vector_norm(self.on_host().matrix, dim=1).square().numpy()
+        return torch.square(torch.linalg.vector_norm(self.matrix, dim=1))
 
     @cached_property
     def spectrum(self) -> Tensor:

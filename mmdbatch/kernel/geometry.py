@@ -257,9 +257,8 @@ class Geometry:
         binary = bool(((values == 0) | (values == 1)).all())
         scaled = "auto" if binary else "standardized"
         found = extract(source, scaled, Cache(None), doubts=False)
-        points = to_unit_bandwidth(found.matrix, found.unit, Kernel()).to(self.points.device)
-        factor = kernel_factor("gaussian", points, np.arange(self.n), _TARGET_RANK, centre=False)
-        return factor.cpu().numpy()
+        points = to_unit_bandwidth(found.matrix, found.unit, Kernel()).cpu()
+        return kernel_factor("gaussian", points, np.arange(self.n), _TARGET_RANK, False).numpy()
 
 
 def _with_floor(residuals: Floats) -> Floats:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from ..support.arrays import Ints, spans
-from ..support.devices import take
+from ..support.devices import fetched, take
 
 _RUN = 512  # batches are ordered in runs of this many, which keeps the cost linear
 
@@ -21,11 +22,11 @@ def balanced_order(errors: Iterable[Tensor], count: int, rng: np.random.Generato
     """
     shuffled = rng.permutation(count)
     runs = [shuffled[span] for span in spans(count, _RUN)]
-    grams = [np.zeros((len(run), len(run))) for run in runs]
+    sums: list[Any] = [0.0] * len(runs)
     for part in errors:
-        for run, gram in zip(runs, grams, strict=True):
-            rows = take(part, run)
-            gram += (rows @ rows.T).cpu().numpy()
+        rows = [take(part, run) for run in runs]
+        sums = [each @ each.T + so_far for each, so_far in zip(rows, sums, strict=True)]
+    grams = [gram.numpy() for gram in fetched(sums)]
     order = []
     for run, gram in zip(runs, grams, strict=True):
         alignment, used = np.zeros(len(run)), np.zeros(len(run), bool)

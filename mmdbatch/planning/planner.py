@@ -1,29 +1,30 @@
-"""One round: choose its samples, split them into batches, and order those."""
+"""The plan of one round, in three steps: rates, picking and batching."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from torch import Tensor
 
 from ..data.reading import Listing
 from ..feedback.ledger import Ledger
-from ..kernel.geometry import Block, Geometry
+from ..kernel.geometry import Geometry
 from ..solvers import Solver
-from ..solvers.problem import Choice, ConvergenceWarning, History
+from ..solvers.problem import ConvergenceWarning, History
 from ..support.arrays import Floats, Ints
 from ..support.callers import warn
-from ..support.devices import on, plain_torch, take
+from ..support.devices import plain_torch
 from ..support.modes import Mode, mode_for
 from ..support.randomness import seeded
 from ..support.ranks import Team
-from .balance import Balancing, Batches, dealt, dealt_with_repeats
+from .batching import Balanced, Batcher, batcher_for
 from .layout import Layout
-from .repeats import kept_apart
+from .picking import ByCredit, ByWeights, Everyone, Picker
+from .round import Round
 from .scores import filled_residuals, has_scores, selection_scores
-from .selection import Turns, Visits, favour, longest_gap, visit_rates
+from .selection import Visits, favour, visit_rates
 from .shares import Shares, Turnout
 from .sharpness import Sharpness, obstacle, sharpness
 
@@ -57,13 +58,6 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class _Kept:
-    rows: Ints  # a round's samples, in a random order
-    by_solver: bool = False  # the solver had a say in them
-    blocks: list[Block] | None = None  # the kernel on all samples, if the choice has made it
-
-
-@dataclass(frozen=True)
 class Planner:
     """A plan depends on its arguments alone, so it can be made ahead, or twice."""
 
@@ -74,7 +68,7 @@ class Planner:
     shares: Shares | None = None
 
     def __post_init__(self) -> None:
-        if self.balances and (self.selects or not _is_trivial(self.layout)):
+        if self.balances and (self.selects or isinstance(self.batchers[0], Balanced)):
             self.geometry.require_memory()
 
     @property
@@ -126,30 +120,16 @@ class Planner:
     ) -> Plan:
         """Round `part` of a solve. It is the same on every rank of `team`, whatever its size."""
         layout, number = self.layout.each_round[part], solve * len(self.layout.each_round) + part
-        rng, stream = seeded(self.seed, _SOLVE_STREAM, number), (self.seed, _SOLVE_STREAM, number)
+        stream = self.seed, _SOLVE_STREAM, number
         with plain_torch():
             rates, sharp = self._rates(ledger, visits, layout.n, team)
-            # Where only noise is left, quieter gradients would fit that sooner too.
             faded = sharp is not None and not sharp.strength
             residuals = None if faded else filled_residuals(ledger, self.samples.targets.classes)
-            if visits is None or rates is None:
-                kept = _Kept(self._in_turn(solve, part, visits if ledger.tables else None, rng))
-            elif self.shares is not None:
-                kept = _Kept(rng.permutation(self.shares.due(visits, rates, layout.n)))
-            else:
-                kept = self._choose(rates, visits, residuals, layout.n, faded, rng, team)
-            if _is_trivial(layout):
-                batches = Batches(kept.rows)
-            elif self.balances and not faded:
-                make_blocks = partial(self._blocks, kept.rows, ledger, residuals)
-                kept = replace(kept, blocks=kept.blocks or self.geometry.steadily(make_blocks))
-                batches = self._balanced(kept, layout, rng, stream, team)
-            else:
-                batches = Batches(self._dealt(kept.rows, layout, rng))
-        order, earned = batches.order, None if rates is None else rates.astype(np.float32)
-        if self.shares is not None and not _is_trivial(layout):
-            order = kept_apart(order, layout.sizes, self.shares.classes, rng)
-        return Plan(order, earned, batches.converged, batches.history, sharp)
+            known = ledger, visits, rates, residuals, faded
+            this = Round(solve, part, layout, *known, seeded(*stream), stream, team)
+            batches = self.batchers[part].batch(self._picker.pick(this), this)
+        earned = None if rates is None else rates.astype(np.float32)
+        return Plan(batches.order, earned, batches.converged, batches.history, sharp)
 
     def _rates(
         self, ledger: Ledger, visits: Visits | None, size: int, team: Team
@@ -178,94 +158,24 @@ class Planner:
         rates = agreed[:-1].astype(np.float32) if shares is None else agreed[:-1]
         return rates, replace(sharp, strength=float(agreed[-1]))
 
-    def _balanced(
-        self,
-        kept: _Kept,
-        layout: Layout,
-        rng: np.random.Generator,
-        stream: tuple[int, ...],
-        team: Team,
-    ) -> Batches:
-        assert kept.blocks is not None
-        classes, width = self.geometry.classes, self.mode.stripe_width
-        if self.shares is None:
-            problem = Balancing(kept.rows, classes, layout, kept.blocks, kept.by_solver, width)
-            return problem.solve(self.solver, rng, stream, team)
-        # Each visit is a sample of its own, so that the whole is the weighted set.
-        (block,), everyone = kept.blocks, np.arange(len(kept.rows))
-        visit_blocks, classes = [Block(everyone, block.factor)], classes[block.samples]
-        # A selecting round must be quick, and a split by the ADMM would be most of its cost.
-        line = rng.permutation(everyone)
-        problem = Balancing(line, classes, layout, visit_blocks, self.selects, width)
-        batches = problem.solve(self.solver, rng, stream, team)
-        return replace(batches, order=block.samples[batches.order])
-
-    def _dealt(self, kept: Ints, layout: Layout, rng: np.random.Generator) -> Ints:
-        if self.shares is None:
-            return dealt(kept, self.samples.targets.classes, layout, rng)
-        return dealt_with_repeats(kept, self.shares.classes, layout, rng)
-
-    def _choose(
-        self,
-        rates: Floats,
-        visits: Visits,
-        residuals: Floats | None,
-        size: int,
-        faded: bool,
-        rng: np.random.Generator,
-        team: Team,
-    ) -> _Kept:
-        gap = longest_gap(self.layout.kept / self.samples.n, len(self.layout.each_round))
-        if not self.balances or faded:
-            return _Kept(rng.permutation(np.flatnonzero(visits.due(rates, size, gap, 0)[0])))
-        geometry, everyone = self.geometry, np.arange(self.samples.n)
-        most_free = None if self.mode.free_share is None else int(self.mode.free_share * size)
-        start, free, credit = visits.due(rates, size, gap, most_free)
-        weights = np.ones((geometry.n, 1), np.float32) if residuals is None else residuals
-        blocks = [geometry.for_residuals(weights, everyone)] if geometry.exact else None
-
-        def terms() -> tuple[Tensor, Tensor]:
-            if blocks is not None:
-                matrix = blocks[0].factor.matrix
-                return take(matrix, free), on(matrix, start - rates) @ matrix
-            product = geometry.for_choice(weights)
-            return product.matrix(free), product.combination(start - rates)
-
-        steady = partial(geometry.steadily, terms)
-        choice = Choice(start, rates, free, credit, steady, self.mode)
-        chosen = self.solver.choose(choice, rng, team)
-        return _Kept(rng.permutation(np.flatnonzero(chosen)), len(free) > 0, blocks)
-
-    def _blocks(self, kept: Ints, ledger: Ledger, residuals: Floats | None) -> list[Block]:
-        """The kernel that the batches of these samples are balanced under."""
-        geometry, rows = self.geometry, np.sort(kept)
-        observed = ledger.residuals is not None and not np.isnan(ledger.residuals[rows, 0]).all()
-        if residuals is not None and observed:
-            return [geometry.for_residuals(residuals[rows], rows)]
-        if self.shares is not None or not self.mode.lasting_kernel:
-            return [geometry.for_residuals(geometry.untrained_residuals[rows], rows)]
-        return geometry.blocks
-
-    def _in_turn(
-        self, solve: int, part: int, visits: Visits | None, rng: np.random.Generator
-    ) -> Ints:
-        """The round's samples while all take equal turns."""
+    @cached_property
+    def _picker(self) -> Picker:
+        if self.shares is not None:
+            return ByWeights(self.shares)
         if not self.selects:
-            return rng.permutation(self.samples.n)[: self.layout.kept]
-        first = sum(earlier.n for earlier in self.layout.each_round[:part])
-        turn = self._turns.samples(solve)[first : first + self.layout.each_round[part].n]
-        return turn if visits is None else visits.with_the_unserved(turn, rng)
+            return Everyone(self.samples.n)
+        geometry = self.geometry if self.balances else None
+        return ByCredit(self.samples.n, self.layout, self.seed, geometry, self.solver)
+
+    @cached_property
+    def batchers(self) -> list[Batcher]:
+        """One for each round."""
+        return [
+            batcher_for(self.samples, layout, self.solver, self.shares)
+            for layout in self.layout.each_round
+        ]
 
     @cached_property
     def _turnout(self) -> Turnout:
         assert self.shares is not None
         return Turnout(self.shares, [each.n for each in self.layout.each_round], self.seed)
-
-    @cached_property
-    def _turns(self) -> Turns:
-        return Turns(self.samples.n, self.layout.kept, self.seed)
-
-
-def _is_trivial(layout: Layout) -> bool:
-    """With one batch, or one sample in each, all partitions are the same."""
-    return bool(np.count_nonzero(layout.sizes) <= 1) or layout.batch_size == 1

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import logging
 
+import torch
+
 from ..feedback.ledger import Ledger
 from ..planning.planner import Plan, Planner
 from ..planning.sharpness import Obstacle, obstacle
 from ..support.callers import warn
+from ..support.devices import takes_threads
 from ..support.ranks import is_first_rank
 from .consumer import Consumer
 from .inspection import Inspected
@@ -110,6 +113,13 @@ class Advice:
                 "Training goes on, but the sampler is asked for no more batches, so some samples "
                 "never come. itertools.cycle replays the first epoch: loop over the loader anew",
             )
+
+    def on_outputs(self, device: torch.device, planner: Planner) -> None:
+        if device.type != "cpu" and planner.balances and planner.geometry.points.is_cpu:
+            way_out = f'To solve there, pass device="{device}"'
+            if not takes_threads(device):
+                way_out = "A solve is not safe there, so device= cannot change this"
+            self._notice(f"The model is on {device}, but batches are made on the CPU. {way_out}")
 
     def on_round(self, planner: Planner, ledger: Ledger, plan: Plan) -> None:
         found, decided = obstacle(ledger), ledger.entered >= ledger.n

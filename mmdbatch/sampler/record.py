@@ -140,6 +140,8 @@ class Record:
         witnessed = self._witness.has_labels or by_adapter or self.sharing.dispatched
         marked = indices is None and not witnessed
         self.journal.add(Step(rows, form, outputs, targets, marked), checks, team, attached)
+        if not self.calls:
+            self.advice.on_outputs(outputs.device, self.planner)
         self.calls += 1
         if seen is None or not seen.calls:
             for schedule in filter(None, (self.schedule, seen.schedule if seen else None)):

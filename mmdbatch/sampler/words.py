@@ -6,7 +6,6 @@ from ..feedback import forms
 from ..feedback.ledger import Ledger
 from ..planning.planner import Planner
 from ..planning.sharpness import Sharpness, obstacle
-from ..solvers import sweep
 
 _LOSSES = {
     forms.CROSS_ENTROPY: "cross-entropy",
@@ -36,17 +35,15 @@ def summary(planner: Planner, ledger: Ledger, latest: Sharpness | None) -> dict[
         served = f"{rounds} rounds of about {layout.kept // rounds:,} of {samples.n:,} samples"
     if planner.shares is not None:
         served += ", by their weights"
-    lines = {
+    return {
         "input": samples.summary.input,
         "transforms": samples.summary.transforms,
         "labels": samples.summary.labels,
         "each epoch": f"{layout.steps:,} batches of {layout.batch_size}{ranks}, with {served}",
+        "batches": planner.batchers[0].path,
         "loss": _loss(ledger),
         "selection": selection(planner, ledger, latest),
     }
-    if planner.balances and not sweep.COMPILED:
-        lines["sweep"] = "not compiled, so 3 to 5 times slower: reinstall with GCC or Clang"
-    return lines
 
 
 def _loss(ledger: Ledger) -> str:

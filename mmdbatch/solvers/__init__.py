@@ -1,12 +1,14 @@
 """The solvers. Pass one as `solver=` to change its settings."""
 
 from ..support.arguments import check_name
-from .admm import ADMM, PaperADMM
-from .base import Solver, Sweep
-from .lp import Lp
-from .projection import Projection
-from .shapeak import ShaPeak
-from .vector import Vector
+from .admm import ADMM
+from .base import Solver
+from .paper import PaperADMM
+from .rivals.lp import Lp
+from .rivals.projection import Projection
+from .rivals.shapeak import ShaPeak
+from .rivals.vector import Vector
+from .sweep import Sweep
 
 __all__ = ["ADMM", "Lp", "PaperADMM", "Projection", "ShaPeak", "Sweep", "Vector"]
 

@@ -1,40 +1,53 @@
-"""The ℓ1/2-ADMM of Xie, Gu and Liu (arXiv 2512.11429). Equation numbers are the paper's."""
+"""The default solver: the ℓ1/2-ADMM of Xie, Gu and Liu (arXiv 2512.11429), in waves."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.arguments import check_int, check_positive, check_range
+from ..support.arguments import check_range
+from ..support.devices import on
 from ..support.ranks import Team
-from .base import Relaxation, Solver
+from . import compiled
+from .base import Block
 from .feasible import Assignments
-from .iteration import CHECK_EVERY, Log, half_admm, schedule
+from .iteration import Log, Relaxed, half_admm, schedule, settled
 from .objectives import Quadratic
-from .problem import Outcome, Problem
-from .prox import half_prox
-from .tree import Relaxed, settled
+from .problem import History, Outcome, Problem
+from .relaxation import Relaxation
+from .sweep import refined
+from .wave_admm import WaveADMM
+from .waves import Waves
+
+TORCH_STEPS = 32  # on a large problem; each costs some forty kernel launches
+DEPTH = 8  # samples for each batch in a wave; at 16, waves on few features are unstable
+_MOST_SOLVED_WHOLE = 32  # batches
+PASSES, PASS_WAVES = 16, 4  # that improve an exact problem, unless refinement will
+_TAU_UNIT = 0.25  # a stripe's entries start small, and would not survive a higher threshold
+_SETTLED = 0.05  # the most ‖X − its rounding‖² for each sample that counts as converged
+_NOT_COMPILED = " (not compiled, so many times slower: reinstall with GCC or Clang)"
 
 
 @dataclass(frozen=True, kw_only=True)
 class ADMM(Relaxation):
-    """The default solver: the ℓ1/2-ADMM with an exact Y-step and a rising η, then refinement.
+    """The default solver: the ℓ1/2-ADMM gives every sample its batch, in waves, on the device.
+
+    A small, exact problem of at most 32 batches is solved whole, with an exact Y-step.
 
     Args:
-        beta: The first and last β, relative to the mean diagonal of the centred A. It rises
-            geometrically.
-        tau: The first and last η/β. Like β, it does not depend on the scale of the problem.
-        history: Whether the result carries the residuals at the root of the tree.
-        refine, iterations, rank: Whether sweeps and swaps improve the rounded result; the budget
-            for each node; and the columns of the factor that the relaxation sees. The last two
-            follow the problem's size by default.
+        refine: Whether sweeps and swaps on the host improve the result of a small, exact problem.
+        iterations: For each wave. With None, a fixed budget, and no warning if that falls short.
+        rank: The columns of the factor that the ADMM sees. By default, all of them.
+        beta: The first and last β, relative to the size of the costs. It rises geometrically.
+        tau: The first and last η/β. Waves use a quarter of it.
+        history: Whether the result carries the residuals of the last wave.
     """
 
-    beta: tuple[float, float] = (0.35, 3.0)  # ending under 2 leaves a few entries fractional
-    tau: tuple[float, float] = (0.2, 0.5)  # from 0.3, nodes of 40,000 rows fail to converge
+    beta: tuple[float, float] = (0.35, 3.0)
+    tau: tuple[float, float] = (0.2, 0.5)
     history: bool = False
 
     def __post_init__(self) -> None:
@@ -42,78 +55,92 @@ class ADMM(Relaxation):
         check_range("beta", self.beta)
         check_range("tau", self.tau)
 
+    def path(self, exact: bool, n_batches: int, device: torch.device) -> str:
+        then = ", then refined on the host" if self.refine and exact else ""
+        if _is_solved_whole(exact, n_batches):
+            return f"ADMM on the whole problem, on {device}{then}"
+        if self._is_compiled(device):
+            return f"ADMM in compiled waves, on {device}{then}"
+        lacking = device.type == "cpu" and not compiled.AVAILABLE
+        return f"ADMM in waves, on {device}{then}" + _NOT_COMPILED * lacking
+
+    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
+        exact = problem.factor.exact
+        if not _is_solved_whole(exact, problem.n_batches):
+            (outcome,) = self._run_in_waves([(problem, rng)], team)
+            return refined(problem, outcome, rng, team) if self.refine and exact else outcome
+        outcome = super().run(problem, rng, team)
+        if self.refine or problem.linear is None:
+            return outcome
+        # The whole solve follows G poorly, and waves mend that.
+        waves = Waves(replace(problem, start=outcome.assignment), rng, team, self.rank)
+        _improve(waves, self._wave_admm(waves, problem.mode.wave_steps))
+        found = team.agree(lambda: waves.slots.assignment().cpu().numpy(), len(problem))
+        return replace(outcome, assignment=found)
+
+    def run_each(self, blocks: list[Block], team: Team) -> list[Outcome]:
+        if len(blocks) == 1 or blocks[0][0].factor.exact:
+            return super().run_each(blocks, team)
+        return self._run_in_waves(blocks, team)
+
     def relax(
         self, objective: Quadratic, feasible: Assignments, rng: np.random.Generator, steps: int
     ) -> Relaxed:
-        start = feasible.random_point(rng, 4.0)
-        return half_admm(
-            objective, feasible.project_affine, start, self.schedule(steps), self.history
-        )
+        start, log = feasible.random_point(rng, 4.0), Log()
+        given = objective, feasible.project_affine, start, self.schedule(steps)
+        x, y = half_admm(*given, log if self.history else None, stop_early=True)
+        return Relaxed(x + y, settled(x, y), log.history())
 
     def schedule(self, steps: int) -> list[tuple[float, float]]:
         """(β, η/β) for each iteration."""
         return schedule(self.beta, self.tau, steps)
 
+    def in_waves(
+        self, problem: Problem, rng: np.random.Generator, team: Team
+    ) -> tuple[Tensor, WaveADMM]:
+        """Each sample's batch, on the device, and what the iterations have to report."""
+        waves, exact = Waves(problem, rng, team, self.rank), problem.factor.exact
+        tie = 0.0 if exact else problem.mode.tie  # an exact problem is solved for its own objective
+        if self._is_compiled(waves.factor.device) and compiled.takes(problem):
+            admm = self._wave_admm(waves, problem.mode.wave_steps)
+            compiled.build(waves, admm, tie)
+        else:
+            admm = self._wave_admm(waves, problem.mode.wave_steps if exact else TORCH_STEPS)
+            waves.build(admm, DEPTH, tie)
+        if exact and not self.refine:
+            _improve(waves, admm)
+        return waves.slots.assignment(), admm
 
-@dataclass(frozen=True, kw_only=True)
-class PaperADMM(Solver):
-    """Algorithm 4.1 as printed: fixed β and η, one flat problem, rounded but not refined.
+    def _wave_admm(self, waves: Waves, budget: int) -> WaveADMM:
+        width, steps = waves.slots.stripes.slots.shape[1], self.iterations or budget
+        noise = waves.rng.standard_normal((width, width), dtype=np.float32)
+        penalties = [(beta, _TAU_UNIT * tau) for beta, tau in self.schedule(steps)]
+        return WaveADMM(penalties, on(waves.factor, noise), self.history)
 
-    It is here for study: the default `ADMM` finds far better assignments.
+    def _is_compiled(self, device: torch.device) -> bool:
+        return compiled.AVAILABLE and device.type == "cpu"
 
-    Args:
-        beta: β. By default, the largest eigenvalue of A.
-        eta: η. By default, β/100.
-        iterations: The most iterations.
-        tolerance: It stops once h and p of (4.14) are both under this multiple of β.
-        history: Whether the result carries the residuals of each iteration.
-    """
+    def _run_in_waves(self, blocks: list[Block], team: Team) -> list[Outcome]:
+        """All results are fetched together, so a device is waited for once."""
+        histories: dict[int, History | None] = {}
 
-    beta: float | None = None
-    eta: float | None = None
-    iterations: int = 400
-    tolerance: float = 1e-6
-    history: bool = False
+        def work(job: int, alone: Team) -> Tensor:
+            assignment, admm = self.in_waves(*blocks[job], alone)
+            histories[job] = admm.log.history() if job == 0 else None
+            return torch.cat([assignment.int(), (admm.gap() <= _SETTLED).int()[None]])
 
-    def __post_init__(self) -> None:
-        check_int("iterations", self.iterations, 1)
-        for name in ("beta", "eta"):
-            if getattr(self, name) is not None:
-                check_positive(name, getattr(self, name))
+        # Each on one core, so that busy loader workers cannot stall a team of threads.
+        lengths = [len(problem) + 1 for problem, _ in blocks]
+        results = team.share(work, lengths, threads=blocks[0][0].factor.matrix.is_cpu)
+        tied = not blocks[0][0].factor.exact
+        return [Outcome(each[:-1], bool(each[-1]), histories.get(0), tied) for each in results]
 
-    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
-        order = np.argsort(problem.classes, kind="stable")
-        group = np.unique(problem.classes, return_inverse=True)[1]
-        quota = np.zeros((group.max() + 1, problem.n_batches), np.int64)
-        np.add.at(quota, (group, problem.start), 1)
-        factor = problem.points(order)[None]
-        linear = None if problem.linear is None else problem.linear[order][None]
-        feasible = Assignments(quota, 1, factor)
-        relaxed = self.iterate(Quadratic(factor, linear), feasible, feasible.random_point(rng, 1.0))
-        assignment = team.agree(
-            lambda: feasible.round(relaxed.point)[np.argsort(order)], len(problem)
-        )
-        return Outcome(assignment, relaxed.converged, relaxed.history)
 
-    def iterate(self, objective: Quadratic, feasible: Assignments, y: Tensor) -> Relaxed:
-        beta = self.beta or float(torch.linalg.matrix_norm(objective.factor, 2).max()) ** 2 or 1.0
-        eta = self.eta or beta / 100
-        g = 0.0 if objective.linear is None else objective.linear
-        dual = torch.zeros_like(y)
-        log = Log()
-        for step in range(1, self.iterations + 1):
-            previous = y
-            r = y + (dual - objective.apply(y) / 2) / beta
-            x = half_prox(r, eta / beta)  # (4.4)
-            b = x - (dual + objective.apply(x) / 2 + g) / beta
-            y = feasible.project_affine(b)  # (4.7)
-            dual = dual + beta * (y - x)  # (4.8)
-            checking = step % CHECK_EVERY == 0
-            if self.history or checking:
-                h = objective.apply(y - previous) / 2 - beta * (y - previous)  # (4.14)
-                p = beta * (y - x)
-                if self.history:
-                    log.add(h, p, x, dual)
-                if checking and float(torch.maximum(h.norm(), p.norm())) < self.tolerance * beta:
-                    break
-        return Relaxed(x + y, settled(x, y), log.history())
+def _improve(waves: Waves, admm: WaveADMM) -> None:
+    for _ in range(PASSES):
+        waves.improve(admm, PASS_WAVES)
+
+
+def _is_solved_whole(exact: bool, n_batches: int) -> bool:
+    """Narrow stripes leave a sample little choice, but a narrow X suits the exact Y-step."""
+    return exact and n_batches <= _MOST_SOLVED_WHOLE

@@ -6,16 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.arrays import Bools, Ints
+from ..support.arrays import Bools
 from ..support.devices import on, take
 from ..support.ranks import Team
 from .iteration import half_admm, schedule
 from .objectives import Quadratic
-from .parts import slices
 from .problem import Choice
 
 _EXCHANGES, _CANDIDATES = 32, 96  # exchanges in all slices together; rows that each considers
 _URGENCY_WEIGHT = 0.03  # λ, for a factor of unit mean energy
+_SLICE_ROWS = 2**13  # what a core's cache holds, and a relaxation converges on in float32
 _TAU = (0.3, 0.4)  # η/β: higher than for batches, since the start is already binary
 
 
@@ -24,25 +24,27 @@ def least_mmd_subset(choice: Choice, rng: np.random.Generator, team: Team) -> Bo
     chosen = choice.start.copy()
     if not len(choice.free):
         return chosen
-    heaps, (matrix, error) = slices(rng.permutation(len(choice.free))), choice.terms()
+    (matrix, error), order = choice.terms(), rng.permutation(len(choice.free))
+    count = -(-len(order) // _SLICE_ROWS)
+    heaps = [order[first::count] for first in range(count)]
     counts = [int(choice.start[choice.free[heap]].sum()) for heap in heaps]
     mode = choice.mode
     penalties = schedule(mode.choice_beta, _TAU, mode.choice_steps, mode.choice_stages)
 
-    def work(job: int, _: Team) -> Ints:
+    def work(job: int, _: Team) -> Tensor:
         rows = choice.free[heaps[job]]
         start, urgency = on(matrix, np.stack([choice.start[rows], choice.urgency[rows]]))
         objective = _objective(take(matrix, heaps[job]), error / len(heaps), start, urgency)
         share = counts[job] / len(rows)
-        relaxed = half_admm(
-            objective, lambda x: x + (share - x.mean()), start[None, :, None], penalties
+        x, y = half_admm(
+            objective, lambda v: v + (share - v.mean()), start[None, :, None], penalties
         )
-        best = relaxed.point.ravel().topk(counts[job], sorted=False).indices
+        best = (x + y).ravel().topk(counts[job], sorted=False).indices
         if not mode.choice_exchanges:
-            return np.sort(best.cpu().numpy())
+            return best
         rounded = torch.zeros_like(start).index_fill_(0, best, 1)
         ones = _exchanged(objective, rounded, max(_EXCHANGES // len(heaps), 4))
-        return np.flatnonzero(ones.cpu().numpy())
+        return ones.topk(counts[job], sorted=False).indices
 
     chosen[choice.free] = False
     for heap, best in zip(heaps, team.share(work, counts, threads=matrix.is_cpu), strict=True):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -11,9 +12,24 @@ from torch import Tensor
 from .objectives import Resolvable
 from .problem import History
 from .prox import half_prox
-from .tree import Relaxed, settled
 
 CHECK_EVERY = 20  # a stopping test makes the host wait for the device
+
+
+@dataclass(frozen=True)
+class Relaxed:
+    """The last iterate of a solver core."""
+
+    point: Tensor
+    converged: bool
+    history: History | None = None
+
+
+def settled(boxed: Tensor, affine: Tensor) -> bool:
+    """Whether two split iterates have met at a binary point, but for one row in twenty."""
+    binary = boxed.round()
+    gap = (boxed - binary).square().sum() + (affine - binary).square().sum()
+    return float(gap) <= 0.05 * max(float(binary.sum()), 20) and bool(binary.any())
 
 
 def staircase(span: tuple[float, float], stages: int, steps: int) -> list[float]:
@@ -35,16 +51,18 @@ def half_admm(
     project: Callable[[Tensor], Tensor],
     y: Tensor,
     schedule: list[tuple[float, float]],
-    history: bool = False,
-) -> Relaxed:
+    log: Log | None = None,
+    stop_early: bool = False,
+) -> tuple[Tensor, Tensor]:
     """ADMM on min f(Y) + η(‖X‖½ − ‖X‖₁), X = Y, with X in the box and Y in the affine set.
 
     ‖X‖₁ is constant on the feasible set. Subtracting it spares the multipliers from chasing the
     rising η; they cannot keep up, and X collapses to 0. `project` must commute with the Hessian
-    of f, which holds for a centred A. The multiplier is kept scaled: U = Λ/β.
+    of f, which holds for a centred A. The multiplier is kept scaled: U = Λ/β. It returns the
+    last X and Y.
     """
     u = torch.zeros_like(y)
-    log, last_beta, last_checked = Log(), schedule[0][0], y
+    last_beta, last_checked = schedule[0][0], y
     for step, (beta, tau) in enumerate(schedule, 1):
         if beta != last_beta:
             u, last_beta = u * (last_beta / beta), beta
@@ -52,13 +70,13 @@ def half_admm(
         x = half_prox((y + u).add_(tau), tau)  # (4.4)
         y = project(objective.resolvent(x - u, beta))  # (4.5), with the whole quadratic
         u.add_(y).sub_(x)  # (4.8)
-        if history:  # A has left the X-step, so h of (4.14) loses its ½A
+        if log is not None:  # A has left the X-step, so h of (4.14) loses its ½A
             log.add(beta * (y - previous), beta * (y - x), x, beta * u)
-        if step % CHECK_EVERY == 0:
+        if stop_early and step % CHECK_EVERY == 0:
             if _finished(x, last_checked, project):
                 break
             last_checked = x
-    return Relaxed(x + y, settled(x, y), log.history())
+    return x, y
 
 
 def _finished(x: Tensor, last_checked: Tensor, project: Callable[[Tensor], Tensor]) -> bool:

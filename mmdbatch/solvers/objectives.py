@@ -55,8 +55,11 @@ class Quadratic:
         if self._inverse is None or self._inverse[0] != weight:
             shifted = self._gram / weight
             shifted.diagonal(dim1=-2, dim2=-1).add_(1 + 1e-6 * shifted.amax((-2, -1))[..., None])
-            inverse = torch.cholesky_inverse(torch.linalg.cholesky_ex(shifted).L)
-            self._inverse = weight, inverse.contiguous()
+            # `cholesky_inverse` would wait for a device, to check for errors.
+            identity = torch.eye(shifted.shape[-1], dtype=v.dtype, device=v.device)
+            lower = torch.linalg.cholesky_ex(shifted).L
+            root = torch.linalg.solve_triangular(lower, identity, upper=False)
+            self._inverse = weight, root.mT @ root
         inverse = self._inverse[1]
         if self.linear is not None:
             v = torch.add(v, self.linear, alpha=-1 / weight)

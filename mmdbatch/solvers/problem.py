@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ..kernel.factors import Factor
-from ..support.arrays import Bools, Floats, Ints, renumbered
+from ..support.arrays import Bools, Floats, Ints
 from ..support.devices import group_sums, take
 from ..support.modes import WHOLE_EPOCHS, Mode
 
@@ -36,8 +36,7 @@ class Problem:
     classes: Ints
     rare: Bools
     linear: Tensor | None = None  # G, samples × batches
-    chosen: bool = False  # selection has chosen these samples, which took its share of the time
-    stripe_width: int = WHOLE_EPOCHS.stripe_width
+    mode: Mode = WHOLE_EPOCHS
 
     @classmethod
     def plain(
@@ -56,20 +55,6 @@ class Problem:
         """For sweeps and swaps, whose many small steps would each wait for a device."""
         linear = None if self.linear is None else self.linear.cpu()
         return replace(self, factor=self.factor.on_host(), linear=linear)
-
-    def part(self, samples: Ints, start: Ints, n_batches: int) -> Problem:
-        """Some of the samples, in batches of their own."""
-        classes = renumbered(self.classes[samples])
-        rows, rare = self.rows[samples], self.rare[samples]
-        return replace(
-            self,
-            rows=rows,
-            start=start,
-            n_batches=n_batches,
-            classes=classes,
-            rare=rare,
-            linear=None,
-        )
 
     def points(self, samples: Ints, rank: int | None = None) -> Tensor:
         return take(self.factor.matrix[:, :rank], self.rows[samples])
@@ -117,3 +102,4 @@ class Outcome:
     assignment: Ints
     converged: bool = True
     history: History | None = None
+    tied: bool = False  # the errors of neighbouring batches cancel, so they need no ordering

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -19,6 +18,7 @@ from ..support.devices import on, take
 from ..support.randomness import seeded
 from ..support.ranks import Team
 from .feasible import Assignments
+from .iteration import Relaxed
 from .objectives import Quadratic
 from .problem import History, Outcome, Problem
 
@@ -26,22 +26,6 @@ FAN_OUT = 16
 # Above two levels the random start does the splitting. Groups of 256 batches are already within
 # 1/256 of balanced, and the cost stays linear in the number of samples.
 _LEVELS = 2
-
-
-@dataclass(frozen=True)
-class Relaxed:
-    """The last iterate of a solver core."""
-
-    point: Tensor
-    converged: bool
-    history: History | None = None
-
-
-def settled(boxed: Tensor, affine: Tensor) -> bool:
-    """Whether two split iterates have met at a binary point, but for one row in twenty."""
-    binary = boxed.round()
-    gap = (boxed - binary).square().sum() + (affine - binary).square().sum()
-    return float(gap) <= 0.05 * max(float(binary.sum()), 20) and bool(binary.any())
 
 
 Core = Callable[[Quadratic, Assignments, np.random.Generator], Relaxed]
@@ -147,9 +131,8 @@ class _Stack:
         scale = points.square().mean(1).sum(-1)
         if problem.linear is not None:
             scale = torch.maximum(scale, linear.square().mean((1, 2)).sqrt())
-        scale = torch.where(scale > 1e-12 * float(problem.factor.energies.mean()), scale, 1.0)[
-            :, None, None
-        ]
+        scale = torch.where(scale > 1e-12 * problem.factor.energies.mean(), scale, 1.0)
+        scale = scale[:, None, None]
         return Quadratic(points.div_(scale.sqrt()), linear.div_(scale)), feasible
 
     def batches(self, column: Ints) -> Ints:

@@ -72,6 +72,14 @@ def group_sums(matrix: Tensor, rows: Ints, keys: Ints, count: int) -> Tensor:
     )
 
 
+def add_rows(sums: Tensor, keys: Tensor, rows: Tensor) -> None:
+    """`sums[keys] += rows`, where keys may repeat. Each device gets its deterministic form."""
+    if sums.is_cpu:
+        sums.index_add_(0, keys.flatten(), rows.flatten(0, -2))
+    else:
+        sums.index_put_((keys,), rows, accumulate=True)
+
+
 @contextmanager
 def plain_torch() -> Iterator[None]:
     """Step out of the caller's autocast, inference mode and autograd.
@@ -114,7 +122,7 @@ def _has_kernels(device: torch.device) -> bool:
     try:
         matrix, rows = torch.eye(2, device=device), torch.arange(2, device=device)
         torch.linalg.eigh(matrix.double())
-        torch.cholesky_inverse(matrix)
+        torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrix).L, matrix, upper=False)
         torch.nn.functional.embedding_bag(rows, matrix, rows, mode="sum")
     except (TypeError, RuntimeError):
         return False

@@ -15,7 +15,9 @@ class Mode:
     choice_rank: int  # the columns that the choice of samples sees
     bandwidth: float  # as a share of the automatic one
     probe_samples: int  # to which the logistic probe is fitted
-    stripe_width: int  # a sweep's linear assignments cost about its square for each sample
+    stripe_width: int  # the batches that a sample can choose among; the cost is proportional
+    tie: float  # the weight of the errors of batches that are near in time
+    wave_steps: int  # of the compiled ADMM; from about 60, it converges
     least_weight: float  # of a sample in selection, where the mean is 1
     free_share: float | None  # the most samples that the choice may change, of a round's size
     choice_beta: tuple[float, float]
@@ -35,6 +37,8 @@ WHOLE_EPOCHS = Mode(
     bandwidth=1.0,
     probe_samples=2**16,
     stripe_width=256,
+    tie=0.1,
+    wave_steps=64,
     least_weight=0.1,
     free_share=None,
     choice_beta=(0.35, 3.0),
@@ -57,6 +61,8 @@ ROUNDS = replace(
     choice_rank=32,
     bandwidth=0.5,  # on tables, a narrower kernel lowers the test error
     stripe_width=128,  # keeps the cost linear at small batch sizes
+    tie=0.25,
+    wave_steps=24,
     least_weight=0.03,  # a hard sample can come in every round, so the freed visits are used
     free_share=0.5,
     choice_beta=(0.5, 2.0),

@@ -13,7 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .arrays import Ints
-from .devices import CPU
+from .devices import CPU, fetched
 from .threads import side_by_side
 
 
@@ -79,12 +79,17 @@ class Team:
         return every
 
     def share(
-        self, work: Callable[[int, Team], Ints], lengths: Sequence[int], *, threads: bool = False
+        self,
+        work: Callable[[int, Team], Ints | Tensor],
+        lengths: Sequence[int],
+        *,
+        threads: bool = False,
     ) -> list[Ints]:
         """Return `work(job, this rank alone)` for every job, each computed on one rank only.
 
         `lengths` gives each result's length, which also stands for its cost. `threads` is for
-        work on the host: a rank's jobs then run side by side.
+        work on the host: a rank's jobs then run side by side. Results on a device are fetched
+        together, with one wait.
         """
         loads, ours, stop = [0] * self.size, [], Event()
         for job in sorted(range(len(lengths)), key=lambda job: -lengths[job]):
@@ -93,15 +98,16 @@ class Team:
             ours += [job] * (owner == self.rank)
         alone = Team(stops=(*self.stops, stop))
 
-        def run(job: int) -> Ints:
+        def run(job: int) -> Tensor:
             alone.check()
-            return work(job, alone)
+            result = work(job, alone)
+            return result if isinstance(result, Tensor) else torch.from_numpy(result)
 
         done: dict[int, Ints] = {}
         failure: Exception | None = None
         try:
-            found = side_by_side(run, ours, stop) if threads else map(run, ours)
-            done = dict(zip(ours, found, strict=True))
+            found = side_by_side(run, ours, stop) if threads else list(map(run, ours))
+            done = {job: each.numpy() for job, each in zip(ours, fetched(found), strict=True)}
         except Exception as error:  # still join the exchange, or the other ranks hang
             failure = error
         results = [done.get(job, np.zeros(size, np.int64)) for job, size in enumerate(lengths)]

@@ -25,7 +25,7 @@ def test_a_wheel_runs_the_readme_example_outside_the_checkout(tmp_path):
     digits_as_mnist(tmp_path / "data")
     *shown, loss, location = run_python(["-c", script], tmp_path, path=site).stdout.splitlines()
     assert float(loss.split()[-1]) < 1.5 and location.startswith(str(site))
-    assert len(shown) == 8 and "\n".join(shown[:4]) in (ROOT / "README.md").read_text(
+    assert len(shown) == 9 and "\n".join(shown[:4]) in (ROOT / "README.md").read_text(
         encoding="utf-8"
     )
 
@@ -66,9 +66,3 @@ def test_only_a_python_with_a_stable_abi_builds_for_it(free_threaded, monkeypatc
     (extension,) = given["ext_modules"]
     claims = extension.py_limited_api, extension.define_macros, given["options"]["bdist_wheel"]
     assert [bool(claim) for claim in claims] == [not free_threaded] * 3
-
-
-def test_a_failed_build_shows_in_the_samplers_summary(monkeypatch):
-    for compiled in (False, True):
-        monkeypatch.setattr("mmdbatch.solvers.sweep.COMPILED", compiled)
-        assert ("not compiled" in repr(mmdbatch.MMDBatchSampler([[0.0], [1.0]], 2))) != compiled

@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 RULES = set()  # "no float64", or the name of an operation that has no kernel
 COUNTS = collections.Counter()  # "waits" of the host for the device, and "uploads"
+VOLUME = collections.Counter()  # kernel "launches", and "bytes" fetched by the host
 
 _HOST, _SIMULATED = 1, 12  # DLPack's device codes
 _CPU_KEY = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
@@ -117,6 +118,7 @@ def _kernel(op):
             if name in _METADATA:
                 return op.redispatch(_CPU_KEY, *args, **kwargs)
             _enforce_rules(op, name, args, kwargs)
+            VOLUME["launches"] += not name.startswith("empty")
             return _run_on_host(op, name, args, kwargs)
 
     return run
@@ -126,6 +128,7 @@ def _copy_from(source, target, non_blocking=False):
     with torch._C.DisableTorchFunction():
         if _simulated(source) != _simulated(target):
             COUNTS["waits" if _simulated(source) else "uploads"] += 1
+            VOLUME["bytes"] += source.nbytes if _simulated(source) else 0
         _down(target).copy_(_down(source))
     return target
 

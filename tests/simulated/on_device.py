@@ -71,12 +71,12 @@ def test_the_device_computes_counts_and_refuses_as_a_gpu_does():
 @pytest.mark.parametrize("name", NAMED)
 def test_each_solver(name):
     x, labels = digits(96)
-    size = 16 if name == "admm-alone" else 32  # of three batches, it leaves some to the rounding
-    assert ratio(x, partition(x, size, labels=labels, solver=name, device="sim")) < 0.6
+    assert ratio(x, partition(x, 32, labels=labels, solver=name, device="sim")) < 0.6
 
 
 @pytest.mark.parametrize("home", ["sim", "cpu"])
-def test_training_with_keep_and_a_resume(setting, home):
+def test_training_with_keep_and_a_resume(setting, home, monkeypatch):
+    monkeypatch.setattr("mmdbatch.solvers.admm.TORCH_STEPS", 2)  # each is slow here
     data = Subset(TensorDataset(sim((9 * X).long()), sim(Y)), sim(torch.arange(192, device="cpu")))
 
     def make():
@@ -211,11 +211,37 @@ def test_a_failed_check_is_reported_late_and_records_nothing():
     assert sampler.state_dict()["residuals"] is None
 
 
-def test_transfers_do_not_grow_with_the_number_of_stripes():
-    counts = transfers(n=4200, batch_size=32)
-    assert counts.pop("an epoch of observe()") == [0, 0]
-    assert np.sum(counts.pop("set-up and the first solve")) < 80
-    assert np.sum(counts["a solve"]) < 40 and np.sum(counts["a solve after it"]) < 50
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"keep": 0.5, "rounds": 2}, {"weights": torch.linspace(1, 3, 4200)}, {"classes": 20}],
+    ids=["labels", "rounds", "weights", "a problem for each class"],
+)
+def test_a_round_waits_a_few_times_and_fetches_no_factor(settings, monkeypatch):
+    monkeypatch.setattr("mmdbatch.solvers.admm.TORCH_STEPS", 1)  # each is slow here, and none waits
+    classes = settings.get("classes", 10)
+    counts = transfers(n=4200, batch_size=48, **settings)
+    assert counts.pop("set-up and the first epoch")[2] <= 64
+    for stage, (waits, _, fetched, _) in counts.items():
+        assert waits <= 5 * settings.get("rounds", 1)
+        assert fetched <= (4 * classes + 24 if "with " in stage else 8)
+
+
+def test_waves_on_the_device_give_the_batches_of_the_host(monkeypatch):
+    monkeypatch.setattr("mmdbatch.solvers.compiled.AVAILABLE", False)
+    there, here = (
+        partition(X, 8, labels=Y, kernel=Kernel(rank=12), device=d) for d in ("sim", "cpu")
+    )
+    assert there.batches == here.batches and ratio(X, there) < 0.5
+
+
+@pytest.mark.parametrize("home", ["sim", "cpu"])
+def test_it_says_once_that_the_solve_is_not_where_the_model_is(home, caplog):
+    sampler = MMDBatchSampler(X, 48, device=home)
+    for _ in range(2):
+        for rows in sampler:
+            sampler.observe(sim(X[rows, :3]), sim(Y[rows]))
+    assert caplog.text.count('pass device="sim:0"') == (home == "cpu")
+    assert f"on {home}" in repr(sampler)
 
 
 def test_the_training_command():

@@ -8,30 +8,37 @@ import torch
 from mmdbatch import MMDBatchSampler
 
 
-def transfers(n=20_000, batch_size=128):
-    """For each stage, how often the host waits for the device, and how often it uploads."""
-    x = torch.randn(n, 32, generator=torch.Generator().manual_seed(0))
-    y, counts = x[:, :10].argmax(1), {}
+def transfers(n=20_000, batch_size=128, classes=10, **settings):
+    """For each stage: waits for the device, uploads, bytes fetched a sample, and launches."""
+    x = torch.randn(n, max(32, classes), generator=torch.Generator().manual_seed(0))
+    y, counts = x[:, :classes].argmax(1), {}
+    logits, targets = x[:, :classes].to("sim"), y.to("sim")
 
     def count(stage, work):
         device.COUNTS.clear()
+        device.VOLUME.clear()
         result = work()
-        counts[stage] = [device.COUNTS["waits"], device.COUNTS["uploads"]]
+        volume = [round(device.VOLUME["bytes"] / n), device.VOLUME["launches"]]
+        counts[stage] = [device.COUNTS["waits"], device.COUNTS["uploads"], *volume]
         return result
 
     def set_up():
-        sampler = MMDBatchSampler(x, batch_size, labels=y, device="sim")
+        sampler = MMDBatchSampler(x, batch_size, labels=y, device="sim", **settings)
         return sampler, list(sampler)
 
-    sampler, _ = count("set-up and the first solve", set_up)
-    steps = [
-        (x[rows, :10].to("sim"), y[rows].to("sim"))
-        for rows in count("a solve", lambda: list(sampler))
-    ]
-    count("an epoch of observe()", lambda: [sampler.observe(*step) for step in steps])
-    count("a solve after it", lambda: list(sampler))
+    def train(sampler):
+        for rows in sampler:
+            sampler.observe(logits[rows], targets[rows])
+
+    sampler, _ = count("set-up and the first epoch", set_up)
+    if sampler.keep == 1:
+        count("an epoch without feedback", lambda: list(sampler))
+    for _ in range(3 if sampler.keep < 1 else 1):  # past the one search for neighbours
+        train(sampler)
+    count("an epoch with feedback", lambda: train(sampler))
     return counts
 
 
 if __name__ == "__main__":
-    print(json.dumps(transfers()))
+    rounds = {f"rounds: {stage}": each for stage, each in transfers(keep=0.5, rounds=4).items()}
+    print(json.dumps(transfers() | rounds))

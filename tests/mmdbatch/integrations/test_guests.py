@@ -166,9 +166,8 @@ assert "as its gradient shows" in repr(sampler)
 with pytest.raises(TypeError, match="full_tensor"):
     sampler.observe(model[0].weight, torch.zeros(8, dtype=torch.long))
 
-import mmdbatch.solvers.sweep
 from mmdbatch import Kernel
-sys.modules["mmdbatch.solvers.sweep"].COMPILED &= dist.get_rank() == 0
+sys.modules["mmdbatch.solvers.compiled"].AVAILABLE &= dist.get_rank() == 0
 wide = torch.randn(3000, 8) + 1e-6 * dist.get_rank()
 sampler = MMDBatchSampler(wide, 30, kernel=Kernel(rank=64), **shard)
 every = gathered([row for rows in sampler for row in rows])

@@ -138,7 +138,7 @@ def test_skipped_batches_without_the_adapter(labels):
 
     accelerator, sampler = (
         Accelerator(cpu=True),
-        MMDBatchSampler(X, 16, labels=labels, solver="sweep"),
+        MMDBatchSampler(X, 16, labels=labels),
     )
     data = TensorDataset(X, X[:, 1] if labels is None else labels)
     loader = accelerator.prepare(DataLoader(data, batch_sampler=sampler))
@@ -155,7 +155,7 @@ def test_a_registered_sampler_loses_no_batch_to_accelerates_read_ahead(workers, 
     from accelerate import Accelerator
 
     def start():
-        accelerator, sampler = Accelerator(cpu=True), MMDBatchSampler(X, 16, solver="sweep")
+        accelerator, sampler = Accelerator(cpu=True), MMDBatchSampler(X, 16)
         accelerator.register_for_checkpointing(sampler)
         loader = DataLoader(range(128), batch_sampler=sampler, num_workers=workers)
         return accelerator, accelerator.prepare(loader)
@@ -165,9 +165,7 @@ def test_a_registered_sampler_loses_no_batch_to_accelerates_read_ahead(workers, 
     accelerator.save_state(tmp_path)
     accelerator, loader = start()
     accelerator.load_state(tmp_path)
-    assert first + [rows.tolist() for rows in loader] == list(
-        MMDBatchSampler(X, 16, solver="sweep")
-    )
+    assert first + [rows.tolist() for rows in loader] == list(MMDBatchSampler(X, 16))
 
 
 def test_ranks_share_the_work_and_agree(tmp_path):
@@ -195,11 +193,15 @@ class Counting(ADMM):
             raise ZeroDivisionError
         return super().relax(*node, steps)
 
+    def in_waves(self, *problem):
+        stacks.append(1)
+        return super().in_waves(*problem)
+
 big = torch.randn(17000, 3, generator=torch.manual_seed(0))
 noise = 1e-3 * torch.randn(17000, 3, generator=torch.manual_seed(rank))
 options = {"num_replicas": 2, "rank": rank}
-subtrees, classes = {"kernel": Kernel(rank=6)}, {"labels": y}
-for data, more in [(big + noise, subtrees), (x + noise[:128, :1], classes)]:
+large, classes = {"kernel": Kernel(rank=6), "labels": torch.arange(17000) % 20}, {"labels": y}
+for data, more in [(big + noise, large), (x + noise[:128, :1], classes)]:
     stacks.clear()
     size = 100 if len(data) > 128 else 16
     sampler = MMDBatchSampler(data, size, solver=Counting(), **options, **more)

@@ -54,9 +54,7 @@ def test_a_regression_visits_shared_errors_and_not_outliers(width, rounds):
     wrong, outlier = x[:, 0] < 0.2, (torch.arange(1000) % 40 == 0) & (x[:, 0] > 0.4)
     errors = 0.1 * torch.randn(1000, width)
     errors[:, -1] += wrong + 1e4 * outlier
-    sampler = MMDBatchSampler(
-        TensorDataset(x, targets), 25, keep=0.5, rounds=rounds, solver="sweep"
-    )
+    sampler = MMDBatchSampler(TensorDataset(x, targets), 25, keep=0.5, rounds=rounds)
     visits = np.zeros(1000)
     for step, rows in enumerate(itertools.chain.from_iterable([sampler] * 10)):
         sampler.observe(targets[rows] + errors[rows], targets[rows])

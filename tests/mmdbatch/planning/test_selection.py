@@ -23,9 +23,7 @@ SURE = 12.0 * one_hot(Y)
 
 
 def make(data=X, batch_size=24, **options):
-    return MMDBatchSampler(
-        data, batch_size, **{"labels": Y, "keep": 0.5, "solver": "sweep", **options}
-    )
+    return MMDBatchSampler(data, batch_size, **{"labels": Y, "keep": 0.5, **options})
 
 
 def sharp_rates(scores, classes, size):

@@ -84,7 +84,7 @@ def test_on_images_and_without_features_the_power_follows_the_scores(
     scores = least + (0.45 - least) * torch.rand(N) ** skew
     chance = (1 + (1 - 2 * scores).sqrt()) / 2  # whose Gini impurity is the score
     outputs = torch.stack([chance, 1 - chance], 1).clamp_min(1e-12).log()
-    sampler = make(torch.rand(N, 1, 8, 8), features=features, solver="sweep")
+    sampler = make(torch.rand(N, 1, 8, 8), features=features)
     visits = np.bincount(flat(run(sampler, outputs, Y, 13)), minlength=N)
     excess = (scores - scores.quantile(0.1)).clamp_min(0).numpy() ** power
     weights = (1 - floor) * excess / excess.mean() + floor

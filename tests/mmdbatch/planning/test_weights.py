@@ -23,9 +23,7 @@ W = np.random.default_rng(0).lognormal(size=600) * (np.arange(600) % 7 > 0)
 
 
 def make(batch_size=30, data=X, **options):
-    return MMDBatchSampler(
-        data, batch_size, **{"labels": Y, "weights": W, "solver": "sweep"} | options
-    )
+    return MMDBatchSampler(data, batch_size, **{"labels": Y, "weights": W} | options)
 
 
 def rounds_of(sampler, batches):

@@ -4,10 +4,10 @@ import pytest
 from helpers import blobs, run_python
 
 from mmdbatch import MMDBatchSampler
-from mmdbatch.solvers import Sweep
+from mmdbatch.solvers import ADMM
 
 
-class Spy(Sweep):
+class Spy(ADMM):
     def run(self, problem, rng, team):
         Spy.threads.append(threading.current_thread())
         if len(Spy.threads) == Spy.fail_at:
@@ -56,7 +56,7 @@ def test_under_feedback_it_solves_on_what_was_seen_by_the_middle_of_the_epoch(na
     x, labels = blobs(128)
     Spy.threads, Spy.fail_at = [], None
     ahead = MMDBatchSampler(x, 16, labels=labels, solver=Spy(), background=True)
-    plain = MMDBatchSampler(x, 16, labels=labels, solver="sweep")
+    plain = MMDBatchSampler(x, 16, labels=labels)
     for step, rows in enumerate(list(ahead)):
         ahead.observe(x[rows, :3], labels[rows], indices=rows if named else None)
         if step < 4:

@@ -16,7 +16,7 @@ DELTA = LOGITS.softmax(1) - functional.one_hot(Y)
 
 
 def make(**options):
-    return MMDBatchSampler(TensorDataset(X, Y), 24, solver="sweep", **options)
+    return MMDBatchSampler(TensorDataset(X, Y), 24, **options)
 
 
 @pytest.mark.parametrize(
@@ -54,14 +54,14 @@ def test_inputs_stay_balanced_when_a_few_samples_carry_the_loss():
     logits = 12.0 * functional.one_hot(torch.tensor(labels))
     logits[::20] = logits[::20].roll(1, 1)
     logits += 2 * torch.randn(logits.shape, generator=torch.Generator().manual_seed(0))
-    sampler = MMDBatchSampler(x, 100, labels=labels, solver="sweep")
+    sampler = MMDBatchSampler(x, 100, labels=labels)
     sampler.observe(logits, torch.tensor(labels), indices=np.arange(1000))
     assert ratio(x, sampler) < 0.6
 
 
 def test_regression():
     targets, outputs = X[:, 0] + torch.randn(240), X[:, :1] * 1e4
-    sampler = MMDBatchSampler(TensorDataset(X, targets), 24, solver="sweep")
+    sampler = MMDBatchSampler(TensorDataset(X, targets), 24)
     for rows in sampler:
         sampler.observe(outputs[rows], targets[rows] * 1e4)
     errors = (X[:, 0] - targets).numpy()
@@ -70,7 +70,7 @@ def test_regression():
 
 def test_a_thousand_classes_stay_small():
     labels = torch.arange(2000) % 1000
-    sampler = MMDBatchSampler(torch.randn(2000, 4), 250, labels=labels, solver="sweep")
+    sampler = MMDBatchSampler(torch.randn(2000, 4), 250, labels=labels)
     for rows in sampler:
         sampler.observe(torch.randn(250, 1000), labels[rows])
     table = sampler.state_dict()["residuals"]
@@ -157,7 +157,7 @@ def test_gradient_variance_touches_nothing():
     images, labels = map(torch.tensor, digits())
     dataset = TensorDataset(images.flatten(1).float(), labels)
     model = nn.Sequential(nn.BatchNorm1d(64), nn.Dropout(0.01), nn.Linear(64, 10))
-    sampler = MMDBatchSampler(dataset, 32, solver="sweep")
+    sampler = MMDBatchSampler(dataset, 32)
     before, random_state = copy.deepcopy(model.state_dict()), torch.get_rng_state()
     with torch.no_grad():
         assert gradient_variance(model, functional.cross_entropy, dataset, sampler).ratio < 0.6

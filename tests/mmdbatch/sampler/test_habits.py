@@ -18,7 +18,7 @@ LOGITS = 4 * torch.rand(200, 1, generator=torch.Generator().manual_seed(0)) * to
 
 
 def make(batch_size=10, **options):
-    return MMDBatchSampler(X, batch_size, **{"labels": Y, "keep": 0.5, "solver": "sweep"} | options)
+    return MMDBatchSampler(X, batch_size, **{"labels": Y, "keep": 0.5} | options)
 
 
 def train(sampler, epochs=1, steps=None, workers=0):
@@ -99,7 +99,7 @@ def test_reset_starts_afresh():
 
 def test_a_dataset_that_changes_its_size_is_noticed():
     pool = Subset(TensorDataset(X, Y), range(100))
-    sampler = MMDBatchSampler(pool, 10, solver="sweep")
+    sampler = MMDBatchSampler(pool, 10)
     pool.indices = range(200)
     with pytest.warns(UserWarning, match="200 samples.*new sampler"):
         list(sampler)

@@ -16,7 +16,7 @@ X, Y = map(torch.tensor, blobs(96))
 
 
 def make(labels=None, **options):
-    return MMDBatchSampler(X, 12, labels=labels, solver="sweep", **options)
+    return MMDBatchSampler(X, 12, labels=labels, **options)
 
 
 def residuals(sampler):

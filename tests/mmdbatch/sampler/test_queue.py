@@ -152,7 +152,7 @@ def test_itertools_cycle_is_named():
 @pytest.mark.parametrize("steps", [None, 7])
 @pytest.mark.parametrize("keep", [1, 0.5])
 def test_a_loop_that_observes_in_some_epochs_gets_new_batches_in_all(keep, steps):
-    sampler, orders = sampler_of(DATA, keep=keep, rounds=1, solver="sweep"), set()
+    sampler, orders = sampler_of(DATA, keep=keep, rounds=1), set()
     for epoch in range(9):
         batches = itertools.islice(epochs(DATA, sampler, 1), steps)
         found = (

@@ -18,7 +18,7 @@ X, Y = map(torch.tensor, blobs(60))
 
 
 def make(data=X, **options):
-    return MMDBatchSampler(data, **{"batch_size": 8, "labels": Y, "solver": "sweep", **options})
+    return MMDBatchSampler(data, **{"batch_size": 8, "labels": Y, **options})
 
 
 def walk(loader, sampler, epochs, observe, manual, after_step=lambda: None):

@@ -22,9 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The last batch", "ignore:drop_la
 
 
 def quick(data=None, batch_size=16, **options):
-    return MMDBatchSampler(
-        blobs()[0] if data is None else data, batch_size, solver="sweep", **options
-    )
+    return MMDBatchSampler(blobs()[0] if data is None else data, batch_size, **options)
 
 
 @settings(max_examples=150)
@@ -178,7 +176,7 @@ def test_order_keeps_running_sums_small():
 
 def test_drop_last_drops_uniformly():
     x = np.random.randn(23, 2) * np.random.lognormal(size=(23, 1))
-    sampler = quick(x, 9, drop_last=True, labels=np.arange(23) < 3)
+    sampler = quick(x, 9, drop_last=True, labels=np.arange(23) < 3, solver="sweep")  # many epochs
     dropped = 300 - np.bincount(flat(flat(sampler) for _ in range(300)))
     assert chisquare(dropped).pvalue > 0.01
 

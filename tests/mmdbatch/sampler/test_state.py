@@ -23,9 +23,7 @@ Y = X[:, :3].argmax(1)
 
 
 def make(**options):
-    return MMDBatchSampler(
-        X, 8, **{"labels": Y, "keep": 0.5, "rounds": 4, "solver": "sweep"} | options
-    )
+    return MMDBatchSampler(X, 8, **{"labels": Y, "keep": 0.5, "rounds": 4} | options)
 
 
 def train(sampler, steps, loader=None):
@@ -40,7 +38,7 @@ def train(sampler, steps, loader=None):
 def test_a_state_of_a_thousand_classes_is_small_at_every_step(rounds, keep, most):
     n, sizes = 8192, []
     x, labels = torch.randn(n, 4), torch.arange(n) % 1000
-    options = {"keep": keep, "rounds": rounds, "kernel": Kernel(rank=16), "solver": "sweep"}
+    options = {"keep": keep, "rounds": rounds, "kernel": Kernel(rank=16)}
     sampler = MMDBatchSampler(x, 512, labels=labels, **options)
     for rows in itertools.chain.from_iterable([sampler] * 3):
         sampler.observe(outputs := torch.randn(512, 1000, requires_grad=True), labels[rows])
@@ -125,7 +123,7 @@ def test_a_rollback_undoes_set_features():
 
 
 def test_feedback_does_not_pile_up_between_solves():
-    sampler, held = MMDBatchSampler(X[:8], 4, solver="sweep", refresh_every=10**6), []
+    sampler, held = MMDBatchSampler(X[:8], 4, refresh_every=10**6), []
     tracemalloc.start()
     for _ in range(1100):
         for rows in sampler:

@@ -64,7 +64,7 @@ def test_it_plans_the_callers_batches_holds_nothing_of_the_job_and_may_die(tmp_p
 
 
 def test_a_process_that_plans_otherwise_is_never_believed(monkeypatch):
-    monkeypatch.setattr("mmdbatch.solvers.base.LOOKAHEAD", 0.0)  # which does not reach the child
+    monkeypatch.setattr("mmdbatch.solvers.waves.LOOKAHEAD", 0.0)  # which does not reach the child
     before, sampler = children(), make()
     run = steps(sampler)
     batches = [next(run)]

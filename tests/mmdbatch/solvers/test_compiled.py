@@ -1,56 +1,80 @@
-"""The compiled sweep, against SciPy and against the sweep in Python."""
+"""The compiled wave, against the one in torch and against SciPy."""
 
 import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from helpers import blobs, ratio
 from scipy.optimize import linear_sum_assignment
 
-from mmdbatch import Kernel, partition
+from mmdbatch.kernel.factors import Factor
+from mmdbatch.solvers import ADMM, compiled
+from mmdbatch.solvers.problem import Problem
+from mmdbatch.solvers.waves import Waves
+from mmdbatch.support.modes import WHOLE_EPOCHS
+from mmdbatch.support.ranks import Team
 
-if os.environ.get("CI"):
-    from mmdbatch.solvers import _stripes
-else:
-    _stripes = pytest.importorskip("mmdbatch.solvers._stripes", reason="there was no C compiler")
-
-
-def one_stripe(points, sums, lanes):
-    """The batch of each point."""
-    (count, rank), batches = points.shape, np.arange(len(points))
-    given = points, np.ones(rank, "f4"), np.ones(count, "f4"), np.arange(count), np.full(count, -1)
-    changed = batches, sums, np.ones(count), np.empty(0, np.int32)
-    _stripes.build(*given, np.array([0, count]), *changed, 0, lanes)
-    return batches
+pytestmark = pytest.mark.skipif(
+    not (compiled.AVAILABLE or os.environ.get("CI")), reason="there was no C compiler"
+)
 
 
-@pytest.mark.parametrize("lanes", [4, 8, 16])
-@pytest.mark.parametrize(("count", "rank"), [(1, 1), (2, 3), (17, 5), (33, 100), (256, 64)])
-def test_a_stripe_is_an_optimal_assignment(count, rank, lanes):
-    points, sums = np.random.randn(2, count, rank).astype("f4")
-    cost, before = points @ sums.T, sums.copy()
-    batches = one_stripe(points, sums, lanes)
-    assert sorted(batches) == list(range(count))
-    assert cost[range(count), batches].sum() == pytest.approx(
-        cost[linear_sum_assignment(cost)].sum(), 1e-4
+@pytest.fixture(params=[4, 8, 16])
+def lanes(request, monkeypatch):
+    monkeypatch.setattr(compiled, "_LANES", request.param)
+
+
+def built(points, sizes, in_c, steps=64, tie=0.0, rank=None, width=256):
+    """Each sample's batch, and how far rounding moved the iterates."""
+    rng, mode = np.random.default_rng(0), replace(WHOLE_EPOCHS, stripe_width=width)
+    problem = replace(Problem.plain(Factor(points), np.array(sizes), rng), mode=mode)
+    waves = Waves(problem, rng, Team(), rank)
+    admm = ADMM()._wave_admm(waves, steps)
+    compiled.build(waves, admm, tie) if in_c else waves.build(admm, 0, tie)
+    return waves.slots.assignment(), float(admm.gap())
+
+
+@pytest.mark.parametrize("tie", [0, 0.25])
+@pytest.mark.parametrize(("count", "rank"), [(1, 1), (2, 3), (17, 50), (33, 100), (256, 64)])
+def test_a_few_iterations_give_the_batches_that_torch_gives(count, rank, tie, lanes):
+    """Over many, the prox's jump makes the last bit count."""
+    points, sizes = torch.randn(2 * count - count // 4, rank + 2), [2] * count
+    sizes[: count // 4] = [1] * (count // 4)
+    (ours, gap), (theirs, their_gap) = (
+        built(points, sizes, c, 3, tie, rank) for c in (True, False)
     )
-    assert np.allclose(sums[batches], before[batches] + points)
+    assert (ours == theirs).float().mean() >= 0.9
+    assert gap == pytest.approx(their_gap, rel=0.05, abs=0.01)
 
 
+@pytest.mark.parametrize("width", [256, 24])
+def test_all_iterations_balance_as_well_as_in_torch(width, lanes):
+    points, errors = torch.randn(1800, 40), []
+    points -= points.mean(0)
+    for in_c in (True, False):
+        batches = built(points, [30] * 60, in_c, tie=0.1, width=width)[0]
+        errors.append(torch.zeros(60, 40).index_add_(0, batches, points).square().sum().item())
+    assert errors[0] == pytest.approx(errors[1], rel=0.12)
+
+
+@pytest.mark.parametrize("in_c", [True, False])
+@pytest.mark.parametrize(("count", "rank"), [(40, 30), (200, 64), (200, 8)])
+def test_the_second_stripe_is_nearly_an_optimal_assignment(count, rank, in_c):
+    first, second = torch.randn(2, count, rank)
+    first *= 100 / first.norm(dim=1, keepdim=True)
+
+    def excess(steps):
+        batches = built(torch.cat([first, second]), [2] * count, in_c, steps)[0]
+        cost = first[batches[:count].argsort()] @ second[batches[count:].argsort()].T
+        return 1 - cost.trace() / cost[linear_sum_assignment(cost)].sum()
+
+    assert excess(64) < 0.01 and excess(1) > 0.02
+
+
+@pytest.mark.parametrize("in_c", [True, False])
 @pytest.mark.parametrize("value", [0, np.nan, np.inf, 1e30])
-def test_broken_costs_still_give_an_assignment(value):
-    points, sums = np.random.randn(2, 40, 8).astype("f4")
-    points[::3], sums[::2] = value, value
-    assert sorted(one_stripe(points, sums, 16)) == list(range(40))
-
-
-@pytest.mark.parametrize("classes", [1, 3, 200])
-def test_it_balances_as_well_as_the_sweep_in_python(classes, monkeypatch):
-    x, labels, ratios = torch.tensor(blobs(3000)[0]), np.arange(3000) % classes, []
-    for compiled in (True, False):
-        monkeypatch.setattr("mmdbatch.solvers.sweep.COMPILED", compiled)
-        found = partition(x, 30, labels=labels, kernel=Kernel(rank=64), solver="sweep")
-        assert max(np.ptp(np.bincount(labels[rows], minlength=classes)) for rows in found) <= 1
-        ratios.append(ratio(x, found))
-    assert ratios[0] == pytest.approx(ratios[1], rel=0.15)
+def test_broken_costs_still_give_an_assignment(value, in_c):
+    points = torch.randn(117, 8)
+    points[::3] = value
+    assert built(points, [3] * 37 + [2] * 3, in_c, 4)[0].bincount().tolist() == [3] * 37 + [2] * 3

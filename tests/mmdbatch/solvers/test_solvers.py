@@ -1,7 +1,6 @@
 """One suite for every solver, then what is particular to some."""
 
 import itertools
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -30,8 +29,6 @@ def objective(a, g, columns):
 
 @pytest.mark.parametrize("name", NAMED)
 def test_feasible_and_deterministic_by_seed(name):
-    if name == "admm-alone":  # no sweep follows it, so it says where rounding finished the job
-        warnings.simplefilter("ignore", ConvergenceWarning)
     x, labels = blobs(83)
     first, again, other = (partition(x, 9, labels=labels, solver=name, seed=s) for s in (1, 1, 2))
     assert sorted(flat(first)) == list(range(83))
@@ -52,7 +49,7 @@ def test_far_better_than_shuffling_before_refinement(name, kernel):
     assert ratio(x, found) < 0.45
 
 
-def test_admm_converges_on_a_tall_node():
+def test_admm_converges_on_few_large_batches():
     x = np.random.default_rng(0).normal(size=(40_000, 32)) / np.sqrt(np.arange(1, 33))
     assert partition(x, 2500, solver=ADMM(refine=False), kernel=Kernel(rank=128)).converged
 
@@ -144,8 +141,9 @@ def test_sweeps_and_swaps_only_descend_and_swaps_end_at_a_local_minimum():
         Factor(torch.tensor(root)), np.array([7, 7, 7, 2]), rng, torch.tensor(g)
     )
     steps = [problem.start]
-    for move in (sweep, sweep, sweep, swap):
-        steps.append(move(problem, steps[-1], rng, Team()))
+    for _ in range(3):
+        steps.append(sweep(problem, steps[-1], 1, rng, Team()))
+    steps.append(swap(problem, steps[-1], rng, Team()))
     values = [objective(root @ root.T, g, step) for step in steps]
     assert all(np.diff(values) <= 1e-9) and values[-1] < values[0]
     for i, j in itertools.combinations(range(23), 2):
@@ -157,7 +155,7 @@ def test_sweeps_and_swaps_only_descend_and_swaps_end_at_a_local_minimum():
 def test_look_ahead_beats_the_greedy_build(monkeypatch):
     x, _ = digits(1792)
     with_it = ratio(x, partition(x, 128, solver="sweep"))
-    monkeypatch.setattr("mmdbatch.solvers.base.LOOKAHEAD", 0)
+    monkeypatch.setattr("mmdbatch.solvers.waves.LOOKAHEAD", 0)
     assert with_it < 0.95 * ratio(x, partition(x, 128, solver="sweep"))
 
 

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.arguments import check_name, check_positive
-from .base import Relaxation
-from .feasible import Assignments
-from .objectives import OnAffineSet, Quadratic, Resolvable
-from .prox import PEAK_CURVATURE, sharp_peak, sharp_peak_prox
-from .tree import Relaxed, settled
+from ...support.arguments import check_name, check_positive
+from ..feasible import Assignments
+from ..iteration import Relaxed, settled
+from ..objectives import OnAffineSet, Quadratic, Resolvable
+from ..prox import PEAK_CURVATURE, sharp_peak, sharp_peak_prox
+from ..relaxation import Relaxation
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.arguments import check_int
-from ..support.devices import on
-from .base import Relaxation
-from .feasible import Assignments
-from .objectives import Quadratic, Smooth
-from .tree import Relaxed, settled
+from ...support.arguments import check_int
+from ...support.devices import on
+from ..feasible import Assignments
+from ..iteration import Relaxed, settled
+from ..objectives import Quadratic, Smooth
+from ..relaxation import Relaxation
 
 _POWER = 0.75
 _EPSILON = 0.1

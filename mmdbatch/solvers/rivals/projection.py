@@ -9,12 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.arguments import check_range
-from .base import Relaxation
-from .feasible import Assignments
-from .iteration import staircase
-from .objectives import OnAffineSet, Quadratic, Resolvable
-from .tree import Relaxed, settled
+from ...support.arguments import check_range
+from ..feasible import Assignments
+from ..iteration import Relaxed, settled, staircase
+from ..objectives import OnAffineSet, Quadratic, Resolvable
+from ..relaxation import Relaxation
 
 _STAGES = 12
 

@@ -8,15 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.arguments import check_int
-from ..support.arrays import Ints, rank_within
-from ..support.devices import on, take
-from ..support.ranks import Team
-from .base import Solver, refined
-from .feasible import Assignments
-from .iteration import half_admm, schedule
-from .objectives import Quadratic
-from .problem import Outcome, Problem
+from ...support.arguments import check_int
+from ...support.arrays import Ints, rank_within
+from ...support.devices import on, take
+from ...support.ranks import Team
+from ..base import Solver
+from ..feasible import Assignments
+from ..iteration import half_admm, schedule
+from ..objectives import Quadratic
+from ..problem import Outcome, Problem
+from ..sweep import refined
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,7 +93,8 @@ class Vector(Solver):
         start = project(0.25 * on(points, rng.standard_normal(tuple(centre.shape))))
         objective = Quadratic(points / scale.sqrt(), linear / scale)
         penalties = schedule((1.2, 1.2), (0.1, 0.5), self.iterations)
-        score = half_admm(objective, project, start, penalties).point.ravel() / 2
+        x, y = half_admm(objective, project, start, penalties, stop_early=True)
+        score = (x + y).ravel() / 2
         order = np.lexsort((-score.cpu().numpy(), split.group))
         chosen = order[rank_within(split.group)[0] < split.quota[split.group, 0]]
         score[chosen] -= 1

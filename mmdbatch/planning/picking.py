@@ -1,0 +1,99 @@
+"""Which samples a round serves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Protocol
+
+import numpy as np
+from torch import Tensor
+
+from ..kernel.geometry import Geometry
+from ..solvers import Solver
+from ..solvers.problem import Choice
+from ..support.arrays import Floats
+from ..support.devices import on, take
+from .layout import Layout
+from .round import Picked, Round
+from .selection import Turns, Visits, longest_gap
+from .shares import Shares
+
+
+class Picker(Protocol):
+    def pick(self, this: Round) -> Picked: ...
+
+
+@dataclass(frozen=True)
+class Everyone:
+    """All samples, but for a random few that `drop_last` leaves out."""
+
+    n: int
+
+    def pick(self, this: Round) -> Picked:
+        return Picked(this.rng.permutation(self.n)[: this.layout.kept])
+
+
+@dataclass(frozen=True)
+class ByWeights:
+    shares: Shares
+
+    def pick(self, this: Round) -> Picked:
+        assert this.visits is not None and this.rates is not None
+        return Picked(this.rng.permutation(self.shares.due(this.visits, this.rates, this.layout.n)))
+
+
+@dataclass(frozen=True)
+class ByCredit:
+    """Equal turns until there are rates. Then those most due, which a kernel lets `solver` vary."""
+
+    n: int
+    layout: Layout  # of the epoch
+    seed: int
+    geometry: Geometry | None
+    solver: Solver
+
+    def pick(self, this: Round) -> Picked:
+        visits, rates = this.visits, this.rates
+        if visits is None or rates is None:
+            return self._in_turn(this)
+        if self.geometry is not None and not this.faded:
+            return self._of_least_mmd(self.geometry, visits, rates, this)
+        due = visits.due(rates, this.layout.n, self._gap, 0)[0]
+        return Picked(this.rng.permutation(np.flatnonzero(due)))
+
+    def _in_turn(self, this: Round) -> Picked:
+        first = sum(earlier.n for earlier in self.layout.each_round[: this.part])
+        turn = self._turns.samples(this.solve)[first : first + this.layout.n]
+        if this.visits is None or not this.ledger.tables:
+            return Picked(turn)
+        return Picked(this.visits.with_the_unserved(turn, this.rng))
+
+    def _of_least_mmd(
+        self, geometry: Geometry, visits: Visits, rates: Floats, this: Round
+    ) -> Picked:
+        share, size = geometry.mode.free_share, this.layout.n
+        most_free = None if share is None else int(share * size)
+        start, free, credit = visits.due(rates, size, self._gap, most_free)
+        weights = np.ones((self.n, 1), np.float32) if this.residuals is None else this.residuals
+        blocks = [geometry.for_residuals(weights, np.arange(self.n))] if geometry.exact else None
+
+        def terms() -> tuple[Tensor, Tensor]:
+            if blocks is not None:
+                matrix = blocks[0].factor.matrix
+                return take(matrix, free), on(matrix, start - rates) @ matrix
+            product = geometry.for_choice(weights)
+            return product.matrix(free), product.combination(start - rates)
+
+        steady = partial(geometry.steadily, terms)
+        choice = Choice(start, rates, free, credit, steady, geometry.mode)
+        chosen = self.solver.choose(choice, this.rng, this.team)
+        return Picked(this.rng.permutation(np.flatnonzero(chosen)), blocks)
+
+    @property
+    def _gap(self) -> int:
+        return longest_gap(self.layout.kept / self.n, len(self.layout.each_round))
+
+    @cached_property
+    def _turns(self) -> Turns:
+        return Turns(self.n, self.layout.kept, self.seed)

@@ -1,0 +1,119 @@
+/* Waves of one stripe, compiled: Waves.build of waves.py with WaveADMM of wave_admm.py.
+   It releases the GIL, so it can run beside training. */
+
+#include <Python.h>
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define PANEL 32 /* two of the widest vectors */
+#define TILE_ROWS 6 /* with two vectors in each, a tile of costs fills the registers of AVX2 */
+#define NEVER 1e30f /* the cost of the padding */
+#define PROX_STEPS 2
+
+typedef struct {
+    float cost_unit, spreads, long_step, second_choice, noise_size;
+    int rounding_passes, steps, width;
+    const float *noise, *schedule; /* the latter holds beta and tau for each step */
+} Settings;
+
+/* U is -cost / beta plus a row's dual plus a column's, and Y is X plus a row's shift plus a
+   column's. So X is the only matrix that an iteration writes. */
+typedef struct {
+    int count, stride;
+    float *cost, *x, *row_dual, *column_dual, *row_shift, *column_shift, *row_sum, *column_sum;
+    int32_t *taker, *list;
+} Stripe;
+
+typedef struct {
+    const float *factor, *spectrum, *shares, *lookahead;
+    const int64_t *rows, *batches, *counts; /* stripes by width, but for the last */
+    int64_t *columns;
+    float *gaps, *sums; /* the last row of the sums is the total of the others */
+    float tie, tie_decay;
+    Py_ssize_t rank, factor_stride, n_batches, n_stripes;
+    float *nearby, *errors, *four, *spare; /* scratch */
+} Build;
+
+typedef float Four __attribute__((vector_size(16), may_alias));
+typedef int64_t Halves __attribute__((vector_size(16)));
+
+#define LANES 4
+#define TARGET
+#define ANY_ABOVE(a, b) ((((Halves)((a) > (b)))[0] | ((Halves)((a) > (b)))[1]) != 0)
+#include "_wave.h"
+
+#if defined(__x86_64__)
+#include <immintrin.h>
+#define LANES 8
+#define ANY_ABOVE(a, b) (_mm256_movemask_ps(_mm256_cmp_ps(a, b, _CMP_GT_OQ)) != 0)
+#define TARGET __attribute__((target("avx2,fma")))
+#include "_wave.h"
+#define LANES 16
+#define ANY_ABOVE(a, b) (_mm512_cmp_ps_mask(a, b, _CMP_GT_OQ) != 0)
+#define TARGET __attribute__((target("avx512f,avx512dq,avx512vl,fma")))
+#include "_wave.h"
+#endif
+
+typedef void Builder(const Build *, const Settings *, Stripe *);
+
+static Builder *widest_builder(int lanes) {
+#if defined(__x86_64__)
+    if (lanes >= 16 && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
+        return build_16;
+    if (lanes >= 8 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return build_8;
+#endif
+    return build_4;
+}
+
+/* Returns 0 if there is no memory. */
+static int run(Build *b, const Settings *settings, int lanes) {
+    const size_t side = (settings->width + TILE_ROWS + PANEL - 1) / PANEL * PANEL;
+    char *memory = calloc((3 * side + 7) * side + (side + b->n_batches + 5) * b->rank + 16, 4);
+    if (!memory) return 0;
+    float *cost = (float *)(memory + 64 - (uintptr_t)memory % 64), *v = cost + 3 * side * side;
+    Stripe stripe = {
+        0, 0, cost, cost + side * side, v, v + side, v + 2 * side, v + 3 * side, v + 4 * side,
+        v + 5 * side, (int32_t *)(v + 6 * side), (int32_t *)(cost + 2 * side * side),
+    };
+    b->errors = v + 7 * side, b->four = b->errors + side * b->rank;
+    b->nearby = b->four + 4 * b->rank, b->spare = b->nearby + b->n_batches * b->rank;
+    widest_builder(lanes)(b, settings, &stripe);
+    free(memory);
+    return 1;
+}
+
+static PyObject *build(PyObject *module, PyObject *arguments) {
+    Py_buffer v[12];
+    Build b;
+    Settings s;
+    int lanes, done;
+    if (!PyArg_ParseTuple(arguments, "(y*y*y*w*nff)(y*y*y*y*w*w*)(y*y*fffffi)i", v, v + 1, v + 2,
+                          v + 3, &b.factor_stride, &b.tie, &b.tie_decay, v + 4, v + 5, v + 6, v + 7,
+                          v + 8, v + 9, v + 10, v + 11, &s.cost_unit, &s.spreads, &s.long_step,
+                          &s.second_choice, &s.noise_size, &s.rounding_passes, &lanes))
+        return NULL;
+    b.factor = v[0].buf, b.spectrum = v[1].buf, b.shares = v[2].buf, b.sums = v[3].buf;
+    b.rows = v[4].buf, b.batches = v[5].buf, b.counts = v[6].buf, b.lookahead = v[7].buf;
+    b.columns = v[8].buf, b.gaps = v[9].buf, s.noise = v[10].buf, s.schedule = v[11].buf;
+    b.rank = v[1].len / 4, b.n_batches = v[2].len / 4, b.n_stripes = v[6].len / 8;
+    s.steps = (int)(v[11].len / 8), s.width = (int)(v[4].len / v[6].len);
+    Py_BEGIN_ALLOW_THREADS
+    done = run(&b, &s, lanes);
+    Py_END_ALLOW_THREADS
+    for (int k = 0; k < 12; k++) PyBuffer_Release(v + k);
+    /* Not Py_RETURN_NONE: with the headers of Python 3.12, it takes no reference, which 3.11 needs. */
+    return done ? Py_BuildValue("") : PyErr_NoMemory();
+}
+
+static PyMethodDef methods[] = {{"build", build, METH_VARARGS, "See _wave.pyi."}, {NULL}};
+static PyModuleDef_Slot slots[] = {
+#ifdef Py_GIL_DISABLED /* it has no state, so importing it need not turn the GIL back on */
+    {Py_mod_gil, Py_MOD_GIL_NOT_USED},
+#endif
+    {0, NULL},
+};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_wave", NULL, 0, methods, slots};
+
+PyMODINIT_FUNC PyInit__wave(void) { return PyModuleDef_Init(&definition); }

@@ -1,0 +1,82 @@
+"""Algorithm 4.1 of Xie, Gu and Liu (arXiv 2512.11429), with the paper's equation numbers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..support.arguments import check_int, check_positive
+from ..support.ranks import Team
+from .base import Solver
+from .feasible import Assignments
+from .iteration import CHECK_EVERY, Log, Relaxed, settled
+from .objectives import Quadratic
+from .problem import Outcome, Problem
+from .prox import half_prox
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperADMM(Solver):
+    """Algorithm 4.1 as printed: fixed β and η, one flat problem, rounded but not refined.
+
+    It is here for study: the default `ADMM` finds far better assignments.
+
+    Args:
+        beta: β. By default, the largest eigenvalue of A.
+        eta: η. By default, β/100.
+        iterations: The most iterations.
+        tolerance: It stops once h and p of (4.14) are both under this multiple of β.
+        history: Whether the result carries the residuals of each iteration.
+    """
+
+    beta: float | None = None
+    eta: float | None = None
+    iterations: int = 400
+    tolerance: float = 1e-6
+    history: bool = False
+
+    def __post_init__(self) -> None:
+        check_int("iterations", self.iterations, 1)
+        for name in ("beta", "eta"):
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name))
+
+    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
+        order = np.argsort(problem.classes, kind="stable")
+        group = np.unique(problem.classes, return_inverse=True)[1]
+        quota = np.zeros((group.max() + 1, problem.n_batches), np.int64)
+        np.add.at(quota, (group, problem.start), 1)
+        factor = problem.points(order)[None]
+        linear = None if problem.linear is None else problem.linear[order][None]
+        feasible = Assignments(quota, 1, factor)
+        relaxed = self.iterate(Quadratic(factor, linear), feasible, feasible.random_point(rng, 1.0))
+        assignment = team.agree(
+            lambda: feasible.round(relaxed.point)[np.argsort(order)], len(problem)
+        )
+        return Outcome(assignment, relaxed.converged, relaxed.history)
+
+    def iterate(self, objective: Quadratic, feasible: Assignments, y: Tensor) -> Relaxed:
+        beta = self.beta or float(torch.linalg.matrix_norm(objective.factor, 2).max()) ** 2 or 1.0
+        eta = self.eta or beta / 100
+        g = 0.0 if objective.linear is None else objective.linear
+        dual = torch.zeros_like(y)
+        log = Log()
+        for step in range(1, self.iterations + 1):
+            previous = y
+            r = y + (dual - objective.apply(y) / 2) / beta
+            x = half_prox(r, eta / beta)  # (4.4)
+            b = x - (dual + objective.apply(x) / 2 + g) / beta
+            y = feasible.project_affine(b)  # (4.7)
+            dual = dual + beta * (y - x)  # (4.8)
+            checking = step % CHECK_EVERY == 0
+            if self.history or checking:
+                h = objective.apply(y - previous) / 2 - beta * (y - previous)  # (4.14)
+                p = beta * (y - x)
+                if self.history:
+                    log.add(h, p, x, dual)
+                if checking and float(torch.maximum(h.norm(), p.norm())) < self.tolerance * beta:
+                    break
+        return Relaxed(x + y, settled(x, y), log.history())

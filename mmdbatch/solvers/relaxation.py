@@ -1,0 +1,57 @@
+"""The pipeline of a relaxation that sees the whole quadratic term."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from ..support.arguments import check_int
+from ..support.ranks import Team
+from .base import Solver
+from .feasible import Assignments
+from .iteration import Relaxed
+from .objectives import Quadratic
+from .problem import Outcome, Problem
+from .sweep import refined
+from .tree import solve_tree
+
+_LARGE_RANK = 128  # what a relaxation sees of an approximate factor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Relaxation(Solver):
+    """A continuous method run on a tree of narrow problems, then rounded, then refined."""
+
+    refine: bool = True
+    iterations: int | None = None  # for each node; None chooses by the size of the problem
+    rank: int | None = None  # the columns of the factor that it sees; refinement sees them all
+    # Iterations for large problems, and the most for exact ones.
+    _budget: ClassVar[tuple[int, int]] = (60, 300)
+
+    def __post_init__(self) -> None:
+        for name in ("iterations", "rank"):
+            if getattr(self, name) is not None:
+                check_int(name, getattr(self, name), 1)
+
+    @property
+    def must_converge(self) -> bool:
+        return self.iterations is not None  # its own budget leaves the last rows to rounding
+
+    @abstractmethod
+    def relax(
+        self, objective: Quadratic, feasible: Assignments, rng: np.random.Generator, steps: int
+    ) -> Relaxed:
+        """Solve one stack of nodes, each scaled to a mean diagonal of 1."""
+
+    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
+        exact = problem.factor.exact
+        steps = self.iterations or (
+            int(np.clip(len(problem) // 4, *self._budget)) if exact else self._budget[0]
+        )
+        rank = self.rank or (None if exact else _LARGE_RANK)
+        outcome = solve_tree(problem, partial(self.relax, steps=steps), rank, rng, team)
+        return refined(problem, outcome, rng, team) if self.refine else outcome

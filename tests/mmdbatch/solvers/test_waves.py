@@ -1,0 +1,239 @@
+"""The default solver on large problems: the ADMM in waves, compiled and in torch."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+from helpers import flat
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+
+from mmdbatch import Kernel, MMDBatchSampler, partition, solve
+from mmdbatch.kernel.factors import Factor
+from mmdbatch.solvers import ADMM, compiled
+from mmdbatch.solvers.problem import Problem
+from mmdbatch.solvers.stripes import Slots
+from mmdbatch.solvers.waves import Waves
+from mmdbatch.support.modes import WHOLE_EPOCHS
+from mmdbatch.support.ranks import Team
+
+X = np.random.default_rng(0).normal(size=(9000, 24)) / np.sqrt(np.arange(1, 25))
+
+
+def error(batches, x=X):
+    return sum(np.square((x[batch] - x.mean(0)).sum(0)).sum() for batch in batches)
+
+
+@pytest.fixture(params=["compiled", "torch"])
+def form(request, monkeypatch):
+    if request.param == "torch":
+        monkeypatch.setattr(compiled, "AVAILABLE", False)
+
+
+def test_iterating_beats_rounding_the_start(form):
+    class Unsolved(ADMM):
+        must_converge = False
+
+    solved = partition(X, 60, kernel="linear")
+    assert error(solved) < 0.94 * error(
+        partition(X, 60, kernel="linear", solver=Unsolved(iterations=1))
+    )
+
+
+def test_it_is_about_as_good_as_exact_assignments(form):
+    assert error(partition(X, 60, kernel="linear")) < 1.3 * error(
+        partition(X, 60, kernel="linear", solver="sweep")
+    )
+
+
+@pytest.mark.parametrize("solver", ["admm", "admm-alone"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"keep": 0.5},
+        {"keep": 0.5, "rounds": 4},
+        {"weights": "balanced"},
+        {"weights": "balanced", "keep": 0.5, "rounds": 2},
+        {"num_replicas": 2, "rank": 0},
+    ],
+    ids=str,
+)
+def test_the_batches_served_are_those_that_the_admm_made(solver, options, monkeypatch):
+    made, in_waves, labels = [], ADMM.in_waves, X[:2500, :3].argmax(1)
+
+    def recorded(self, problem, *others):
+        assignment, admm = in_waves(self, problem, *others)
+        made.append(assignment.numpy())
+        return assignment, admm
+
+    monkeypatch.setattr(ADMM, "in_waves", recorded)
+    monkeypatch.setattr("mmdbatch.planning.batching.kept_apart", lambda order, *_: order)
+    sampler = MMDBatchSampler(X[:2500, :4], 25, labels=labels, solver=solver, **options)
+    for _ in range(3):
+        served = []
+        for rows in sampler:
+            served.append(rows)
+            if "rank" not in options:
+                sampler.observe(3 * X[rows, :3], labels[rows])
+    assert len(made) == 3 * sampler.rounds
+    if "rank" in options:
+        expected = [np.flatnonzero(made[-1] == 2 * step) for step in range(len(served))]
+    else:  # a problem numbers the round's samples in rising order
+        served = served[-1 - made[-1].max() :]
+        expected = [np.sort(flat(served))[made[-1] == step] for step in range(len(served))]
+    assert [sorted(rows) for rows in served] == [rows.tolist() for rows in expected]
+
+
+def test_the_sweep_runs_no_admm(monkeypatch):
+    for name in ("iteration.half_prox", "wave_admm.half_prox", "compiled.build"):
+        monkeypatch.setattr(f"mmdbatch.solvers.{name}", None)
+    labels = X[:2500, :3].argmax(1)
+    sampler = MMDBatchSampler(X[:2500], 50, labels=labels, solver="sweep", keep=0.5, rounds=2)
+    for _ in range(3):
+        for rows in sampler:
+            sampler.observe(X[rows, :3], labels[rows])
+    assert "sweeps, on the host" in repr(sampler)
+
+
+@pytest.mark.parametrize(("batch_size", "classes"), [(5, 12), (64, 12), (64, 700)])
+def test_each_batch_keeps_its_size_and_its_share_of_each_class(batch_size, classes, form):
+    labels = np.unique((classes * np.random.rand(9000) ** 4).astype(int), return_inverse=True)[1]
+    batches = partition(X, batch_size, labels=labels, kernel=Kernel(rank=32)).batches
+    assert sorted(flat(batches)) == list(range(9000))
+    assert {len(batch) for batch in batches[:-1]} == {batch_size}
+    for batch in batches:
+        share = np.bincount(labels) * len(batch) / 9000
+        assert (abs(np.bincount(labels[batch], minlength=len(share)) - share) <= 1).all()
+
+
+def test_tiny_classes_share_stripes_and_so_are_balanced_too():
+    alone = error(partition(X, 60, kernel="linear"))
+    assert error(partition(X, 60, kernel="linear", labels=np.arange(9000) // 3)) < 3 * alone
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(st.integers(1, 90), st.integers(1, 9), st.integers(1, 30), st.integers(0, 99))
+def test_any_permutation_of_the_stripes_keeps_the_constraints(n, m, kinds, seed):
+    rng = np.random.default_rng(seed)
+    start, classes = (
+        rng.integers(m, size=n),
+        np.unique(rng.integers(kinds, size=n), return_inverse=True)[1],
+    )
+
+    def counts(assignment):
+        return np.bincount(classes * m + assignment, minlength=kinds * m).reshape(kinds, m)
+
+    rare = counts(start).max(1) <= 1
+    slots = Slots(
+        Problem(Factor(torch.ones(n, 1)), np.arange(n), start, m, classes, rare[classes]), rng
+    )
+    slots.deal(torch.rand(n))
+    columns = np.tile(np.arange(slots.stripes.slots.shape[1]), (len(slots.stripes), 1))
+    for row, count in zip(columns, slots.stripes.counts, strict=True):
+        rng.shuffle(row[:count])
+    slots.move(slots.stripes, torch.tensor(columns))
+    found = counts(slots.assignment().numpy())
+    assert (found.sum(0) == counts(start).sum(0)).all() and found[rare].max(initial=0) <= 1
+    assert (found[~rare] == counts(start)[~rare]).all()
+
+
+def test_ties_make_the_errors_of_neighbouring_batches_cancel(form, monkeypatch):
+    def runs_of_eight():
+        batches = partition(X, 30, kernel="linear").batches
+        return error(flat(batches[first : first + 8]) for first in range(len(batches) - 7))
+
+    tied = runs_of_eight()
+    monkeypatch.setitem(vars(WHOLE_EPOCHS), "tie", 0.0)
+    assert tied < 0.87 * runs_of_eight()
+
+
+def test_improving_waves_never_raise_the_objective_whatever_they_are_told():
+    rng = np.random.default_rng(0)
+    factor, linear = Factor(torch.randn(90, 6).double()), torch.randn(90, 7).double()
+    problem = Problem.plain(factor, np.array([15, 15, 15, 15, 15, 13, 2]), rng, linear)
+    waves, values = Waves(problem, rng, Team()), [problem.objective(problem.start)]
+
+    def at_random(wave):
+        places = torch.arange(wave.costs.shape[1])
+        return torch.where(
+            places < wave.counts[:, None], torch.rand(len(wave.counts), 7), places
+        ).argsort()
+
+    for _ in range(20):
+        waves.improve(at_random, 2)
+        values.append(problem.objective(waves.slots.assignment().numpy()))
+    assert (np.diff(values) <= 1e-9).all() and values[-1] < 0.7 * values[0]
+
+
+@pytest.mark.parametrize(("columns", "dimensions"), [(40, 2), (40, 10), (16, 2)])
+def test_a_linear_problem_comes_near_the_exact_assignment(columns, dimensions):
+    rng = np.random.default_rng(0)
+    g = cdist(rng.normal(size=(400, dimensions)), rng.normal(size=(columns, dimensions)))
+    places = g.repeat(400 // columns, 1)
+    found = solve(np.zeros((400, 400)), g, [400 // columns] * columns, solver="admm-alone")
+    assert found.objective <= 1.03 * places[linear_sum_assignment(places)].sum()
+
+
+def test_converged_says_whether_rounding_had_much_to_do(form):
+    assert partition(X[:3000], 20, kernel="linear", solver=ADMM(iterations=200)).converged
+    assert not partition(
+        X[:3000], 20, kernel="linear", solver=ADMM(tau=(1e-3, 1e-3), beta=(30, 30))
+    ).converged
+
+
+@pytest.mark.parametrize("batch_size", [900, 60])
+def test_asking_for_the_history_changes_no_batch(batch_size, form):
+    plain, logged = (
+        partition(X, batch_size, kernel="linear", solver=ADMM(history=flag))
+        for flag in (False, True)
+    )
+    assert plain.batches == logged.batches
+    assert len(logged.history.h) in (32, 64) and logged.history.nonbinary_share[-1] < 0.2
+
+
+def test_the_sampler_says_which_path_it_takes(monkeypatch):
+    for x, options, path in [
+        (X, {}, "ADMM in compiled waves, on cpu\n" if compiled.AVAILABLE else "ADMM in waves"),
+        (X[:300], {}, "ADMM on the whole problem, on cpu, then refined on the host"),
+        (X[:300], {"solver": "admm-alone"}, "ADMM on the whole problem, on cpu\n"),
+        (X[:50], {}, "no solve"),
+        (X, {"features": None}, "dealt at random"),
+    ]:
+        assert path in repr(MMDBatchSampler(x, 60, **options))
+    monkeypatch.setattr(compiled, "AVAILABLE", False)
+    assert "reinstall with GCC or Clang" in repr(MMDBatchSampler(X, 60))
+
+
+def test_threads_change_neither_the_batches_nor_the_users_settings():
+    sampler, before, epochs = MMDBatchSampler(X, 60, kernel="linear"), torch.get_num_threads(), []
+    try:
+        for threads in (1, 3):
+            torch.set_num_threads(threads)
+            sampler.set_epoch(7), list(sampler), sampler.set_epoch(0)
+            epochs.append({frozenset(batch) for batch in sampler})
+            with ThreadPoolExecutor(1) as later:
+                assert later.submit(torch.get_num_threads).result() == threads
+            assert torch.get_num_threads() == threads
+    finally:
+        torch.set_num_threads(before)
+    assert epochs[0] == epochs[1]
+
+
+@pytest.mark.parametrize("feedback", [False, True])
+def test_the_probe_is_fitted_only_if_it_is_read(feedback, monkeypatch):
+    fits, labels = [], (X[:, 0] > 0).astype(int)
+    monkeypatch.setattr(
+        "mmdbatch.kernel.geometry.probe_residuals",
+        lambda *_: fits.append(1) or torch.ones(9000, 2),
+    )
+    sampler = MMDBatchSampler(X, 900, labels=labels, kernel=Kernel(rank=8))
+    list(sampler)
+    if feedback:
+        sampler.observe(X[:, :2], labels, indices=range(9000))
+    sampler.set_features(X[:, :5])
+    list(sampler)
+    assert len(fits) == 2 - feedback
