@@ -43,13 +43,22 @@ _LEAST = {
     "image_size": 8,
     "long_tail": 1,
 }
-_COUNTS = ("seed", "limit", "workers", "variance_batches", "shift", "cutout", "measure_every")
+_COUNTS = (
+    "kernel_rank",
+    "seed",
+    "limit",
+    "workers",
+    "variance_batches",
+    "shift",
+    "cutout",
+    "measure_every",
+)
 _FRACTIONS = ("label_smoothing", "label_noise", "validation", "prune")
 _FREE = ("root", "download", "device", "workers", "cache_dir", "out", "measure_every")
 # Left out of the identity while at their defaults, so that version-1 runs keep their names.
 _OPTIONAL = (
     *("keep", "schedule", "weight_decay", "shift", "cutout", "long_tail", "precision"),
-    *("rounds", "background", "observe", "weights", "weighted_loss"),
+    *("rounds", "background", "observe", "weights", "weighted_loss", "kernel_rank"),
     *("table", "target", "task", "decimal"),
     *_FRACTIONS,
 )
@@ -118,6 +127,7 @@ class Config:
     target: str = "target"
     task: str = "auto"
     decimal: str = ""
+    kernel_rank: int = 0
 
     def __post_init__(self) -> None:
         for key, known in _CHOICES.items():

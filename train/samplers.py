@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmdbatch import MMDBatchSampler
+from mmdbatch import Kernel, MMDBatchSampler
 from mmdbatch.support.arrays import Floats
 from mmdbatch.support.ranks import Team
 
@@ -64,7 +64,7 @@ def make_sampler(
             weights=weights,
             features=None if config.features == "none" else input_features(config),
             labels="auto" if config.labels else None,
-            kernel=config.kernel,
+            kernel=Kernel(config.kernel, rank=config.kernel_rank or None),
             solver=solver or config.solver,
             drop_last=drop_last,
             seed=config.seed,
