@@ -19,7 +19,7 @@ from ..support.threads import on_one_core
 from .layout import Layout
 from .ordering import balanced_order
 from .repeats import kept_apart
-from .round import Batches, Picked, Round
+from .round import Batches, Context, Picked
 from .shares import Shares
 
 
@@ -28,7 +28,7 @@ class Batcher(Protocol):
     def path(self) -> str:
         """How the batches are made, and where, in a few words."""
 
-    def batch(self, picked: Picked, this: Round) -> Batches: ...
+    def batch(self, picked: Picked, this: Context) -> Batches: ...
 
 
 def batcher_for(
@@ -46,7 +46,7 @@ def batcher_for(
 class AsPicked:
     path = "no solve, since all splits are the same"
 
-    def batch(self, picked: Picked, this: Round) -> Batches:
+    def batch(self, picked: Picked, this: Context) -> Batches:
         return Batches(picked.rows)
 
 
@@ -58,7 +58,7 @@ class Dealt:
     shares: Shares | None
     path = "dealt at random, since there are no features"
 
-    def batch(self, picked: Picked, this: Round) -> Batches:
+    def batch(self, picked: Picked, this: Context) -> Batches:
         rows, layout, rng = picked.rows, this.layout, this.rng
         if self.shares is not None:
             return Batches(self.apart(_dealt_with_repeats(rows, self.shares.classes, this), this))
@@ -67,12 +67,12 @@ class Dealt:
         batch = stratified(self.classes[rows], layout.sizes, layout.n_full, rng)
         return Batches(rows[stable_order(batch)])
 
-    def apart(self, order: Ints, this: Round) -> Ints:
+    def apart(self, order: Ints, this: Context) -> Ints:
         assert self.shares is not None
         return kept_apart(order, this.layout.sizes, self.shares.classes, this.rng)
 
 
-def _dealt_with_repeats(rows: Ints, classes: Ints, this: Round) -> Ints:
+def _dealt_with_repeats(rows: Ints, classes: Ints, this: Context) -> Ints:
     """The repeats of a sample go to different batches."""
     (samples, visits), layout, rng = np.unique(rows, return_counts=True), this.layout, this.rng
     shuffled = rng.permutation(len(samples))
@@ -95,7 +95,7 @@ class Balanced:
     def path(self) -> str:
         return self.solver.path(self.geometry.exact, self.n_batches, self.geometry.points.device)
 
-    def batch(self, picked: Picked, this: Round) -> Batches:
+    def batch(self, picked: Picked, this: Context) -> Batches:
         if this.faded:
             return self.dealt.batch(picked, this)
         blocks = picked.blocks or self.geometry.steadily(partial(self._blocks, picked.rows, this))
@@ -107,7 +107,7 @@ class Balanced:
         batches = self._solve(this.rng.permutation(visits), classes, [own], this)
         return replace(batches, order=self.dealt.apart(block.samples[batches.order], this))
 
-    def _blocks(self, picked: Ints, this: Round) -> list[Block]:
+    def _blocks(self, picked: Ints, this: Context) -> list[Block]:
         """The kernel that the batches of these samples are balanced under."""
         geometry, rows, seen = self.geometry, np.sort(picked), this.ledger.residuals
         if this.residuals is not None and seen is not None and not np.isnan(seen[rows, 0]).all():
@@ -116,7 +116,7 @@ class Balanced:
             return [geometry.for_residuals(geometry.untrained_residuals[rows], rows)]
         return geometry.blocks
 
-    def _solve(self, kept: Ints, classes: Ints, blocks: list[Block], this: Round) -> Batches:
+    def _solve(self, kept: Ints, classes: Ints, blocks: list[Block], this: Context) -> Batches:
         layout, rng, assignment = this.layout, this.rng, np.full(len(classes), -1)
         counts = np.bincount(classes[kept], minlength=classes.max() + 1)
         rare = counts * layout.batch_size < len(kept)

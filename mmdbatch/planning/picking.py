@@ -15,13 +15,13 @@ from ..solvers.problem import Choice
 from ..support.arrays import Floats
 from ..support.devices import on, take
 from .layout import Layout
-from .round import Picked, Round
+from .round import Context, Picked
 from .selection import Turns, Visits, longest_gap
 from .shares import Shares
 
 
 class Picker(Protocol):
-    def pick(self, this: Round) -> Picked: ...
+    def pick(self, this: Context) -> Picked: ...
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Everyone:
 
     n: int
 
-    def pick(self, this: Round) -> Picked:
+    def pick(self, this: Context) -> Picked:
         return Picked(this.rng.permutation(self.n)[: this.layout.kept])
 
 
@@ -38,7 +38,7 @@ class Everyone:
 class ByWeights:
     shares: Shares
 
-    def pick(self, this: Round) -> Picked:
+    def pick(self, this: Context) -> Picked:
         assert this.visits is not None and this.rates is not None
         return Picked(this.rng.permutation(self.shares.due(this.visits, this.rates, this.layout.n)))
 
@@ -53,7 +53,7 @@ class ByCredit:
     geometry: Geometry | None
     solver: Solver
 
-    def pick(self, this: Round) -> Picked:
+    def pick(self, this: Context) -> Picked:
         visits, rates = this.visits, this.rates
         if visits is None or rates is None:
             return self._in_turn(this)
@@ -62,7 +62,7 @@ class ByCredit:
         due = visits.due(rates, this.layout.n, self._gap, 0)[0]
         return Picked(this.rng.permutation(np.flatnonzero(due)))
 
-    def _in_turn(self, this: Round) -> Picked:
+    def _in_turn(self, this: Context) -> Picked:
         first = sum(earlier.n for earlier in self.layout.each_round[: this.part])
         turn = self._turns.samples(this.solve)[first : first + this.layout.n]
         if this.visits is None or not this.ledger.tables:
@@ -70,7 +70,7 @@ class ByCredit:
         return Picked(this.visits.with_the_unserved(turn, this.rng))
 
     def _of_least_mmd(
-        self, geometry: Geometry, visits: Visits, rates: Floats, this: Round
+        self, geometry: Geometry, visits: Visits, rates: Floats, this: Context
     ) -> Picked:
         share, size = geometry.mode.free_share, this.layout.n
         most_free = None if share is None else int(share * size)

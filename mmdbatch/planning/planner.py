@@ -22,7 +22,7 @@ from ..support.ranks import Team
 from .batching import Balanced, Batcher, batcher_for
 from .layout import Layout
 from .picking import ByCredit, ByWeights, Everyone, Picker
-from .round import Round
+from .round import Context
 from .scores import filled_residuals, has_scores, selection_scores
 from .selection import Visits, favour, visit_rates
 from .shares import Shares, Turnout
@@ -126,7 +126,7 @@ class Planner:
             faded = sharp is not None and not sharp.strength
             residuals = None if faded else filled_residuals(ledger, self.samples.targets.classes)
             known = ledger, visits, rates, residuals, faded
-            this = Round(solve, part, layout, *known, seeded(*stream), stream, team)
+            this = Context(solve, part, layout, *known, seeded(*stream), stream, team)
             batches = self.batchers[part].batch(self._picker.pick(this), this)
         earned = None if rates is None else rates.astype(np.float32)
         return Plan(batches.order, earned, batches.converged, batches.history, sharp)

@@ -16,7 +16,7 @@ from .selection import Visits
 
 
 @dataclass(frozen=True)
-class Round:
+class Context:
     solve: int
     part: int
     layout: Layout  # of this round alone
