@@ -133,7 +133,7 @@ class Balanced:
         place = np.arange(len(layout.sizes))
         if not (self.solver.orders_batches or outcomes[0].tied):
             errors = (p.sums(found.assignment) for p, found in zip(problems, outcomes, strict=True))
-            order = partial(on_one_core, partial(balanced_order, errors, layout.n_full, rng))
+            order = partial(on_one_core, partial(balanced_order, errors, layout, rng))
             place[: layout.n_full] = np.argsort(this.team.agree(order, layout.n_full))
         samples = kept[stable_order(place[assignment[kept]])]
         return Batches(samples, all(each.converged for each in outcomes), outcomes[0].history)

@@ -11,7 +11,6 @@ import numpy as np
 from ..support.arrays import Ints
 from ..support.callers import warn
 from ..support.randomness import seeded
-from .ordering import reshuffled
 
 _SHUFFLE_STREAM = 1
 
@@ -80,7 +79,7 @@ class Layout:
         batches = self.split(order)
         if reorder:
             rng = seeded(seed, _SHUFFLE_STREAM, epoch)
-            batches[: self.n_full] = [batches[j] for j in reshuffled(self.n_full, rng)]
+            batches[: self.n_full] = [batches[j] for j in _reshuffled(self.n_full, rng)]
             batches = [rng.permutation(batch) for batch in batches]
         ours = batches[rank :: self.replicas]
         if len(batches) > self.n_full and len(ours[-1]) < self.sizes[self.n_full]:
@@ -105,3 +104,9 @@ class Layout:
                 "The last batch will hold one sample, on which BatchNorm fails in training. "
                 "Pass drop_last=True, or change batch_size"
             )
+
+
+def _reshuffled(count: int, rng: np.random.Generator) -> Ints:
+    """A new order that moves short runs of batches whole, so that neighbours still cancel."""
+    runs = np.array_split(np.arange(count), max(min(count, 16), count // 16, 1))
+    return np.concatenate([runs[k][:: rng.choice([-1, 1])] for k in rng.permutation(len(runs))])

@@ -10,23 +10,25 @@ from torch import Tensor
 
 from ..support.arrays import Ints, spans
 from ..support.devices import fetched, take
+from .layout import Layout
 
 _RUN = 512  # batches are ordered in runs of this many, which keeps the cost linear
+_FETCHED = 16  # the most products for each sample that the host needs from a device
 
 
-def balanced_order(errors: Iterable[Tensor], count: int, rng: np.random.Generator) -> Ints:
+def balanced_order(errors: Iterable[Tensor], layout: Layout, rng: np.random.Generator) -> Ints:
     """Each next batch is the one whose error points most against the running sum of errors.
 
     `errors` yields one matrix for each independent part of the kernel, with a row for each batch.
     A batch's own size of error is ignored, or the best batches would all come first.
     """
-    shuffled = rng.permutation(count)
-    runs = [shuffled[span] for span in spans(count, _RUN)]
+    shuffled = rng.permutation(count := layout.n_full)
+    runs = [shuffled[span] for span in spans(count, min(_RUN, _FETCHED * layout.batch_size))]
     sums: list[Any] = [0.0] * len(runs)
     for part in errors:
         rows = [take(part, run) for run in runs]
         sums = [each @ each.T + so_far for each, so_far in zip(rows, sums, strict=True)]
-    grams = [gram.numpy() for gram in fetched(sums)]
+    grams = [gram.float().numpy() for gram in fetched([each.bfloat16() for each in sums])]
     order = []
     for run, gram in zip(runs, grams, strict=True):
         alignment, used = np.zeros(len(run)), np.zeros(len(run), bool)
@@ -37,9 +39,3 @@ def balanced_order(errors: Iterable[Tensor], count: int, rng: np.random.Generato
             alignment += gram[best]
     # The greedy choice narrows towards the end. Starting anywhere leaves no trend.
     return np.roll(np.array(order, np.int64), rng.integers(max(count, 1)))
-
-
-def reshuffled(count: int, rng: np.random.Generator) -> Ints:
-    """A new order that moves short runs of batches whole, so that neighbours still cancel."""
-    runs = np.array_split(np.arange(count), max(min(count, 16), count // 16, 1))
-    return np.concatenate([runs[k][:: rng.choice([-1, 1])] for k in rng.permutation(len(runs))])

@@ -93,16 +93,19 @@ def test_a_dropped_sampler_ends_its_process_without_the_collector():
 
 def test_signals_run_the_handler_once_and_the_process_ends_with_a_killed_parent(tmp_path):
     script = """
-import os, signal, time, torch, mmdbatch
+import contextlib, glob, os, signal, torch, mmdbatch
 os.setpgid(0, 0)
 signal.signal(signal.SIGUSR1, lambda *_: open("handled", "a").write("x"))
 os.fork = None
 sampler = mmdbatch.MMDBatchSampler(torch.randn(20_000, 9), 500, rounds=2, background=True)
-list(sampler)
+children = []
+while not children:  # a thread starts the process, which a quick epoch can outrun
+    list(sampler)
+    for path in glob.glob("/proc/self/task/*/children"):
+        with contextlib.suppress(OSError):
+            children += open(path).read().split()
 os.killpg(0, signal.SIGUSR1)
-for task in os.listdir("/proc/self/task"):
-    if os.path.exists(path := f"/proc/self/task/{task}/children"):
-        print(open(path).read(), flush=True)
+print(*children, flush=True)
 os.kill(os.getpid(), 9)
 """
     (child,) = set(run_python(["-c", script], tmp_path, check=False).stdout.split())
