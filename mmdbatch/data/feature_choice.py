@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..support.callers import warn
 from .extractors import callable_reader
-from .images import are_images, could_be_images, hog_reader, pixel_reader
+from .images import are_images, are_narrow, could_be_images, hog_reader, pixel_reader
 from .samples import Parts, stack
 from .sequences import count_tokens, is_mask_of, looks_like_tokens, window_reader
 
@@ -18,20 +18,26 @@ NAMES = ("auto", "pixels", "hog", "standardized", "tokens")
 Reader = Callable[[Any], Tensor]
 
 
-def choose_reader(features: Any, probe: Any, n: int) -> tuple[Reader, str]:
-    """A function from a batch of inputs to their features, and what it does, in words."""
+class Chosen(NamedTuple):
+    read: Reader  # from a batch of inputs to their features
+    words: str  # what it does
+    signals: bool = False  # the inputs are images or series
+
+
+def choose_reader(features: Any, probe: Any, n: int) -> Chosen:
     if callable(features):
-        return callable_reader(features), "from the callable"
+        return Chosen(callable_reader(features), "from the callable")
     if isinstance(probe[0], Parts):
         return _parts_reader(features, probe, n)
     if features == "tokens":
-        return count_tokens, "token counts"
+        return Chosen(count_tokens, "token counts")
     if features != "given" and could_be_images(probe):
         if features == "hog":
-            return hog_reader(probe, n), "HOG"
+            return Chosen(hog_reader(probe, n), "HOG", signals=True)
         if features == "pixels" or are_images(probe):
-            return pixel_reader(probe), "pixels"
-        return window_reader(probe)
+            windows = features != "pixels" and are_narrow(probe)
+            return Chosen(pixel_reader(probe), "windows of a series" if windows else "pixels", True)
+        return Chosen(*window_reader(probe))
     if features == "hog":
         raise ValueError(
             f'features="hog" needs images, but a sample has shape {tuple(stack(probe).shape[1:])}. '
@@ -42,12 +48,7 @@ def choose_reader(features: Any, probe: Any, n: int) -> tuple[Reader, str]:
             "The inputs look like token ids, but are compared as magnitudes. If they are ids, pass "
             'features="tokens" or embeddings. If not, convert them to floats'
         )
-    return flatten, "as given"
-
-
-def are_signals(words: str) -> bool:
-    """Whether the reader that `choose_reader` described in these words reads images or series."""
-    return any(word in words for word in ("pixels", "HOG", "pooled"))
+    return Chosen(flatten, "as given")
 
 
 def flatten(samples: Any) -> Tensor:
@@ -55,13 +56,13 @@ def flatten(samples: Any) -> Tensor:
     return batch.reshape(len(batch), batch[0].numel())
 
 
-def _parts_reader(features: str, probe: list[Parts], n: int) -> tuple[Reader, str]:
+def _parts_reader(features: str, probe: list[Parts], n: int) -> Chosen:
     """Each field is read in its own way, and weighs as much as any other."""
     columns = [list(column) for column in zip(*probe, strict=True)]
     if features == "tokens" or any(is_mask_of(other, columns[0]) for other in columns[1:]):
-        return lambda samples: count_tokens([parts[0] for parts in samples]), "token counts"
+        return Chosen(lambda rows: count_tokens([parts[0] for parts in rows]), "token counts")
     names = [features if features != "hog" or could_be_images(c) else "auto" for c in columns]
-    readers, words = zip(
+    readers, words, signals = zip(
         *(choose_reader(name, c, n) for name, c in zip(names, columns, strict=True)), strict=True
     )
     spreads = [
@@ -73,4 +74,5 @@ def _parts_reader(features: str, probe: list[Parts], n: int) -> tuple[Reader, st
         fields = zip(readers, zip(*samples, strict=True), spreads, strict=True)
         return torch.hstack([read(list(field)).double() / spread for read, field, spread in fields])
 
-    return read_all, " and ".join(dict.fromkeys(words)) + ", each field weighted alike"
+    each = " and ".join(dict.fromkeys(words))
+    return Chosen(read_all, f"{each}, each field weighted alike", any(signals))

@@ -41,6 +41,7 @@ class Features:
     fingerprint: str  # of the inputs, so arithmetic that differs between machines cannot change it
     device: torch.device = CPU  # where they came from. `matrix` is on the host
     words: str = ""  # how they were made
+    signals: bool = False  # from images or series
     given: bool = False  # as an array, so the dataset's inputs were not read
 
 
@@ -66,7 +67,7 @@ def extract(
     probe, device = source.inputs(spread_over(range(source.size))), None
     if not callable(features):
         probe, device = on_host(probe)
-    read, words = choose_reader(features, probe, source.size)
+    read, words, signals = choose_reader(features, probe, source.size)
     sample = read(probe)
     if sample.shape[1] == 0:
         raise ValueError("The features have no columns. Give at least one value for each sample")
@@ -90,7 +91,8 @@ def extract(
         found, words = replace(found, unit=1.0), f"{words}, standardized"
     elif doubts and read is flatten:
         _warn_of_dominant_columns(found.matrix)
-    return replace(found, device=device or sample.device, words=words, given=features == "given")
+    found = replace(found, words=words, signals=signals, given=features == "given")
+    return replace(found, device=device or sample.device)
 
 
 def _chunk_rows(features: Any, probe: Any) -> int:

@@ -48,6 +48,12 @@ def are_images(samples: Any) -> bool:
     )
 
 
+def are_narrow(samples: Any) -> bool:
+    """Whether they are arrays of many steps by a few channels, in either order."""
+    shape = () if isinstance(samples[0], Image) else as_tensor(samples[0]).shape
+    return len(shape) == 2 and max(shape) > 2 * min(shape)
+
+
 def smoothness(batch: Tensor, axis: int) -> float:
     """The correlation of neighbours along `axis`, once each place's mean is removed."""
     values = batch[:: 1 + len(batch) // 16].double().nan_to_num(0, 0, 0).movedim(axis, -1)

@@ -15,7 +15,6 @@ from ..support.arrays import Ints
 from ..support.callers import warn
 from ..support.randomness import fixed_randomness
 from ..support.storage import Cache
-from .feature_choice import are_signals
 from .features import Features, extract
 from .fields import Key
 from .readers import check_map_style, open_source, size_of
@@ -110,7 +109,7 @@ def read_dataset(
         "not read" if found.given else _joined(note.transforms for note in notes),
         "none" if str(targets) == "none" else f"{origin} → {targets}",
         labels if located and not callable(labels) else key,
-        are_signals(found.words),
+        found.signals,
     )
     return found, targets, summary
 

@@ -17,8 +17,11 @@ _TOKEN_BUCKETS = 512
 _MOST_UNPOOLED = 2**14
 
 
-def window_reader(probe: Any) -> tuple[Callable[[Any], Tensor], str]:
-    """Pool along time alone, which is the axis on which neighbours are most alike."""
+def window_reader(probe: Any) -> tuple[Callable[[Any], Tensor], str, bool]:
+    """Pool along time alone, which is the axis on which neighbours are most alike.
+
+    It also returns what it does, in words, and whether it pools at all.
+    """
     batch = stack(probe)
     axis = max(
         range(1, batch.ndim),
@@ -27,14 +30,14 @@ def window_reader(probe: Any) -> tuple[Callable[[Any], Tensor], str]:
     if smoothness(batch, axis) < 0.5:
         axis = int(np.argmax(batch.shape[1:])) + 1
         if batch[0].numel() <= _MOST_UNPOOLED:
-            return lambda samples: stack(samples).flatten(1), "as given"
+            return lambda samples: stack(samples).flatten(1), "as given", False
     steps = max(1, MAX_PIXEL_VALUES * batch.shape[axis] // batch[0].numel())
 
     def read(samples: Any) -> Tensor:
         series = stack(samples).movedim(axis, -1).flatten(1, -2)
         return adaptive_avg_pool1d(series.double(), steps).flatten(1)
 
-    return read, f"axis {axis - 1} pooled to {steps} steps, channels kept"
+    return read, f"axis {axis - 1} pooled to {steps} steps, channels kept", True
 
 
 def count_tokens(samples: Any) -> Tensor:
