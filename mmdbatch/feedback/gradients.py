@@ -73,7 +73,7 @@ def with_gradient(kept: Step, form: Form, gradients: list[Tensor]) -> Gradient:
 
 
 def read_gradient(step: Gradient, voting: bool) -> Reading:
-    """The last slot holds the gradient, at a mean squared length of 1, and 1 if it is not zero.
+    """The last slot holds the gradient, at a mean squared length of 1, and 1 if it can be heard.
 
     In place of a score, each other slot holds the sample's vote on its loss: 1, 0, or NaN for none.
     """
@@ -87,11 +87,17 @@ def read_gradient(step: Gradient, voting: bool) -> Reading:
     values = last.new_full((len(last), len(losses) + 1, last.shape[1]), torch.nan)
     values[:, -1] = last.where(whole[:, None], torch.nan)
     if voting and losses:
-        believable = ~_is_of_the_batch(delta, step.gradient.dtype)
-        for slot, loss in enumerate(losses):
-            agrees, counts = _vote(loss, delta, step)
-            vote = (agrees & believable).float()
-            values[:, slot, -1] = vote.where(counts & (lengths > 0), torch.nan)
+        of_the_batch, silent = _is_of_the_batch(delta, step.gradient.dtype), lengths == 0
+        votes = [_vote(loss, delta, step) for loss in losses]
+        # A loss of constant slope gives such a gradient too, whenever the errors' signs fall so.
+        one_slope = (silent | (lengths == lengths.max())).all()
+        fits = torch.stack([(agrees | silent).all() for agrees, _ in votes]).any()
+        silent = silent | (of_the_batch & one_slope & fits)
+        for slot, (agrees, counts) in enumerate(votes):
+            values[:, slot, -1] = (
+                (agrees & ~of_the_batch).float().where(counts & ~silent, torch.nan)
+            )
+        values[:, -1, -1] *= ~silent
     return Reading(
         step.row_tensor, (*losses, GRADIENT), values, last.shape[1] - 1, of_gradient=True
     )
