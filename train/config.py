@@ -58,7 +58,7 @@ _FREE = ("root", "download", "device", "workers", "cache_dir", "out", "measure_e
 # Left out of the identity while at their defaults, so that version-1 runs keep their names.
 _OPTIONAL = (
     *("keep", "schedule", "weight_decay", "shift", "cutout", "long_tail", "precision"),
-    *("rounds", "background", "observe", "weights", "weighted_loss", "kernel_rank"),
+    *("rounds", "background", "observe", "weights", "weighted_loss", "kernel_rank", "warmup"),
     *("table", "target", "task", "decimal"),
     *_FRACTIONS,
 )
@@ -128,6 +128,7 @@ class Config:
     task: str = "auto"
     decimal: str = ""
     kernel_rank: int = 0
+    warmup: float = 1.0
 
     def __post_init__(self) -> None:
         for key, known in _CHOICES.items():
@@ -139,6 +140,7 @@ class Config:
                 raise ValueError(f"{key} must be from 0 to under 1, but got {getattr(self, key)}")
         check_positive("lr", self.lr)
         check_share("keep", self.keep)
+        check_positive("warmup", self.warmup, or_zero=True)
         if self.shift and not self.augment:
             raise ValueError(f"shift={self.shift} does nothing without augment=true")
         self._check_task()

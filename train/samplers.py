@@ -61,6 +61,7 @@ def make_sampler(
             batch_size,
             keep=config.keep,
             rounds=config.rounds,
+            warmup=config.warmup,
             weights=weights,
             features=None if config.features == "none" else input_features(config),
             labels="auto" if config.labels else None,

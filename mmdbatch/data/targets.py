@@ -30,6 +30,7 @@ class Targets:
     floats: Floats | None = None  # n×d: the labels as given, if a loss could take them as they are
     unlabelled: Bools | None = None  # the samples that have a class only for want of a label
     with_tokens: str | None = None  # the data's fingerprint, if it has labels that guide nothing
+    ignored: int = 0  # samples of the class -100, which torch's losses skip
 
     def identity(self, inputs: str) -> str:
         """The fingerprint of the data, given that of its `inputs`."""
@@ -151,7 +152,9 @@ def _interpret(labels: Any, n: int) -> Targets:
         len(kinds) > max(n // 2, 32) and not numbering
     ):
         return _values(array)
-    return replace(_classes(array[:, 0]), floats=array.astype(np.float64) if floats else None)
+    as_given = array.astype(np.float64)
+    ignored = int(np.count_nonzero(as_given == -100))
+    return replace(_classes(array[:, 0]), floats=as_given if floats else None, ignored=ignored)
 
 
 def _as_class_numbers(array: NDArray[Any]) -> Ints | None:

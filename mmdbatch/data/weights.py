@@ -7,39 +7,66 @@ from typing import Any
 import narwhals
 import numpy as np
 
-from ..support.arrays import Floats, Ints
+from ..support.arrays import Floats
+from ..support.callers import warn
 from ..support.randomness import fixed_randomness
 from .readers.listed import listed_targets
 from .readers.stock import is_hugging_face
 from .readers.tables import is_frame
 from .samples import NotNumeric, as_tensor
+from .targets import Targets
 
 BALANCED = "balanced"
 
 
-def split_off_column(data: Any, weights: object) -> tuple[Any, object]:
-    """If `weights` names a column: the data without it, which is no input, and its values."""
+def split_off_column(data: Any, weights: object, labels: Any) -> tuple[Any, object, Any]:
+    """If `weights` names a column: the data without it, which is no input, and its values.
+
+    The last result is `labels`, where a position still means the column that the user counted to.
+    """
     if not isinstance(weights, str) or weights == BALANCED:
-        return data, weights
+        return data, weights, labels
     if is_frame(data):
         frame = narwhals.from_native(data, eager_only=True)
         if weights in frame.columns:
-            return frame.drop(weights).to_native(), frame[weights].to_numpy()
+            labels = _position_without(weights, frame.columns, labels)
+            return frame.drop(weights).to_native(), frame[weights].to_numpy(), labels
     elif is_hugging_face(data) and weights in data.column_names:
+        labels = _position_without(weights, data.column_names, labels)
         with fixed_randomness():
-            return data.remove_columns(weights), listed_targets(data, weights)
+            return data.remove_columns(weights), listed_targets(data, weights), labels
     raise ValueError(
         f"weights={weights!r} names no column of a frame or a Hugging Face dataset. Pass "
         f"{BALANCED!r}, a column's name, or an array with one number for each sample"
     )
 
 
-def sample_weights(weights: object, n: int, classes: Ints | None) -> Floats:
+def _position_without(dropped: str, columns: list[str], labels: Any) -> Any:
+    is_position = isinstance(labels, int | np.integer) and not isinstance(labels, bool)
+    if not is_position or not -len(columns) <= labels < len(columns):
+        return labels
+    position, gone = int(labels) % len(columns), columns.index(dropped)
+    if position == gone:
+        raise ValueError(
+            f"labels={labels} is the column {dropped!r}, which weights= names too. To use it for "
+            "both, pass one of them as an array"
+        )
+    return position - (position > gone)
+
+
+def sample_weights(weights: object, n: int, targets: Targets) -> Floats:
+    classes = targets.classes
     if isinstance(weights, str):
         if classes is None:
             raise ValueError(
                 'weights="balanced" needs class labels, and the sampler has none. Pass labels= '
                 "with one class for each sample, or weights= with one number for each sample"
+            )
+        if targets.ignored:
+            warn(
+                f'{targets.ignored:,} samples have the label -100, and weights="balanced" gives '
+                "them as many visits as any class. If your loss ignores them, pass weights= with "
+                "one number for each sample, and 0 for these"
             )
         return 1 / np.bincount(classes)[classes]
     try:

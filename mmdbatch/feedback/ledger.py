@@ -17,6 +17,7 @@ from .trial import Trial
 EXACT_WIDTH = 32  # wider residuals are rounded to bfloat16, so that a state takes half the room
 _ASTRAY = 0.1  # a shuffle changes more of the targets than this, unless one class is nearly all
 _FEWEST_ASTRAY = 8
+_JITTER = 0.25  # of the targets' spread: a smaller change between visits is only augmentation
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,19 @@ class Ledger:
         # Targets that the loop mixes or jitters are new values, or turn whole ones into fractions.
         was, now = first[changed], latest[changed]
         of_another = np.isin(now, first) & ((was == was.round()) == (now == now.round()))
-        return bool(np.count_nonzero(of_another) >= too_many)
+        # Among a million real targets, a tenth of new ones equal some other by chance.
+        least = max(too_many, len(changed) / 2) if self.loss == MSE else too_many
+        return bool(np.count_nonzero(of_another) >= least)
+
+    @cached_property
+    def targets_change(self) -> bool:
+        """Whether most samples have come back with new targets, as a diffusion model's do."""
+        if self.marks is None:
+            return False
+        first, latest = self.marks[~np.isnan(self.marks[:, 1])].T
+        if len(first) < _FEWEST_ASTRAY:
+            return False
+        return bool(np.median(np.abs(first - latest)) > _JITTER * first.std(dtype=float))
 
     @property
     def scores(self) -> Floats | None:

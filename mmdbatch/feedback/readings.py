@@ -31,6 +31,7 @@ from .forms import (
 
 MAX_WIDTH = 64  # of a residual; wider ones are sketched
 REFUTED = -1.0  # in place of a score: these outputs and targets are not those of this loss
+_MARKED = 8  # of a sample's real targets, this many are looked at
 _HUGE = 1e30  # float32 holds sums of a few of these
 _READ_WHOLE = 2**14  # outputs of one sample; of more, only some tokens or pixels are read
 _FEWEST_PLACES = 16  # fewer would make a score mostly noise
@@ -106,14 +107,20 @@ def _doubts(step: Step) -> Tensor | None:
 
 
 def _marks(targets: Tensor) -> Tensor | None:
-    """Of one target, or of a row of zeros and ones. Tokens and masks vary too freely."""
+    """Of one target, a row of zeros and ones, or real values. Tokens and masks vary too freely."""
     if targets.numel() == len(targets):
         return targets.ravel().float()
+    marks = None
+    if targets.is_floating_point():
+        few = targets[(slice(None),) + (slice(_MARKED),) * (targets.ndim - 1)]
+        few = few.flatten(1)[:, :_MARKED].float()
+        real = (few[:, 1:] != few[:, :-1]).all(1) & (few != few.round()).all(1)
+        marks = (few[:, 0] + few[:, -1] / 3).where(real, torch.nan)
     if targets.ndim > 2 or targets.shape[1] > MAX_WIDTH:
-        return None
+        return marks
     rows = targets.float()
     sums = rows @ torch.arange(1, rows.shape[1] + 1, device=rows.device).float().square()
-    return sums.where(((rows == 0) | (rows == 1)).all(1), torch.nan)
+    return sums.where(((rows == 0) | (rows == 1)).all(1), torch.nan if marks is None else marks)
 
 
 def by_place(values: Tensor, axis: int) -> Tensor:

@@ -37,11 +37,15 @@ class Witness:
         self.has_labels = n_classes > 1 or labels.values is not None
         self.confirmed = False  # the labels have shown some step of this pass to be the right one
 
+    def knows(self, targets: Tensor, count: int) -> bool:
+        """Whether the targets of `count` samples can be compared with the labels."""
+        return self.has_labels and targets.numel() == count * self._width
+
     def checks(
         self, rows: Ints, doubt: str | None, targets: Tensor | None, form: Form
     ) -> list[Check]:
         """They fail if `targets` are not those of `rows`, or if they cannot dispel a `doubt`."""
-        if self.has_labels and targets is not None and targets.numel() == len(rows) * self._width:
+        if targets is not None and self.knows(targets, len(rows)):
             return checked(targets, self._verify, rows, doubt, form)
         if doubt:
             raise cannot_tell(doubt)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -132,6 +133,7 @@ class _Loader(LoaderProxy):
             sampler.reset()  # so that every epoch begins with the same batches
         else:
             sampler._hooks.follow(loop.epoch_progress.current.processed, progress.current.ready)
+        _tell_the_runs_length(self._trainer, sampler)
         consumer = _Fit(
             reorders=reorders(self._loader), progress=progress, before=progress.total.ready
         )
@@ -139,6 +141,21 @@ class _Loader(LoaderProxy):
             if run is not None:
                 run.batches = progress.total.ready
             yield batch
+
+
+def _tell_the_runs_length(trainer: Any, sampler: MMDBatchSampler) -> None:
+    """A trial of a few batches is no run, and nor is a search by the Tuner."""
+    searching = type(trainer.logger).__name__ == "DummyLogger" or any(
+        type(each).__name__ == "_LRCallback" for each in trainer.callbacks
+    )
+    if trainer.fast_dev_run or trainer.overfit_batches or searching:
+        return
+    by_epochs = by_steps = math.inf
+    if trainer.max_epochs not in (None, -1):
+        by_epochs = trainer.max_epochs * trainer.num_training_batches
+    if trainer.max_steps > 0:
+        by_steps = trainer.max_steps * trainer.accumulate_grad_batches
+    sampler._hooks.foresee(min(by_epochs, by_steps), "max_steps" if by_steps < by_epochs else None)
 
 
 def _load_leftover_states(loop: Any) -> None:

@@ -14,6 +14,8 @@ _TREES = 3
 _LEAF = 96  # the most samples in a leaf; the least is half of it
 _WIDE_LEAF = 2048  # one such leaf holds about as many of the true neighbours as three narrow ones
 _LEAVES_AT_ONCE = 32
+_NEAR_ROWS = 64
+_COPY = 1e-5  # of a row's squared norm: a squared distance that rounding alone could make
 
 
 def nearest_neighbours(points: Tensor, count: int) -> Ints:
@@ -28,15 +30,28 @@ def nearest_neighbours(points: Tensor, count: int) -> Ints:
 
 
 def neighbours_of_some(points: Tensor, count: int, wanted: int) -> Ints:
-    """The same for about `wanted` random rows, and far more cheaply: one tree of wide leaves."""
+    """The same for about `wanted` random rows, and far more cheaply: one tree of wide leaves.
+
+    They are to witness whether a row's error is noise, so it leaves out rows that may share that
+    noise: its copies, and those that stand near it in the data, as overlapping windows do. Where
+    too few are left, -1 fills up.
+    """
+    near = min(_NEAR_ROWS, len(points) // 32)
     leaves, found = _leaves(points, _WIDE_LEAF, seeded(0)), []
     for leaf in map(np.unique, leaves):
         asking = seeded(0).permutation(len(leaf))[: -(-wanted // len(leaves))]
         members = take(points, leaf)
         members -= members[0].clone()  # near zero, where the squares keep their precision
-        farness = torch.addmm(members.square().sum(1), take(members, asking), members.T, alpha=-2)
+        norms, rows = members.square().sum(1), leaf[asking]
+        farness = torch.addmm(norms, take(members, asking), members.T, alpha=-2)
+        own = take(norms, asking)[:, None]
+        farness.masked_fill_(farness <= (_COPY - 1) * own, torch.inf)
+        firsts, ends = np.searchsorted(leaf, [rows - near, rows + near + 1]).tolist()
+        for row, first, end in zip(farness.numpy(), firsts, ends, strict=True):
+            row[first:end] = np.inf
         farness.numpy()[np.arange(len(asking)), asking] = -np.inf
-        found.append(leaf[farness.topk(min(count, len(leaf)), largest=False).indices.numpy()])
+        nearest = farness.topk(min(count, len(leaf)), largest=False)
+        found.append(np.where(nearest.values.numpy() < np.inf, leaf[nearest.indices.numpy()], -1))
     return np.vstack(found)
 
 

@@ -17,7 +17,7 @@ from ..support.devices import on, take
 from .layout import Layout
 from .round import Context, Picked
 from .selection import Turns, Visits, longest_gap
-from .shares import Shares
+from .shares import Shares, Turn
 
 
 class Picker(Protocol):
@@ -37,10 +37,15 @@ class Everyone:
 @dataclass(frozen=True)
 class ByWeights:
     shares: Shares
+    rounds: int
+    seed: int
 
     def pick(self, this: Context) -> Picked:
         assert this.visits is not None and this.rates is not None
-        return Picked(this.rng.permutation(self.shares.due(this.visits, this.rates, this.layout.n)))
+        left = 0 if this.ledger.tables else self.rounds - 1 - this.part
+        turn = Turn(self.seed, this.solve * self.rounds + this.part, left)
+        due = self.shares.due(this.visits, this.rates, this.layout.n, turn)
+        return Picked(this.rng.permutation(due))
 
 
 @dataclass(frozen=True)

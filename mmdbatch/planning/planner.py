@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from ..data.reading import Listing
+from ..feedback.forms import MSE
 from ..feedback.ledger import Ledger
 from ..kernel.geometry import Geometry
 from ..solvers import Solver
@@ -20,6 +22,7 @@ from ..support.modes import Mode, mode_for
 from ..support.randomness import seeded
 from ..support.ranks import Team
 from .batching import Balanced, Batcher, batcher_for
+from .first_pass import is_warm, least_favour, with_predicted
 from .layout import Layout
 from .picking import ByCredit, ByWeights, Everyone, Picker
 from .round import Context
@@ -66,6 +69,7 @@ class Planner:
     solver: Solver
     seed: int
     shares: Shares | None = None
+    warmup: float = 1.0  # passes
 
     def __post_init__(self) -> None:
         if self.balances and (self.selects or isinstance(self.batchers[0], Balanced)):
@@ -75,6 +79,15 @@ class Planner:
     def selects(self) -> bool:
         return self.layout.each_round[0].n > 0 and (
             self.layout.n < self.samples.n or len(self.layout.each_round) > 1
+        )
+
+    @property
+    def steps_before_selection(self) -> int:
+        """If every step is observed. With several rounds, feedback comes a round late."""
+        layout = self.layout
+        late = layout.starts[2] if len(layout.starts) > 2 else layout.steps
+        return max(
+            math.ceil(self.warmup * self.samples.n / max(layout.kept, 1) * layout.steps), late
         )
 
     @property
@@ -136,11 +149,8 @@ class Planner:
     ) -> tuple[Floats | None, Sharpness | None]:
         """No rates while the samples take equal turns, and no sharpness while no score counts."""
         shares, sharp = self.shares, Sharpness("")
-        # A light sample may wait for long, so with weights the first pass is a number of visits.
-        served = visits is not None and (
-            visits.all_served if shares is None else ledger.entered >= ledger.n
-        )
-        if not (self.selects and served and has_scores(ledger)) or obstacle(ledger):
+        scored = self.selects and has_scores(ledger) and not obstacle(ledger)
+        if visits is None or not (scored and is_warm(ledger, visits, self.warmup, bool(shares))):
             return None if shares is None else shares.rates(size), None
 
         def by_scores() -> Ints:
@@ -148,8 +158,12 @@ class Planner:
             geometry = self.geometry if self.balances else None
             classes = self.samples.targets.classes
             scores = selection_scores(ledger, geometry)
-            sharp = sharpness(ledger, scores, geometry)
+            sharp = sharpness(ledger, scores, geometry, None if shares is None else shares.weights)
+            if self.warmup < 1 and ledger.loss != MSE and np.isnan(scores).any():
+                scores = with_predicted(scores, visits, geometry, classes)
             favoured = favour(scores, sharp, self.mode.least_weight)
+            if shares is None and not visits.all_served:
+                favoured = least_favour(favoured, visits, ledger)
             rates = shares.rates(size, favoured) if shares else visit_rates(favoured, classes, size)
             return np.append(rates.astype(float), sharp.strength).view(np.int64)
 
@@ -161,7 +175,7 @@ class Planner:
     @cached_property
     def _picker(self) -> Picker:
         if self.shares is not None:
-            return ByWeights(self.shares)
+            return ByWeights(self.shares, len(self.layout.each_round), self.seed)
         if not self.selects:
             return Everyone(self.samples.n)
         geometry = self.geometry if self.balances else None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,19 @@ from .selection import CREDIT_STREAM, Visits
 
 _CLASS_APART = 8.0  # more than the range of a claim, so that one sort ranks within each class
 _NEVER = -2.0  # under any credit
+_EARLY_STREAM = 4
+
+
+class Turn(NamedTuple):
+    """A round, into which a sample may come early by chance if it is due within `rounds_ahead`.
+
+    Without feedback, a loop can end each epoch early unnoticed. Equal weights would then bring
+    the same samples in the rounds that it never reaches.
+    """
+
+    seed: int
+    number: int
+    rounds_ahead: int
 
 
 @dataclass(frozen=True)
@@ -65,7 +79,7 @@ class Shares:
                 return base * factor
             wanted[over], full = 0, np.append(full, over)
 
-    def due(self, visits: Visits, rates: Floats, size: int) -> Ints:
+    def due(self, visits: Visits, rates: Floats, size: int, turn: Turn) -> Ints:
         """The round's samples, in rising order and with repeats.
 
         Each sample, and each class, gets its rate rounded up or down. Credit decides which.
@@ -78,7 +92,11 @@ class Shares:
         behind[owed == places] = -np.inf
         spare = size - counts.sum() - places.sum()
         places[np.argsort(-behind, kind="stable")[:spare]] += 1
-        claim = np.where(rest > 0, visits.credit + rest, _NEVER)
+        claim = visits.credit + rest
+        if turn.rounds_ahead:
+            soon = claim + turn.rounds_ahead * rest >= 1
+            claim += soon * seeded(turn.seed, _EARLY_STREAM, turn.number).random(len(claim))
+        claim = np.where(rest > 0, claim, _NEVER)
         counts[self._highest(claim, places)] += 1
         return np.repeat(np.arange(len(counts)), counts)
 
@@ -106,8 +124,11 @@ class Turnout:
         if latest is None or latest[0] > solve:
             latest = 0, self._shares.no_visits(self._seed)
         done, visits = latest
-        for size in self._round_sizes * (solve - done):
-            rates = self._shares.rates(size)
-            visits = visits.after(self._shares.due(visits, rates, size), rates.astype(np.float32))
+        shares, count = self._shares, len(self._round_sizes)
+        for number in range(done * count, solve * count):
+            size = self._round_sizes[number % count]
+            turn = Turn(self._seed, number, count - 1 - number % count)
+            rates = shares.rates(size)
+            visits = visits.after(shares.due(visits, rates, size, turn), rates.astype(np.float32))
         self._latest = solve, visits
         return visits

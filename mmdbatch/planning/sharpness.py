@@ -31,6 +31,7 @@ class Obstacle(Enum):
     UNSURE = "the targets do not show which loss it is"
     OTHER_LOSS = "no score is known to be safe under this loss"
     NO_NEIGHBOURS = "a regression without features has no safe score"
+    DRAWN_TARGETS = "the regression's targets change from visit to visit"
 
 
 @dataclass(frozen=True)
@@ -57,16 +58,20 @@ def obstacle(ledger: Ledger) -> Obstacle | None:
         return Obstacle.UNSURE
     if ledger.loss == GRADIENT:
         return Obstacle.OTHER_LOSS
+    if ledger.loss == MSE and ledger.targets_change:
+        return Obstacle.DRAWN_TARGETS
     # A sample's own error reads its target, and skewed noise would then bias the model.
     return Obstacle.NO_NEIGHBOURS if ledger.loss == MSE and not ledger.keeps_residuals else None
 
 
-def sharpness(ledger: Ledger, scores: Floats, geometry: Geometry | None) -> Sharpness:
+def sharpness(
+    ledger: Ledger, scores: Floats, geometry: Geometry | None, weights: Floats | None = None
+) -> Sharpness:
     if ledger.loss == SCORES:
         return Sharpness("the scores are the caller's")
     residuals, regression = ledger.residuals, ledger.loss == MSE
     if geometry is not None and residuals is not None and (regression or not geometry.of_signals):
-        found = agreement(residuals, geometry.some_neighbours, clip=regression)
+        found = agreement(residuals, geometry.some_neighbours, regression, weights)
         strength = float(np.interp(found, _AGREEMENT, (0, 1)))
         return Sharpness(f"neighbours' residuals agree by {found:.3f}", strength)
     seen = sampled(scores[~np.isnan(scores)])
@@ -78,17 +83,24 @@ def sharpness(ledger: Ledger, scores: Floats, geometry: Geometry | None) -> Shar
     return Sharpness(reason, power=float(np.interp(mildness, (0, 1), (1, _MILD_POWER))))
 
 
-def agreement(residuals: Floats, neighbourhoods: Ints, clip: bool) -> float:
+def agreement(
+    residuals: Floats, neighbourhoods: Ints, clip: bool, weights: Floats | None = None
+) -> float:
     """Σ⟨δᵢ, mᵢ⟩ / Σ‖δᵢ‖², where mᵢ is the mean residual of i's neighbours. Noise gives 0.
 
-    Each column of `neighbourhoods` is a sample, and then its neighbours.
+    Each column of `neighbourhoods` is a sample, and then its neighbours. With `weights`, the sums
+    and means are those of the weighted set, since that is what the model fits.
     """
     near = residuals.take(neighbourhoods, 0)
-    unseen = np.isnan(near[..., 0])
+    unseen = np.isnan(near[..., 0]) | (neighbourhoods < 0)
     near[unseen] = 0
     if clip and near[0].any():
         bound = np.quantile(np.abs(near[0][near[0] != 0]), _CLIPPED)
         near.clip(-bound, bound, out=near)
-    own, counts = near[0].astype(float), np.count_nonzero(~unseen[1:], 0).clip(1)
-    shared = (np.einsum("ij,ij->i", own, near[1:].sum(0)) / counts).sum()
-    return float(shared / (np.einsum("ij,ij->", own, own) or 1))
+    counted = (~unseen).astype(np.float32)
+    if weights is not None:
+        counted *= weights[neighbourhoods] / weights.max()
+    own, totals = near[0].astype(float), counted[1:].sum(0).clip(1e-30)
+    means = np.einsum("ki,kij->ij", counted[1:] / totals, near[1:])
+    own *= counted[0, :, None]
+    return float((own * means).sum() / ((own * near[0]).sum() or 1))

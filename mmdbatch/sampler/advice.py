@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import logging
 
-import torch
+import numpy as np
+from torch import Tensor
 
 from ..feedback.ledger import Ledger
 from ..planning.planner import Plan, Planner
@@ -33,6 +34,11 @@ _ON_OBSTACLE = {
         "In a regression with features=None, samples take equal turns, since selecting them by "
         "their own errors would bias the model. To select, give the sampler features"
     ),
+    Obstacle.DRAWN_TARGETS: (
+        "The regression's targets change from visit to visit, so samples take equal turns. Use "
+        "keep=1 and rounds=1. A generative model, such as a diffusion model, learns how often each "
+        "sample comes, so any selection would bias it"
+    ),
     Obstacle.OTHER_LOSS: (
         "The loss is none that mmdbatch can score safely, so samples take equal turns, and any "
         "balancing goes by its gradient. If you passed losses as outputs, pass them as scores="
@@ -42,6 +48,13 @@ _ON_FADE = (
     "Selection has faded out: what the model has left to learn looks like noise. The batches are "
     "now shuffled ones, and a shorter run would probably do as well"
 )
+_ON_NO_AGREEMENT = (
+    "Neighbouring samples have never shared their errors, so selection is off and the batches are "
+    "shuffled ones. If the model is still improving, give the sampler features= that tell more "
+    "about the targets. Either the neighbours are uninformative, or the errors are noise"
+)
+_SHORT_RUN = 1.5  # times the steps before selection starts
+_CLEAR_STRENGTH = 0.5  # chance does not lift the agreement this far
 
 
 class Advice:
@@ -50,6 +63,7 @@ class Advice:
     def __init__(self) -> None:
         self._given: set[str] = set()
         self._rows_since_a_batch = 0
+        self._neighbours_agreed = False
 
     def once(self, topic: str, message: str) -> None:
         if topic not in self._given:
@@ -114,7 +128,11 @@ class Advice:
                 "never come. itertools.cycle replays the first epoch: loop over the loader anew",
             )
 
-    def on_outputs(self, device: torch.device, planner: Planner) -> None:
+    def on_outputs(self, outputs: Tensor, planner: Planner) -> None:
+        """Those of the first step."""
+        device, classes = outputs.device, planner.samples.targets.classes
+        if classes is not None and outputs.ndim == 2 and 1 < outputs.shape[1] <= classes.max():
+            self._on_embeddings(planner)
         if device.type != "cpu" and planner.balances and planner.geometry.points.is_cpu:
             way_out = f'To solve there, pass device="{device}"'
             if not takes_threads(device):
@@ -127,12 +145,50 @@ class Advice:
             found is Obstacle.ASTRAY
             or (found is Obstacle.UNSURE and decided)
             or (found is Obstacle.NO_NEIGHBOURS and planner.selects and decided)
+            or (found is Obstacle.DRAWN_TARGETS and planner.selects)
         ):
             self.once(found.name, _ON_OBSTACLE[found])
         elif found is Obstacle.OTHER_LOSS and planner.selects and decided:
             self._notice(_ON_OBSTACLE[found])
         elif plan.faded:
-            self._notice(_ON_FADE)
+            self._notice(_ON_FADE if self._neighbours_agreed else _ON_NO_AGREEMENT)
+        elif plan.sharpness is not None:
+            self._neighbours_agreed |= plan.sharpness.strength >= _CLEAR_STRENGTH
+        if found is Obstacle.OTHER_LOSS and ledger.trial.is_over(ledger.n):
+            self._on_embeddings(planner)
+
+    def on_run_length(self, planner: Planner, steps: float, set_by: str | None) -> None:
+        """`set_by` names the trainer's setting, if that counts steps and not epochs."""
+        if not planner.selects:
+            return
+        if steps <= _SHORT_RUN * planner.steps_before_selection:
+            fix = "Use keep=1 and rounds=1, which still balances the batches"
+            if planner.warmup > 0:
+                fix = "Pass warmup=0, or use keep=1 and rounds=1 if the model is short of steps"
+            self.once(
+                "run length",
+                f"The run has {steps:,.0f} batches, and selection would start only after "
+                f"{planner.steps_before_selection:,}, so it can hardly matter. {fix}",
+            )
+        elif set_by is not None and planner.layout.n < planner.samples.n:
+            self.once(
+                "run length",
+                f"{set_by} fixes the number of steps, so keep shortens the epochs but not the run. "
+                f"To save time, lower {set_by} by the same share, or set a number of epochs",
+            )
+
+    def _on_embeddings(self, planner: Planner) -> None:
+        """The outputs are not the classes' logits, so the loss may compare samples in a batch."""
+        if (classes := planner.samples.targets.classes) is None or "pairs" in self._given:
+            return
+        sizes = np.bincount(classes)[classes]
+        if np.mean((sizes > 1) & (sizes * planner.layout.batch_size < len(classes))) > 0.5:
+            self.once(
+                "pairs",
+                "Most classes are so rare that no batch holds two of their samples, and the "
+                "outputs are not their logits. If the loss learns from pairs of one class, as in "
+                "metric learning, pass labels=None",
+            )
 
     def on_missing_feedback(self, position: Position, planner: Planner, observed: bool) -> None:
         if not planner.selects:

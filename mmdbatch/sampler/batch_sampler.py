@@ -25,7 +25,7 @@ from ..planning.planner import Planner
 from ..planning.scores import headroom
 from ..planning.shares import Shares
 from ..solvers import Solver, as_solver
-from ..support.arguments import check_flag, check_int, check_share
+from ..support.arguments import check_flag, check_int, check_positive, check_share
 from ..support.devices import plain_torch
 from ..support.modes import mode_for
 from . import state as states
@@ -60,6 +60,8 @@ class MMDBatchSampler(Sampler[list[int]]):
             model is unsure of come more often, which needs `observe`.
         rounds: How many times in an epoch the samples are chosen. A sample can come in every
             round, but never twice in one.
+        warmup: The passes over the dataset that are served in equal turns before selection starts.
+            With 0 it starts once a round has been observed, which suits runs of a few epochs.
         weights: Each sample's share of the visits: one number for each sample, a column's name,
             or "balanced" for every class equally often. A sample may then come many times.
         features: What makes samples alike: "auto", "pixels", "hog", "standardized", "tokens", a
@@ -93,6 +95,7 @@ class MMDBatchSampler(Sampler[list[int]]):
         *,
         keep: float = 1.0,
         rounds: int = 1,
+        warmup: float = 1.0,
         weights: Numbers | str | None = None,
         features: Any = "auto",
         labels: Any = "auto",
@@ -120,9 +123,10 @@ class MMDBatchSampler(Sampler[list[int]]):
                 f"rounds={rounds} solves several times in an epoch, but refresh_every="
                 f"{refresh_every} asks for fewer solves than epochs. Leave one of them out"
             )
+        warmup = check_positive("warmup", warmup, or_zero=True)
         sharing, solver = Sharing(num_replicas, rank, share_solve), as_solver(solver)
         samples: Geometry | Listing
-        data, given = split_off_column(data, weights)
+        data, given, labels = split_off_column(data, weights, labels)
         with (meter := Meter()), plain_torch():
             if features is None:
                 samples = list_dataset(data, labels)
@@ -135,10 +139,18 @@ class MMDBatchSampler(Sampler[list[int]]):
         layout.warn_if_too_small()
         classes, shares = samples.targets.classes, None
         if given is not None:
-            shares = Shares.of(sample_weights(given, samples.n, classes), classes)
-        planner = Planner(samples, layout, solver, seed, shares)
+            shares = Shares.of(sample_weights(given, samples.n, samples.targets), classes)
+        planner = Planner(samples, layout, solver, seed, shares, warmup)
         self._data, self._record = data, Record(planner, sharing, settings, meter)
         self._deferred: states.DeferredState | None = None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "weights" and type(self) is MMDBatchSampler:  # as for WeightedRandomSampler
+            raise AttributeError(
+                "Assigning weights would not change the batches. Make a new sampler with weights=, "
+                "and keep the feedback by new.load_state_dict(old.state_dict(), strict=False)"
+            )
+        super().__setattr__(name, value)
 
     def __len__(self) -> int:
         """The batches in an epoch, on this rank. It never changes, and solves nothing."""
@@ -173,6 +185,11 @@ class MMDBatchSampler(Sampler[list[int]]):
     def rounds(self) -> int:
         """The rounds in an epoch that were asked for. An epoch of fewer batches has fewer."""
         return self._record.planner.layout.rounds
+
+    @property
+    def warmup(self) -> float:
+        """The passes that are served in equal turns before selection starts."""
+        return self._record.planner.warmup
 
     @property
     def refresh_every(self) -> int:

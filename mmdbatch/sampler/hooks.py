@@ -104,6 +104,10 @@ class Hooks:
             other._record.planner = planner if points is None else planner.with_points(points)
             self._sampler._record = self._record = other._record
 
+    def foresee(self, batches: float, set_by: str | None) -> None:
+        """The run will have this many batches on each rank, perhaps `set_by` a count of steps."""
+        self._record.advice.on_run_length(self._record.planner, batches, set_by)
+
     def warn_of_no_feedback(self, message: str) -> None:
         """In place of the sampler's own warning, which would not know the cause."""
         if self._record.planner.selects:

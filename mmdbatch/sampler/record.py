@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..feedback.calls import Call
-from ..feedback.forms import Form, Head
+from ..feedback.forms import MSE, Form, Head
 from ..feedback.journal import Check, Journal
 from ..feedback.ledger import Ledger
 from ..feedback.readings import Step
@@ -137,11 +137,14 @@ class Record:
         if not (by_adapter or (attached and form.guessed)):  # else the gradient has the last word
             checks += class_checks(targets, form)
         # Under dispatch only the first rank has a pass, and all ranks must read their steps alike.
-        witnessed = self._witness.has_labels or by_adapter or self.sharing.dispatched
+        witnessed = by_adapter or self.sharing.dispatched
+        if targets is not None and not witnessed:
+            as_labels = self._witness.knows(targets, outputs.shape[0])
+            witnessed = as_labels or (self._witness.has_labels and MSE not in form.losses)
         marked = indices is None and not witnessed
         self.journal.add(Step(rows, form, outputs, targets, marked), checks, team, attached)
         if not self.calls:
-            self.advice.on_outputs(outputs.device, self.planner)
+            self.advice.on_outputs(outputs, self.planner)
         self.calls += 1
         if seen is None or not seen.calls:
             for schedule in filter(None, (self.schedule, seen.schedule if seen else None)):

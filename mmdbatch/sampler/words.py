@@ -24,7 +24,10 @@ def selection(planner: Planner, ledger: Ledger, latest: Sharpness | None) -> str
         return "no selection: keep=1 with one round"
     if (found := obstacle(ledger)) is not None:
         return f"no selection: {found.value}"
-    return str(latest or "no selection until a pass has been observed")
+    epoch = planner.steps_before_selection // planner.layout.steps + 1
+    return str(
+        latest or f"no selection until epoch {epoch} of the run, with warmup={planner.warmup:g}"
+    )
 
 
 def summary(planner: Planner, ledger: Ledger, latest: Sharpness | None) -> dict[str, str]:

@@ -22,9 +22,11 @@ def check_flag(name: str, value: object) -> bool:
     return bool(value)
 
 
-def check_positive(name: str, value: object) -> float:
+def check_positive(name: str, value: object, *, or_zero: bool = False) -> float:
+    if or_zero and not isinstance(value, bool) and isinstance(value, numbers.Real) and value == 0:
+        return 0.0
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < inf:
-        raise ValueError(f"{name} must be a positive number, but got {value!r}")
+        raise ValueError(f"{name} must be {'0 or ' * or_zero}a positive number, but got {value!r}")
     return float(value)
 
 

@@ -34,7 +34,11 @@ def test_neighbours_against_a_kd_tree(n, columns, least):
 def test_the_neighbours_of_a_sample_against_a_kd_tree(n, columns, least):
     points = torch.randn(n, columns)
     found = neighbours_of_some(points, 9, 1000)
-    exact = cKDTree(points).query(points[found[:, 0]], min(n, 9))[1]
+    nearest, near = cKDTree(points).query(points[found[:, 0]], min(n, 20))[1], min(64, n // 32)
+    exact = [
+        [own, *others[abs(others - own) > near][:8]]
+        for own, others in zip(found[:, 0], nearest, strict=True)
+    ]
     shared = [len(set(ours) & set(true)) for ours, true in zip(found, exact, strict=True)]
     assert len(set(found[:, 0])) >= min(n, 999) and np.mean(shared) >= 0.995 * least * min(n, 9)
 

@@ -50,6 +50,15 @@ def test_outliers_and_unobserved_samples_do_not_hide_the_structure():
     assert agreement(residuals, make()._record.planner.geometry.some_neighbours, clip=True) > 0.8
 
 
+def test_a_shorter_run_is_advised_once_an_agreement_has_gone(caplog):
+    sampler, targets = make(), torch.full([N], 2.0)
+    run(sampler, targets + X[:, 0] - X[:, 0].mean(), targets)
+    assert not caplog.text
+    for _ in range(4):
+        run(sampler, targets + torch.randn(N), targets)
+    assert caplog.text.count("looks like noise") == caplog.text.count("a shorter run") == 1
+
+
 @pytest.mark.parametrize("task", ["classes", "regression"])
 def test_noise_fades_to_a_shuffle_and_says_so_once(task, caplog):
     outputs, targets = 5.0 * ~SCATTERED[:, None] * one_hot(Y), Y
@@ -60,7 +69,7 @@ def test_noise_fades_to_a_shuffle_and_says_so_once(task, caplog):
         batches = run(make(), outputs, targets)
     assert np.ptp(np.bincount(flat(batches), minlength=N)) <= 1
     assert ratio(X[flat(batches[-5:])], np.arange(250).reshape(5, 50)) > 0.3
-    assert caplog.text.count("looks like noise") == caplog.text.count("a shorter run") == 1
+    assert caplog.text.count("never shared their errors") == 1
     assert "no selection: neighbours' residuals agree by" in caplog.records[-1].getMessage()
 
 
