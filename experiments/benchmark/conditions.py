@@ -1,4 +1,4 @@
-"""Measurements beside the suites: a busy machine, a device's transfers, and the choice."""
+"""Measurements beside the suites: a busy machine, a device's transfers, rounding and the choice."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -18,6 +19,11 @@ from mmdbatch import MMDBatchSampler
 from mmdbatch.kernel.functions import gram
 from mmdbatch.planning.selection import favour, visit_rates
 from mmdbatch.planning.sharpness import sharpness
+from mmdbatch.solvers import ADMM, Sweep
+from mmdbatch.solvers.problem import Problem
+from mmdbatch.support.modes import WHOLE_EPOCHS
+from mmdbatch.support.randomness import seeded
+from mmdbatch.support.ranks import Team
 
 from . import costs
 from .contenders import plausible_logits
@@ -49,6 +55,22 @@ def under_load(root: str) -> Rows:
 def transfers(root: str) -> Rows:
     report = subprocess.run([sys.executable, _TRANSFERS], capture_output=True, check=True).stdout
     return [[stage, *map(str, counts)] for stage, counts in json.loads(report).items()]
+
+
+def rounding(root: str) -> Rows:
+    """How far the last X is from its rounding, and the MMD ratio that the factor sees."""
+    features = workload("mnist", 60_000, root)[0]
+    planner, rows = MMDBatchSampler(features, 256)._record.planner, []
+    factor = planner.geometry.blocks[0].factor
+    untied = replace(WHOLE_EPOCHS, tie=0.0)
+    problem = replace(Problem.plain(factor, planner.layout.sizes, seeded(0)), mode=untied)
+    of_a_shuffle = float(factor.energies.sum()) / 2
+    for steps in (1, 12, 24, 64):
+        found, admm = ADMM(iterations=steps).in_waves(problem, seeded(0), Team())
+        ratio = problem.objective(found.numpy()) / of_a_shuffle
+        rows.append([str(steps), f"{float(admm.gap()):.2f}", f"{ratio:.4f}"])
+    exact = Sweep().run(problem, seeded(0), Team()).assignment
+    return [*rows, ["exact assignments", "", f"{problem.objective(exact) / of_a_shuffle:.4f}"]]
 
 
 def choice(root: str) -> Rows:
@@ -86,6 +108,10 @@ CONDITIONS: dict[str, tuple[Callable[[str], Rows], list[str]]] = {
             "bytes fetched for each sample",
             "kernel launches",
         ],
+    ),
+    "rounding": (
+        rounding,
+        ["iterations", "squared distance to the rounding", "MMD ratio in the factor"],
     ),
     "choice": (choice, ["keep=0.5", "squared MMD / an independent draw's"]),
     "observe": (

@@ -55,11 +55,7 @@ class Quadratic:
         if self._inverse is None or self._inverse[0] != weight:
             shifted = self._gram / weight
             shifted.diagonal(dim1=-2, dim2=-1).add_(1 + 1e-6 * shifted.amax((-2, -1))[..., None])
-            # `cholesky_inverse` would wait for a device, to check for errors.
-            identity = torch.eye(shifted.shape[-1], dtype=v.dtype, device=v.device)
-            lower = torch.linalg.cholesky_ex(shifted).L
-            root = torch.linalg.solve_triangular(lower, identity, upper=False)
-            self._inverse = weight, root.mT @ root
+            self._inverse = weight, _inverse_from(torch.linalg.cholesky_ex(shifted).L)
         inverse = self._inverse[1]
         if self.linear is not None:
             v = torch.add(v, self.linear, alpha=-1 / weight)
@@ -78,6 +74,14 @@ class OnAffineSet:
 
     def resolvent(self, v: Tensor, weight: float) -> Tensor:
         return self.project(self.inner.resolvent(v, weight))
+
+
+def _inverse_from(lower: Tensor) -> Tensor:
+    if lower.is_cpu:  # twice as quick, but it would wait for a device, to check for errors
+        return torch.cholesky_inverse(lower).contiguous()
+    identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
+    root: Tensor = torch.linalg.solve_triangular(lower, identity, upper=False)
+    return root.mT @ root
 
 
 def _times(symmetric: Tensor, narrow: Tensor) -> Tensor:
