@@ -64,6 +64,7 @@ class Fit:
             "solver": "sweep",
             "background": self.options.get("background", False),
             "rounds": self.options.get("rounds", 1),
+            "warmup": self.options.get("warmup", 1),
             "weights": self.options.get("weights"),
         }
         self.last_sampler = MMDBatchSampler(self.x[:, 1:], BATCH, labels=self.y, **options)
@@ -249,6 +250,7 @@ ON_TWO_RANKS = {
     "lightning": [{}, {"background": True}, {"rounds": 3, "background": True}],
     "fabric": [{}, {"rounds": 3}],
     "accelerate": [
+        {"rounds": 3, "warmup": 0, "background": True},
         {},
         {"skip": True},
         {"split_batches": True, "rounds": 2},
