@@ -131,7 +131,7 @@ class Balanced:
         for block, problem, outcome in zip(blocks, problems, outcomes, strict=True):
             assignment[block.samples[problem.rows]] = outcome.assignment
         place = np.arange(len(layout.sizes))
-        if not (self.solver.orders_batches or outcomes[0].tied):
+        if not self.solver.orders_batches:
             errors = (p.sums(found.assignment) for p, found in zip(problems, outcomes, strict=True))
             order = partial(on_one_core, partial(balanced_order, errors, layout, rng))
             place[: layout.n_full] = np.argsort(this.team.agree(order, layout.n_full))

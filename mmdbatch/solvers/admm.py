@@ -100,7 +100,7 @@ class ADMM(Relaxation):
     ) -> tuple[Tensor, WaveADMM]:
         """Each sample's batch, on the device, and what the iterations have to report."""
         waves, exact = Waves(problem, rng, team, self.rank), problem.factor.exact
-        tie = _tie(problem)
+        tie = 0.0 if exact else problem.mode.tie  # an exact problem is solved for its own objective
         if self._is_compiled(waves.factor.device) and compiled.takes(problem):
             admm = self._wave_admm(waves, problem.mode.wave_steps)
             compiled.build(waves, admm, tie)
@@ -132,13 +132,7 @@ class ADMM(Relaxation):
         # Each on one core, so that busy loader workers cannot stall a team of threads.
         lengths = [len(problem) + 1 for problem, _ in blocks]
         results = team.share(work, lengths, threads=blocks[0][0].factor.matrix.is_cpu)
-        tied = _tie(blocks[0][0]) > 0
-        return [Outcome(each[:-1], bool(each[-1]), histories.get(0), tied) for each in results]
-
-
-def _tie(problem: Problem) -> float:
-    """An exact problem is solved for its own objective."""
-    return 0.0 if problem.factor.exact else problem.mode.tie
+        return [Outcome(each[:-1], bool(each[-1]), histories.get(0)) for each in results]
 
 
 def _improve(waves: Waves, admm: WaveADMM) -> None:

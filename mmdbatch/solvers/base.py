@@ -38,12 +38,12 @@ class Solver(ABC):
 
         def work(job: int, alone: Team) -> Ints:
             outcome = outcomes[job] = self.run(*blocks[job], alone)
-            return np.append(outcome.assignment, [outcome.converged, outcome.tied])
+            return np.append(outcome.assignment, outcome.converged)
 
-        lengths = [len(problem) + 2 for problem, _ in blocks]
+        lengths = [len(problem) + 1 for problem, _ in blocks]
         results = team.share(work, lengths, threads=blocks[0][0].factor.matrix.is_cpu)
         history = outcomes[0].history if 0 in outcomes else None
-        return [Outcome(each[:-2], bool(each[-2]), history, bool(each[-1])) for each in results]
+        return [Outcome(each[:-1], bool(each[-1]), history) for each in results]
 
     def choose(self, choice: Choice, rng: np.random.Generator, team: Team) -> Bools:
         """The samples of a round. Whatever makes the batches, the ℓ1/2-ADMM makes this choice."""

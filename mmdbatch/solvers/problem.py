@@ -102,4 +102,3 @@ class Outcome:
     assignment: Ints
     converged: bool = True
     history: History | None = None
-    tied: bool = False  # the errors of neighbouring batches cancel, so they need no ordering

@@ -16,7 +16,7 @@ class Mode:
     bandwidth: float  # as a share of the automatic one
     probe_samples: int  # to which the logistic probe is fitted
     stripe_width: int  # the batches that a sample can choose among; the cost is proportional
-    tie: float  # the weight of the errors of batches near in time; with 0, they are ordered
+    tie: float  # the weight of the errors of batches that are near each other
     wave_steps: int  # of the compiled ADMM; from about 60, it converges
     least_weight: float  # of a sample in selection, where the mean is 1
     free_share: float | None  # the most samples that the choice may change, of a round's size
@@ -61,7 +61,7 @@ ROUNDS = replace(
     choice_rank=32,
     bandwidth=0.5,  # on tables, a narrower kernel lowers the test error
     stripe_width=128,  # keeps the cost linear at small batch sizes
-    tie=0.0,  # ordering a round's batches afterwards trains better
+    tie=0.0,  # the ordering alone trains better than ties alone
     wave_steps=24,
     least_weight=0.03,  # a hard sample can come in every round, so the freed visits are used
     free_share=0.5,

@@ -223,7 +223,7 @@ def test_a_round_waits_a_few_times_and_fetches_no_factor(settings, monkeypatch):
     assert counts.pop("set-up and the first epoch")[2] <= 64
     for stage, (waits, _, fetched, _) in counts.items():
         assert waits <= 5 * settings.get("rounds", 1)
-        assert fetched <= (max(4 * classes + 24, 64) if "with " in stage else 8)
+        assert fetched <= (max(4 * classes + 24, 64) if "with " in stage else 16)
 
 
 def test_waves_on_the_device_give_the_batches_of_the_host(monkeypatch):

@@ -71,6 +71,7 @@ def test_the_batches_served_are_those_that_the_admm_made(solver, options, monkey
         return assignment, admm
 
     monkeypatch.setattr(ADMM, "in_waves", recorded)
+    monkeypatch.setattr(ADMM, "orders_batches", True)  # so that the steps are the ADMM's batches
     monkeypatch.setattr("mmdbatch.planning.batching.kept_apart", lambda order, *_: order)
     sampler = MMDBatchSampler(X[:2500, :4], 25, labels=labels, solver=solver, **options)
     for _ in range(3):
@@ -141,14 +142,16 @@ def test_any_permutation_of_the_stripes_keeps_the_constraints(n, m, kinds, seed)
     assert (found[~rare] == counts(start)[~rare]).all()
 
 
-def test_ties_make_the_errors_of_neighbouring_batches_cancel(form, monkeypatch):
+def test_ties_and_the_ordering_make_the_errors_of_neighbouring_batches_cancel(form, monkeypatch):
     def runs_of_eight():
         batches = partition(X, 30, kernel="linear").batches
         return error(flat(batches[first : first + 8]) for first in range(len(batches) - 7))
 
+    ordered = runs_of_eight()
+    monkeypatch.setattr(ADMM, "orders_batches", True)
     tied = runs_of_eight()
     monkeypatch.setitem(vars(WHOLE_EPOCHS), "tie", 0.0)
-    assert tied < 0.87 * runs_of_eight()
+    assert ordered < tied < 0.87 * runs_of_eight()
 
 
 def test_improving_waves_never_raise_the_objective_whatever_they_are_told():
