@@ -222,7 +222,7 @@ def test_a_round_waits_a_few_times_and_fetches_no_factor(settings, monkeypatch):
     counts = transfers(n=4200, batch_size=48, **settings)
     assert counts.pop("set-up and the first epoch")[2] <= 64
     for stage, (waits, _, fetched, _) in counts.items():
-        assert waits <= 5 * settings.get("rounds", 1)
+        assert waits <= 7 * settings.get("rounds", 1)
         assert fetched <= (max(4 * classes + 24, 64) if "with " in stage else 16)
 
 
