@@ -6,15 +6,18 @@ ADAPTER_TESTS := $(addprefix tests/mmdbatch/integrations/,test_adapters.py test_
 TOO_NEW := (two_processes and transformers) or trainer_resumes_with_another
 
 DATA ?= cifar10
+OPTIMIZER ?= sgd
+PAPER_RATE_adam := lr=0.0001 lr_decay=0.1 lr_decay_every=30
 
 .PHONY: demo paper test test-oldest lint bench
 
 demo: .venv/.train
 	$(BIN)/python -m experiments demo
 
-# The paper's ResNet-18 run. DATA is cifar10 or mnist, and ARGS changes keys of the config.
+# The paper's ResNet-18 run. DATA is cifar10 or mnist, OPTIMIZER is sgd, wsgd, wmsgd or adam,
+# and ARGS changes keys of the config.
 paper: .venv/.train
-	$(BIN)/python -m train train/configs/paper-$(DATA).toml $(ARGS)
+	$(BIN)/python -m train train/configs/paper-$(DATA).toml optimizer=$(OPTIMIZER) $(PAPER_RATE_$(OPTIMIZER)) $(ARGS)
 
 # Two processes share the tests. Their idle threads must sleep, or they would spin on each other's cores.
 test: .venv/.test

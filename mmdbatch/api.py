@@ -129,7 +129,7 @@ def partition(
         features: A tensor, array, frame or dataset with one row for each sample.
         batch_size: Samples in each batch.
         labels: Classes or targets to balance along with the features, as for the sampler.
-        kernel: "gaussian", "laplacian", "linear", or a `Kernel`.
+        kernel: "gaussian", "laplacian", "exponential", "linear", or a `Kernel`.
         solver: A solver's name, or an object from `mmdbatch.solvers`.
         drop_last: Leave out a random set of samples, so that every batch is full.
         seed: With the data and the settings, it decides the batches.

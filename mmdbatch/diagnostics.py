@@ -150,7 +150,7 @@ def mmd_ratio(
     Args:
         features: A tensor, array, frame or dataset with one row for each sample.
         batches: Lists of indices, such as a sampler or a `Partition`.
-        kernel: "gaussian", "laplacian", "linear", or a `Kernel`.
+        kernel: "gaussian", "laplacian", "exponential", "linear", or a `Kernel`.
         device: Where the kernel is computed. By default, where the features are.
         extract: How samples become features. It means what the sampler's `features=` does.
 

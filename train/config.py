@@ -10,6 +10,7 @@ from typing import Any
 from mmdbatch import Kernel
 from mmdbatch.support.arguments import check_int, check_name, check_positive, check_share
 
+from .solvers import SOLVERS, checked_options
 from .toml_files import build
 
 IMAGES = ("digits", "mnist", "mnist-hard", "cifar10", "folder")
@@ -28,8 +29,9 @@ _CHOICES = {
     "precision": ("float32", "bfloat16"),
     "optimizer": ("sgd", "wsgd", "wmsgd", "nesterov", "adam", "adamw"),
     "schedule": ("constant", "cosine", "one-cycle", "step"),
+    "normalize": ("none", "imagenet", "mnist"),
     "sampler": ("shuffle", "stratified", "mmd", "infobatch", "orderdp"),
-    "solver": ("admm", "admm-alone", "sweep", "vector", "lp", "shapeak", "projection"),
+    "solver": tuple(SOLVERS),
     "task": ("auto", "classes", "regression"),
     "weights": ("none", "balanced"),
     "features": ("auto", "pixels", "hog", "standardized", "embedding", "none"),
@@ -42,6 +44,7 @@ _LEAST = {
     "refresh_every": 1,
     "image_size": 8,
     "long_tail": 1,
+    "lr_decay_every": 1,
 }
 _COUNTS = (
     "kernel_rank",
@@ -51,15 +54,17 @@ _COUNTS = (
     "variance_batches",
     "shift",
     "cutout",
+    "resize",
     "measure_every",
 )
-_FRACTIONS = ("label_smoothing", "label_noise", "validation", "prune")
+_FRACTIONS = ("label_smoothing", "label_noise", "validation", "prune", "dropout")
 _FREE = ("root", "download", "device", "workers", "cache_dir", "out", "measure_every")
 # Left out of the identity while at their defaults, so that version-1 runs keep their names.
 _OPTIONAL = (
     *("keep", "schedule", "weight_decay", "shift", "cutout", "long_tail", "precision"),
     *("rounds", "background", "observe", "weights", "weighted_loss", "kernel_rank", "warmup"),
     *("table", "target", "task", "decimal"),
+    *("normalize", "resize", "lr_decay", "lr_decay_every", "solve_once", "solver_options"),
     *_FRACTIONS,
 )
 # Checkpoints hold their values in this order, so new ones go last.
@@ -129,6 +134,13 @@ class Config:
     decimal: str = ""
     kernel_rank: int = 0
     warmup: float = 1.0
+    dropout: float = 0.0
+    normalize: str = "none"
+    resize: int = 0
+    lr_decay: float = 1.0
+    lr_decay_every: int = 1
+    solve_once: bool = False
+    solver_options: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for key, known in _CHOICES.items():
@@ -140,12 +152,14 @@ class Config:
                 raise ValueError(f"{key} must be from 0 to under 1, but got {getattr(self, key)}")
         check_positive("lr", self.lr)
         check_share("keep", self.keep)
+        check_share("lr_decay", self.lr_decay)
         check_positive("warmup", self.warmup, or_zero=True)
         if self.shift and not self.augment:
             raise ValueError(f"shift={self.shift} does nothing without augment=true")
         self._check_task()
         self._check_sampler()
-        self.kernel, self.device = Kernel(self.kernel).name, self.device.strip().lower()
+        self.kernel, self.device = str(Kernel(self.kernel).name), self.device.strip().lower()
+        self.solver_options = checked_options(self.solver, self.solver_options)
         for phase in self.phase:
             for key in phase:
                 check_name("phase key", key, ("first", "last", "lr", *SAMPLER_KEYS))
@@ -158,6 +172,11 @@ class Config:
             raise ValueError(
                 f"refresh_every={self.refresh_every} needs rounds=1, but rounds is {self.rounds}"
             )
+        if self.solve_once and (self.selects or self.refresh_every > 1):
+            raise ValueError(
+                "solve_once=true serves the same batches in every epoch. Leave out keep, rounds "
+                "and refresh_every"
+            )
         if self.weighted_loss and self.weights == "none":
             raise ValueError('weighted_loss=true needs weights="balanced"')
         if self.weights != "none" and self.sampler not in ("mmd", "shuffle"):
@@ -169,8 +188,11 @@ class Config:
             raise ValueError(
                 f"model={self.model} cannot read {self.dataset}. Choose from: {', '.join(fitting)}"
             )
-        if self.dataset not in IMAGES and (self.augment or self.cutout):
-            raise ValueError(f"augment and cutout are for images, not for {self.dataset}")
+        for_images = self.augment or self.cutout or self.resize or self.normalize != "none"
+        if self.dataset not in IMAGES and for_images:
+            raise ValueError(
+                f"augment, cutout, resize and normalize are for images, not for {self.dataset}"
+            )
         if bool(self.table) != (self.dataset == "table"):
             raise ValueError("Your own table needs both dataset=table and table=PATH")
         if self.decimal not in ("", ".", ","):
@@ -201,6 +223,11 @@ class Config:
     def selects(self) -> bool:
         return self.sampler == "mmd" and (self.keep < 1 or self.rounds > 1)
 
+    @property
+    def keeps_order(self) -> bool:
+        """Whether batches come in the sampler's order, and are not shuffled as wholes."""
+        return self.ordered and not self.solve_once
+
     def at(self, epoch: int) -> Config:
         """The settings in this epoch, counted from 1. Where phases overlap, the later one wins."""
         values = {**asdict(self), "phase": []}
@@ -208,12 +235,18 @@ class Config:
             if phase.get("first", 1) <= epoch <= phase.get("last", epoch):
                 if phase.get("keep") == 1:  # in rounds, samples would still be selected
                     values["rounds"] = 1
+                if phase.get("solver", self.solver) != self.solver:
+                    values["solver_options"] = {}
                 values |= {key: phase[key] for key in phase.keys() - {"first", "last"}}
         return build(Config, values)
 
     def identity(self) -> dict[str, Any]:
         """What must stay the same for a run to resume."""
-        unused = {*_FREE, *(key for key in _OPTIONAL if getattr(self, key) == getattr(Config, key))}
+        default = Config()
+        unused = {
+            *_FREE,
+            *(key for key in _OPTIONAL if getattr(self, key) == getattr(default, key)),
+        }
         if self.schedule == "constant" and self.sampler != "infobatch":
             unused.add("epochs")  # nothing is fitted to the length of the run
         return {key: value for key, value in asdict(self).items() if key not in unused}

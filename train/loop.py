@@ -25,7 +25,7 @@ from .config import SAMPLER_KEYS, Config
 from .data import load
 from .loading import augmented, make_loader
 from .metrics import Record, measure, sample_losses
-from .models import make_model
+from .models import Classifier, make_model
 from .optimizers import make_optimizer, rate_factor
 from .samplers import AnySampler, check_phases, class_weights, give_feedback, make_sampler
 
@@ -70,6 +70,9 @@ class _Run:
             )
         torch.manual_seed(config.seed)
         self.model = make_model(config.model, data.shape, data.n_outputs, data.vocabulary)
+        self.model.dropout.p = config.dropout
+        if isinstance(self.model, Classifier):
+            self.model.normalize(config.normalize, data.shape[0])
         self.model.to(self.device)
         self.optimizer = make_optimizer(
             config.optimizer, self.model.parameters(), config.lr, config.weight_decay
@@ -111,13 +114,18 @@ class _Run:
     ) -> tuple[Record, list[list[int]]]:
         """Train for an epoch. Returns its mean, first and highest loss, and its batches."""
         rng, batches, step_losses = seeded(config.seed, number, self.team.rank), [], []
+        rate = config.lr * config.lr_decay ** ((number - 1) // config.lr_decay_every)
+        # Dropout draws from torch's own generator, which a resumed run must find as it would be.
+        torch.manual_seed(int(seeded(config.seed, number, self.team.rank, 1).integers(2**63)))
         with self._timing("train"):
-            order = sampler if config.ordered else _reordered(list(sampler), config.seed, number)
+            order: Iterable[list[int]] = sampler
+            if not config.keeps_order:
+                order = _reordered(list(sampler), config.seed, number)
             loader = make_loader(self.data.train, self._timed(order), config.workers)
             for step, (inputs, labels, rows) in enumerate(self._with_a_bar(loader, number)):
                 done = (number - 1 + (step + 0.5) / len(sampler)) / config.epochs
                 for group in self.optimizer.param_groups:
-                    group["lr"] = config.lr * rate_factor(config.schedule, done)
+                    group["lr"] = rate * rate_factor(config.schedule, done)
                 outputs = self._forward(augmented(inputs, config, rng).to(self.device))
                 labels = labels.to(self.device)
                 losses = sample_losses(outputs, labels, config.label_smoothing)

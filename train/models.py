@@ -13,6 +13,11 @@ _CONVOLUTIONS = {
     "cnn-medium": [(32, 2), (64, 1), (128, 2), (128, 2)],
     "cnn-large": [(32, 1), (64, 2), (64, 1), (128, 2), (128, 1), (256, 2)],
 }
+# Each channel's mean and standard deviation, for pixels from 0 to 1.
+_MOMENTS = {
+    "imagenet": [[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]],
+    "mnist": [[0.1307], [0.3081]],
+}
 
 
 class Network(nn.Module):
@@ -20,19 +25,38 @@ class Network(nn.Module):
 
     def __init__(self, body: nn.Module, width: int, n_outputs: int) -> None:
         super().__init__()
-        self.body, self.head = body, nn.Linear(width, n_outputs)
+        self.body, self.dropout, self.head = body, nn.Dropout(0.0), nn.Linear(width, n_outputs)
 
     def embed(self, inputs: Tensor) -> Tensor:
         return self.body(inputs)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return self.head(self.embed(inputs))
+        return self.head(self.dropout(self.embed(inputs)))
 
 
 class Classifier(Network):
-    """Takes uint8 images. Grey ones are scaled to [0, 1], and colour ones to [−1, 1]."""
+    """Takes uint8 images. By default, grey ones are scaled to [0, 1] and colour ones to [−1, 1]."""
+
+    moments: Tensor | None
+
+    def __init__(self, body: nn.Module, width: int, n_outputs: int) -> None:
+        super().__init__(body, width, n_outputs)
+        self.register_buffer("moments", None, persistent=False)
+
+    def normalize(self, name: str, channels: int) -> None:
+        """Scale the images by the mean and spread of the set that has this name."""
+        if name == "none":
+            return
+        if len(_MOMENTS[name][0]) != channels:
+            raise ValueError(
+                f"normalize={name} is for {len(_MOMENTS[name][0])} channels, but the images have "
+                f"{channels}. Set normalize=none"
+            )
+        self.moments = 255 * torch.tensor(_MOMENTS[name])[..., None, None]
 
     def embed(self, inputs: Tensor) -> Tensor:
+        if self.moments is not None:
+            return self.body((inputs - self.moments[0]) / self.moments[1])
         return self.body(inputs / 255 if inputs.shape[1] == 1 else inputs / 127.5 - 1)
 
 
@@ -50,7 +74,7 @@ class _CharacterModel(Network):
         return self._states(inputs).mean(1)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return self.head(self._states(inputs)).mT
+        return self.head(self.dropout(self._states(inputs))).mT
 
 
 def make_model(name: str, shape: tuple[int, ...], n_outputs: int, vocabulary: int = 0) -> Network:

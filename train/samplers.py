@@ -18,9 +18,11 @@ from .baselines import InfoBatch, LossPruner, OrderDP, RandomSampler, WeightedDr
 from .config import TEXTS, Config, in_phase
 from .data import labels_of
 from .data.splits import subset
+from .solvers import make_solver
 
 AnySampler = MMDBatchSampler | RandomSampler | LossPruner
 _TRIAL_SAMPLES = 64
+_NEVER = 2**31  # epochs
 
 
 def input_features(config: Config) -> str:
@@ -66,10 +68,10 @@ def make_sampler(
             features=None if config.features == "none" else input_features(config),
             labels="auto" if config.labels else None,
             kernel=Kernel(config.kernel, rank=config.kernel_rank or None),
-            solver=solver or config.solver,
+            solver=solver or make_solver(config.solver, config.solver_options),
             drop_last=drop_last,
             seed=config.seed,
-            refresh_every=config.refresh_every,
+            refresh_every=_NEVER if config.solve_once else config.refresh_every,
             device=device,
             num_replicas=team.size,
             rank=team.rank,
@@ -95,7 +97,7 @@ def give_feedback(
 ) -> None:
     if not isinstance(sampler, MMDBatchSampler):
         return
-    indices = None if config.ordered else rows
+    indices = None if config.keeps_order else rows
     if config.observe == "losses":
         sampler.observe(scores=losses, indices=indices)
     else:

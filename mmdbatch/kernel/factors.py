@@ -13,7 +13,7 @@ from ..support.devices import on, take
 from ..support.memory import require_memory
 from ..support.progress import progress
 from ..support.randomness import seeded
-from .functions import gram
+from .functions import Function, gram
 
 _CHUNK = 2048
 
@@ -23,7 +23,9 @@ def landmarks_for(rank: int) -> int:
     return -(-4 * rank // 3)
 
 
-def require_factor_memory(name: str, points: Tensor, n: int, rank: int) -> tuple[int, bool]:
+def require_factor_memory(
+    name: str | Function, points: Tensor, n: int, rank: int
+) -> tuple[int, bool]:
     """Returns the number of landmarks, and whether the features themselves take their place."""
     count = min(landmarks_for(rank), n)
     direct = name == "linear" and points.shape[1] <= count
@@ -37,7 +39,9 @@ def require_factor_memory(name: str, points: Tensor, n: int, rank: int) -> tuple
     return count, direct
 
 
-def kernel_factor(name: str, points: Tensor, rows: Ints, rank: int, centre: bool) -> Tensor:
+def kernel_factor(
+    name: str | Function, points: Tensor, rows: Ints, rank: int, centre: bool
+) -> Tensor:
     """A factor of the kernel on `points[rows]`, centred or not, on its principal axes."""
     count, direct = require_factor_memory(name, points, len(rows), rank)
     if count == len(rows) and not direct:
@@ -89,7 +93,7 @@ def principal_axes(
     return values[-rank:].flip(0), vectors[:, -rank:].flip(1).contiguous()
 
 
-def _landmarks(name: str, sample: Tensor, count: int) -> Tensor:
+def _landmarks(name: str | Function, sample: Tensor, count: int) -> Tensor:
     """Two rounds of k-means. Centres span a smooth kernel better than samples do."""
     centres = sample[:count]
     for _ in range(0 if name == "laplacian" else 2):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -14,6 +15,8 @@ from ..support.randomness import seeded
 
 _SUBSAMPLE = 2048
 _FAR = 1e8  # in bandwidths
+_NAMES = ("gaussian", "laplacian", "exponential", "linear")
+Function = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -21,22 +24,24 @@ class Kernel:
     """A kernel with other settings than the defaults.
 
     Args:
-        name: "gaussian" for exp(−‖x − y‖² / 2σ²), "laplacian" for exp(−‖x − y‖₁ / σ), or "linear"
-            for ⟨x, y⟩.
+        name: "gaussian" for exp(−‖x − y‖² / 2σ²), "laplacian" for exp(−‖x − y‖₁ / σ),
+            "exponential" for exp(−‖x − y‖₂ / σ), or "linear" for ⟨x, y⟩. Or your own function from
+            an a×d and a b×d tensor to their a×b kernel matrix, which must be positive
+            semi-definite. It gets the features centred and divided by σ.
         bandwidth: σ, in the units of the features. By default it is the median non-zero distance
-            in a subsample, and half of that for a sampler with several rounds.
+            in a subsample, or the mean for "exponential". A sampler with several rounds halves it.
         scale: A factor on σ.
         rank: The number of columns of the Nyström factor. By default it follows the data.
     """
 
-    name: str = "gaussian"
+    name: str | Function = "gaussian"
     bandwidth: float | None = None
     scale: float = 1.0
     rank: int | None = None
 
     def __post_init__(self) -> None:
-        name = check_name("kernel", self.name, ("gaussian", "laplacian", "linear"))
-        object.__setattr__(self, "name", name)
+        if not callable(self.name):
+            object.__setattr__(self, "name", check_name("kernel", self.name, _NAMES))
         check_positive("scale", self.scale)
         if self.bandwidth is not None:
             check_positive("bandwidth", self.bandwidth)
@@ -54,22 +59,50 @@ def to_unit_bandwidth(points: Tensor, unit: float, kernel: Kernel) -> Tensor:
     """Centre and rescale the features, in place, so that σ = 1. `unit` is their present scale."""
     sample = take(points, seeded(0).permutation(len(points))[:_SUBSAMPLE])
     if kernel.bandwidth is None:
-        sigma = _median_distance(points, sample, 1 if kernel.name == "laplacian" else 2)
+        sigma = _usual_distance(points, sample, kernel)
     else:
         sigma = kernel.bandwidth / unit
     points.sub_(sample.median(0).values).div_(sigma * kernel.scale)
+    if callable(kernel.name):
+        _check_function(kernel.name, points[:: 1 + len(points) // 64])
     return points.clamp_(-_FAR, _FAR)
 
 
-def _median_distance(points: Tensor, sample: Tensor, norm: int) -> float:
+def _check_function(function: Function, few: Tensor) -> None:
+    """A factor of a function that is no kernel would silently balance something else."""
+    matrix, wanted = function(few, few[1:]), (len(few), len(few) - 1)
+    if not isinstance(matrix, Tensor) or matrix.shape != wanted:
+        found = tuple(matrix.shape) if isinstance(matrix, Tensor) else type(matrix).__name__
+        raise ValueError(
+            f"For blocks of {wanted[0]} and {wanted[1]} points, the kernel function returned "
+            f"{found}. Return a tensor with a row for each point of the first block, and a column "
+            "for each of the second"
+        )
+    matrix = function(few, few).detach().cpu().double()
+    rounding = 1e-3 * float(matrix.abs().max())
+    symmetric = matrix.isfinite().all() and (matrix - matrix.T).abs().max() <= rounding
+    if not symmetric or torch.linalg.eigvalsh(matrix)[0] < -rounding * len(few) ** 0.5:
+        raise ValueError(
+            f"On {len(few)} samples, the kernel function's matrix is not finite, symmetric and "
+            "positive semi-definite. Return a similarity, such as exp(−distance), not a distance"
+        )
+
+
+def _usual_distance(points: Tensor, sample: Tensor, kernel: Kernel) -> float:
+    norm = 1 if kernel.name == "laplacian" else 2
     distances = torch.pdist(sample, norm)
     if not distances.any():  # the subsample met nothing but copies of one row
         distances = torch.linalg.vector_norm(points - sample[0], norm, dim=1)
-    return float(distances[distances > 0].median()) if distances.any() else 1.0
+    if not len(apart := distances[distances > 0]):
+        return 1.0
+    # The mean is what Xie, Gu and Liu take for their kernel.
+    return float(apart.mean() if kernel.name == "exponential" else apart.median())
 
 
-def gram(name: str, left: Tensor, right: Tensor) -> Tensor:
-    """The kernel matrix at σ = 1."""
+def gram(name: str | Function, left: Tensor, right: Tensor) -> Tensor:
+    """The kernel matrix at σ = 1, which the caller may change in place."""
+    if callable(name):
+        return name(left, right).to(left, copy=True)
     if name == "linear":
         return left @ right.T
     if name == "laplacian":
@@ -77,5 +110,7 @@ def gram(name: str, left: Tensor, right: Tensor) -> Tensor:
     else:
         exponent = torch.addmm(-0.5 * right.square().sum(1), left, right.T)
         exponent.sub_(0.5 * left.square().sum(1, keepdim=True))
+    if name == "exponential":  # from −‖x − y‖²/2
+        exponent.mul_(-2).clamp_min_(0).sqrt_().neg_()
     # The floor keeps products of entries clear of denormals, which are very slow on a CPU.
     return exponent.clamp_(math.log(1e-15), 0).exp_()

@@ -69,7 +69,7 @@ class MMDBatchSampler(Sampler[list[int]]):
             read, and samples are selected but batches are not balanced.
         labels: "auto" for the dataset's targets, an array, a column name, a position in the
             sample, a function of the sample, or None to balance the inputs alone.
-        kernel: "gaussian", "laplacian", "linear", or a `Kernel`.
+        kernel: "gaussian", "laplacian", "exponential", "linear", or a `Kernel`.
         solver: "admm", "admm-alone", "sweep", "vector", "lp", "shapeak", "projection", or a solver
             object.
         drop_last: Leave out a random set of samples, so that every batch is full.

@@ -18,7 +18,7 @@ from mmdbatch.support.randomness import seeded
 
 from ..config import TABLES, TEXTS, Config
 from .files import existing
-from .images import load_images
+from .images import load_images, resized
 from .splits import Data, hold_out, labels_of, subset
 from .tables import Table, load_table
 from .texts import load_text
@@ -35,6 +35,10 @@ def load(config: Config) -> Data:
     data = _load(table, config.root, config.download, config.image_size, saved_at)
     if data.regression:
         config.require_no_classes()
+    if config.resize:
+        data = replace(
+            data, train=resized(data.train, config.resize), test=resized(data.test, config.resize)
+        )
     train, validation = data.train, None
     if config.limit:
         train = subset(train, seeded(0).permutation(len(train))[: config.limit])

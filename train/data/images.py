@@ -34,6 +34,14 @@ def load_images(name: str, directory: Path, download: bool, size: int) -> Data:
     return Data(train, test, 10)
 
 
+def resized(dataset: Any, side: int) -> TensorDataset:
+    if not isinstance(dataset, TensorDataset):
+        raise ValueError("These images are read from their files. Use image_size= for resize=")
+    images, labels = dataset.tensors
+    images = functional.interpolate(images, (side, side), mode="bilinear", antialias=True)
+    return TensorDataset(images.contiguous(), labels)
+
+
 def _torchvision(name: str, root: Path, train: bool, download: bool) -> TensorDataset:
     from torchvision import datasets
 
