@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .data.features import extract
+from .data.lengths import read_lengths
 from .data.readers import open_source
 from .data.samples import NotNumeric, as_tensor
 from .feedback.ledger import Ledger
@@ -115,6 +116,7 @@ def partition(
     batch_size: int,
     *,
     labels: Any = None,
+    lengths: Any = None,
     kernel: str | Kernel = "gaussian",
     solver: str | Solver = "admm",
     drop_last: bool = False,
@@ -129,6 +131,8 @@ def partition(
         features: A tensor, array, frame or dataset with one row for each sample.
         batch_size: Samples in each batch.
         labels: Classes or targets to balance along with the features, as for the sampler.
+        lengths: Each sample's length, so that a batch needs little padding: one number for each
+            sample, a column's name, or a function of the sample.
         kernel: "gaussian", "laplacian", "exponential", "linear", or a `Kernel`.
         solver: A solver's name, or an object from `mmdbatch.solvers`.
         drop_last: Leave out a random set of samples, so that every batch is full.
@@ -140,10 +144,12 @@ def partition(
     """
     batch_size, seed = check_int("batch_size", batch_size, 1), check_int("seed", seed, -(2**63))
     drop_last, solver = check_flag("drop_last", drop_last), as_solver(solver)
+    lengths = read_lengths(features, lengths)
     with plain_torch():
         geometry = Geometry.of(features, "auto", labels, kernel, device, None, batch_size)
     layout = Layout(geometry.n, batch_size, drop_last)
-    plan = Planner(geometry, layout, solver, seed).plan(0, 0, Ledger(geometry.n), None, Team())
+    planner = Planner(geometry, layout, solver, seed, lengths=lengths)
+    plan = planner.plan(0, 0, Ledger(geometry.n), None, Team())
     batches = [batch.tolist() for batch in layout.split(plan.checked(solver).order)]
     return Partition(batches, geometry.fingerprint, plan.converged, plan.history)
 

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch.utils.data import BatchSampler, RandomSampler
 
+from ..data.lengths import checked_lengths
 from ..sampler import MMDBatchSampler
 from ..sampler.consumer import Consumer
 from ..support.callers import warn
@@ -32,7 +33,8 @@ def for_transformers(trainer: Any, sampler: MMDBatchSampler, *, feedback: bool =
     >>> for_transformers(trainer, MMDBatchSampler(dataset, arguments.train_batch_size, keep=0.5))
 
     The Trainer still builds the loader, with all its options, and each checkpoint includes the
-    sampler. The sampler starts afresh whenever the Trainer has a new model.
+    sampler. The sampler starts afresh whenever the Trainer has a new model. If the Trainer is to
+    group by length, the sampler does that.
 
     Args:
         trainer: The `Trainer`, which is changed in place.
@@ -57,10 +59,10 @@ def for_transformers(trainer: Any, sampler: MMDBatchSampler, *, feedback: bool =
             f"{arguments.train_batch_size}. Give the sampler arguments.train_batch_size"
         )
     strategy = getattr(arguments, "train_sampling_strategy", "random")
-    if strategy != "random" or getattr(arguments, "group_by_length", False):
+    if strategy not in ("random", "group_by_length"):
         raise ValueError(
-            "The sampler decides the batches, so the Trainer cannot also group or order them. "
-            "Leave out train_sampling_strategy and group_by_length"
+            f"The Trainer has train_sampling_strategy={strategy!r}, but the sampler decides the "
+            'order. Leave it out, or use "group_by_length"'
         )
     require_names(
         "transformers",
@@ -68,6 +70,8 @@ def for_transformers(trainer: Any, sampler: MMDBatchSampler, *, feedback: bool =
         *("_get_train_sampler", "_load_optimizer_and_scheduler", "_save_rng_state"),
         *("_train_batch_size", "is_in_train", "num_examples", "callback_handler.on_epoch_begin"),
     )
+    if strategy == "group_by_length" or getattr(arguments, "group_by_length", False):
+        _take_over_the_grouping(trainer, sampler)
     _require_a_shuffle(trainer, trainer._get_train_sampler())
     run = _Run(trainer, sampler, feedback)
     _around(trainer, "get_train_dataloader", run.loader)
@@ -79,6 +83,26 @@ def for_transformers(trainer: Any, sampler: MMDBatchSampler, *, feedback: bool =
     _around(trainer, "_save_rng_state", run.save)
     if feedback:
         _around(trainer, "compute_loss", Observer(trainer, sampler).loss)
+
+
+def _take_over_the_grouping(trainer: Any, sampler: MMDBatchSampler) -> None:
+    """The sampler gets the lengths that the Trainer finds, unless it has its own."""
+    try:
+        order = trainer._get_train_sampler()
+    except ValueError as error:
+        if not sampler._hooks.has_lengths:
+            raise ValueError(
+                "The Trainer is to group by length, but finds neither a column of lengths nor "
+                "tokens. Give the sampler the lengths, as in MMDBatchSampler(dataset, "
+                f'{sampler.batch_size}, lengths=lambda sample: len(sample["input_values"]))'
+            ) from error
+    else:
+        if type(order).__name__ != "LengthGroupedSampler":
+            return
+        if not sampler._hooks.has_lengths:
+            sampler._hooks.group_by(checked_lengths(order.lengths, sampler._hooks.n_samples))
+    # Its own sampler would be thrown away, after another pass over all the tokens.
+    trainer._get_train_sampler = lambda *_: RandomSampler(trainer.train_dataset)
 
 
 def _require_a_shuffle(trainer: Any, order: Any) -> None:

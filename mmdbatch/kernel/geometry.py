@@ -16,8 +16,8 @@ from ..data.features import extract
 from ..data.readers import open_source
 from ..data.reading import Summary, read_dataset
 from ..data.targets import Targets
-from ..support.arrays import Floats, Ints, members, sampled
-from ..support.devices import as_device, solving_device
+from ..support.arrays import Bools, Floats, Ints, members, sampled
+from ..support.devices import as_device, solving_device, take
 from ..support.memory import require_memory
 from ..support.modes import WHOLE_EPOCHS, Mode
 from ..support.progress import progress
@@ -45,6 +45,13 @@ _OWN_BLOCK_SHARE = 2  # a class with fewer places in a batch has too little to b
 class Block:
     samples: Ints
     factor: Factor
+
+    def within(self, wanted: Bools) -> Block:
+        """On the `wanted` samples alone, and centred on them, so that they are the whole."""
+        if (inside := wanted[self.samples]).all():
+            return self
+        matrix = take(self.factor.matrix, np.flatnonzero(inside))
+        return Block(self.samples[inside], Factor(matrix.sub_(matrix.mean(0)), self.factor.exact))
 
 
 @dataclass(frozen=True)

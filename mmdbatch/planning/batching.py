@@ -99,6 +99,9 @@ class Balanced:
         if this.faded:
             return self.dealt.batch(picked, this)
         blocks = picked.blocks or self.geometry.steadily(partial(self._blocks, picked.rows, this))
+        if picked.is_bucket:
+            wanted = np.bincount(picked.rows, minlength=self.geometry.n) > 0
+            blocks = [block.within(wanted) for block in blocks if wanted[block.samples].any()]
         if self.dealt.shares is None:
             return self._solve(picked.rows, self.geometry.classes, blocks, this)
         # Each visit is a sample of its own, so that the whole is the weighted set.

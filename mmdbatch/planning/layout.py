@@ -74,17 +74,25 @@ class Layout:
         ends = np.cumsum(self.sizes).tolist()
         return [order[first:end] for first, end in zip([0, *ends], ends, strict=False)]
 
-    def shard(self, order: Ints, rank: int, seed: int, epoch: int, *, reorder: bool) -> list[Ints]:
-        """This rank's batches. With `reorder`, batches and their samples come in a new order."""
+    def shard(
+        self, order: Ints, rank: int, seed: int, epoch: int, *, reorder: bool, by_length: bool
+    ) -> list[Ints]:
+        """This rank's batches. With `reorder`, batches and their samples come in a new order.
+
+        If the batches are `by_length`, those of one step stay together.
+        """
         batches = self.split(order)
         if reorder:
             rng = seeded(seed, _SHUFFLE_STREAM, epoch)
-            batches[: self.n_full] = [batches[j] for j in _reshuffled(self.n_full, rng)]
+            units = np.arange(self.n_full).reshape(-1, self.replicas if by_length else 1)
+            new_order = units[_reshuffled(len(units), rng)].ravel()
+            batches[: self.n_full] = [batches[j] for j in new_order]
             batches = [rng.permutation(batch) for batch in batches]
         ours = batches[rank :: self.replicas]
         if len(batches) > self.n_full and len(ours[-1]) < self.sizes[self.n_full]:
             # Repeat a sample, from another rank if there is one to spare.
-            spare = np.concatenate([*batches[: self.n_full : self.replicas], batches[self.n_full]])
+            earlier = [] if by_length else batches[: self.n_full : self.replicas]
+            spare = np.concatenate([*earlier, batches[self.n_full]])
             ours[-1] = np.append(ours[-1], spare[rank % len(spare)])
         return ours
 

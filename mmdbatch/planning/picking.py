@@ -16,7 +16,7 @@ from ..support.arrays import Floats
 from ..support.devices import on, take
 from .layout import Layout
 from .round import Context, Picked
-from .selection import Turns, Visits, longest_gap
+from .selection import Turns, Visits, longest_gap, with_among_the_first
 from .shares import Shares, Turn
 
 
@@ -29,9 +29,13 @@ class Everyone:
     """All samples, but for a random few that `drop_last` leaves out."""
 
     n: int
+    opener: int | None  # a sample that the run's first round must hold
 
     def pick(self, this: Context) -> Picked:
-        return Picked(this.rng.permutation(self.n)[: this.layout.kept])
+        order = this.rng.permutation(self.n)
+        if this.number == 0:
+            order = with_among_the_first(order, self.opener, this.layout.kept)
+        return Picked(order[: this.layout.kept])
 
 
 @dataclass(frozen=True)
@@ -42,8 +46,7 @@ class ByWeights:
 
     def pick(self, this: Context) -> Picked:
         assert this.visits is not None and this.rates is not None
-        left = 0 if this.ledger.tables else self.rounds - 1 - this.part
-        turn = Turn(self.seed, this.solve * self.rounds + this.part, left)
+        turn = Turn(self.seed, this.number, self.rounds, observed=bool(this.ledger.tables))
         due = self.shares.due(this.visits, this.rates, this.layout.n, turn)
         return Picked(this.rng.permutation(due))
 
@@ -57,6 +60,7 @@ class ByCredit:
     seed: int
     geometry: Geometry | None
     solver: Solver
+    opener: int | None  # a sample that the run's first round must hold
 
     def pick(self, this: Context) -> Picked:
         visits, rates = this.visits, this.rates
@@ -68,8 +72,9 @@ class ByCredit:
         return Picked(this.rng.permutation(np.flatnonzero(due)))
 
     def _in_turn(self, this: Context) -> Picked:
-        first = sum(earlier.n for earlier in self.layout.each_round[: this.part])
-        turn = self._turns.samples(this.solve)[first : first + this.layout.n]
+        solve, earlier = divmod(this.number, len(self.layout.each_round))
+        first = sum(each.n for each in self.layout.each_round[:earlier])
+        turn = self._turns.samples(solve)[first : first + this.layout.n]
         if this.visits is None or not this.ledger.tables:
             return Picked(turn)
         return Picked(this.visits.with_the_unserved(turn, this.rng))
@@ -101,4 +106,4 @@ class ByCredit:
 
     @cached_property
     def _turns(self) -> Turns:
-        return Turns(self.n, self.layout.kept, self.seed)
+        return Turns(self.n, self.layout.kept, self.seed, self.opener)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from torch import Tensor
@@ -22,6 +23,7 @@ from ..support.modes import Mode, mode_for
 from ..support.randomness import seeded
 from ..support.ranks import Team
 from .batching import Balanced, Batcher, batcher_for
+from .buckets import ByLength
 from .first_pass import is_warm, least_favour, with_predicted
 from .layout import Layout
 from .picking import ByCredit, ByWeights, Everyone, Picker
@@ -70,9 +72,12 @@ class Planner:
     seed: int
     shares: Shares | None = None
     warmup: float = 1.0  # passes
+    lengths: Floats | None = None
 
     def __post_init__(self) -> None:
-        if self.balances and (self.selects or isinstance(self.batchers[0], Balanced)):
+        if self.balances and (
+            self.selects or isinstance(self._plain_batcher(self.layout.each_round[0]), Balanced)
+        ):
             self.geometry.require_memory()
 
     @property
@@ -139,7 +144,7 @@ class Planner:
             faded = sharp is not None and not sharp.strength
             residuals = None if faded else filled_residuals(ledger, self.samples.targets.classes)
             known = ledger, visits, rates, residuals, faded
-            this = Context(solve, part, layout, *known, seeded(*stream), stream, team)
+            this = Context(number, layout, *known, seeded(*stream), stream, team)
             batches = self.batchers[part].batch(self._picker.pick(this), this)
         earned = None if rates is None else rates.astype(np.float32)
         return Plan(batches.order, earned, batches.converged, batches.history, sharp)
@@ -175,21 +180,41 @@ class Planner:
     @cached_property
     def _picker(self) -> Picker:
         if self.shares is not None:
-            return ByWeights(self.shares, len(self.layout.each_round), self.seed)
+            return ByWeights(self._opening_shares, len(self.layout.each_round), self.seed)
         if not self.selects:
-            return Everyone(self.samples.n)
+            return Everyone(self.samples.n, self._longest)
         geometry = self.geometry if self.balances else None
-        return ByCredit(self.samples.n, self.layout, self.seed, geometry, self.solver)
+        return ByCredit(
+            self.samples.n, self.layout, self.seed, geometry, self.solver, self._longest
+        )
 
     @cached_property
     def batchers(self) -> list[Batcher]:
         """One for each round."""
-        return [
-            batcher_for(self.samples, layout, self.solver, self.shares)
-            for layout in self.layout.each_round
-        ]
+        plain = list(map(self._plain_batcher, self.layout.each_round))
+        if self.lengths is None:
+            return plain
+        paths = (f"{each.path}, in buckets of like length" for each in plain)
+        return [ByLength(self.lengths, self._plain_batcher, path) for path in paths]
+
+    @property
+    def _plain_batcher(self) -> Callable[[Layout], Batcher]:
+        return partial(batcher_for, self.samples, solver=self.solver, shares=self.shares)
+
+    @property
+    def _longest(self) -> int | None:
+        """Of the samples that can come at all."""
+        if self.lengths is None:
+            return None
+        comes = True if self.shares is None else self.shares.weights > 0
+        return int(np.where(comes, self.lengths, -1).argmax())
+
+    @property
+    def _opening_shares(self) -> Shares:
+        assert self.shares is not None
+        return replace(self.shares, opener=self._longest)
 
     @cached_property
     def _turnout(self) -> Turnout:
-        assert self.shares is not None
-        return Turnout(self.shares, [each.n for each in self.layout.each_round], self.seed)
+        sizes = [each.n for each in self.layout.each_round]
+        return Turnout(self._opening_shares, sizes, self.seed)

@@ -17,8 +17,7 @@ from .selection import Visits
 
 @dataclass(frozen=True)
 class Context:
-    solve: int
-    part: int
+    number: int  # of the round, counted from the start of the run
     layout: Layout  # of this round alone
     ledger: Ledger
     visits: Visits | None
@@ -34,6 +33,7 @@ class Context:
 class Picked:
     rows: Ints  # the round's samples, in a random order
     blocks: list[Block] | None = None  # the kernel on all samples, if picking has made it
+    is_bucket: bool = False  # the rows are those of one length, and so unlike the whole set
 
 
 @dataclass(frozen=True)

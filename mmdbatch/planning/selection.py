@@ -27,11 +27,18 @@ def longest_gap(keep: float, rounds: int) -> int:
     return (math.ceil(_LONGEST_WAIT / keep - 1e-9) - 1) * rounds + 1
 
 
+def with_among_the_first(order: Ints, sample: int | None, count: int) -> Ints:
+    """`order`, in which `sample` has swapped places if it was not among the first `count`."""
+    if sample is not None and (place := int(np.argmax(order == sample))) >= count:
+        order[[0, place]] = order[[place, 0]]
+    return order
+
+
 class Turns:
     """Fresh shuffles of all n samples, end to end, cut into epochs that repeat no sample."""
 
-    def __init__(self, n: int, size: int, seed: int) -> None:
-        self.n, self.size, self.seed = n, size, seed
+    def __init__(self, n: int, size: int, seed: int, opener: int | None = None) -> None:
+        self.n, self.size, self.seed, self._opener = n, size, seed, opener
         self._latest: tuple[int, Ints] | None = None
 
     def samples(self, solve: int) -> Ints:
@@ -40,16 +47,20 @@ class Turns:
         missing = self.size - len(head)
         return np.append(head, self._lap(lap + 1)[:missing]) if missing else head
 
+    def _shuffle(self, lap: int) -> Ints:
+        order = seeded(self.seed, _TURN_STREAM, lap).permutation(self.n)
+        return order if lap else with_among_the_first(order, self._opener, 1)
+
     def _lap(self, wanted: int) -> Ints:
         latest = self._latest  # read once: a background solve reads it too
         lap, order = latest if latest and latest[0] <= wanted else (-1, np.empty(0, np.int64))
         if self.n % self.size == 0 and lap < wanted:  # no epoch spans two laps
-            lap, order = wanted, seeded(self.seed, _TURN_STREAM, wanted).permutation(self.n)
+            lap, order = wanted, self._shuffle(wanted)
         while lap < wanted:
             lap += 1
             # Samples of the last lap in the epoch that spans both.
             carried = lap * self.n % self.size
-            fresh = seeded(self.seed, _TURN_STREAM, lap).permutation(self.n)
+            fresh = self._shuffle(lap)
             allowed = np.ones(self.n, bool)
             allowed[order[len(order) - carried :]] = False
             head = np.flatnonzero(allowed[fresh[: self.size]])[: self.size - carried]

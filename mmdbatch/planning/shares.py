@@ -14,12 +14,12 @@ from ..support.storage import Digest
 from .selection import CREDIT_STREAM, Visits
 
 _CLASS_APART = 8.0  # more than the range of a claim, so that one sort ranks within each class
-_NEVER = -2.0  # under any credit
+_NEVER, _SURELY = -2.0, 5.0  # under and over any other claim
 _EARLY_STREAM = 4
 
 
 class Turn(NamedTuple):
-    """A round, into which a sample may come early by chance if it is due within `rounds_ahead`.
+    """A round, into which a sample may come early by chance if it is due in the same epoch.
 
     Without feedback, a loop can end each epoch early unnoticed. Equal weights would then bring
     the same samples in the rounds that it never reaches.
@@ -27,7 +27,12 @@ class Turn(NamedTuple):
 
     seed: int
     number: int
-    rounds_ahead: int
+    rounds: int  # in an epoch
+    observed: bool
+
+    @property
+    def rounds_ahead(self) -> int:
+        return 0 if self.observed else self.rounds - 1 - self.number % self.rounds
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,7 @@ class Shares:
 
     weights: Floats  # their sum is 1
     classes: Ints
+    opener: int | None = None  # a sample that is the first of its class to come
 
     @classmethod
     def of(cls, weights: Floats, classes: Ints | None) -> Shares:
@@ -96,6 +102,8 @@ class Shares:
         if turn.rounds_ahead:
             soon = claim + turn.rounds_ahead * rest >= 1
             claim += soon * seeded(turn.seed, _EARLY_STREAM, turn.number).random(len(claim))
+        if turn.number == 0 and self.opener is not None:
+            claim[self.opener] = _SURELY
         claim = np.where(rest > 0, claim, _NEVER)
         counts[self._highest(claim, places)] += 1
         return np.repeat(np.arange(len(counts)), counts)
@@ -127,7 +135,7 @@ class Turnout:
         shares, count = self._shares, len(self._round_sizes)
         for number in range(done * count, solve * count):
             size = self._round_sizes[number % count]
-            turn = Turn(self._seed, number, count - 1 - number % count)
+            turn = Turn(self._seed, number, count, observed=False)
             rates = shares.rates(size)
             visits = visits.after(shares.due(visits, rates, size, turn), rates.astype(np.float32))
         self._latest = solve, visits

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.utils.data import Sampler
 
+from ..data.lengths import read_lengths
 from ..data.readers import size_of
 from ..data.reading import Listing, list_dataset
 from ..data.weights import sample_weights, split_off_column
@@ -64,6 +65,8 @@ class MMDBatchSampler(Sampler[list[int]]):
             With 0 it starts once a round has been observed, which suits runs of a few epochs.
         weights: Each sample's share of the visits: one number for each sample, a column's name,
             or "balanced" for every class equally often. A sample may then come many times.
+        lengths: Each sample's length, so that a batch needs little padding: one number for each
+            sample, a column's name, or a function of the sample.
         features: What makes samples alike: "auto", "pixels", "hog", "standardized", "tokens", a
             callable or module on batches of inputs, or an n×d array. With None, no sample is
             read, and samples are selected but batches are not balanced.
@@ -97,6 +100,7 @@ class MMDBatchSampler(Sampler[list[int]]):
         rounds: int = 1,
         warmup: float = 1.0,
         weights: Numbers | str | None = None,
+        lengths: Any = None,
         features: Any = "auto",
         labels: Any = "auto",
         kernel: str | Kernel = "gaussian",
@@ -126,6 +130,7 @@ class MMDBatchSampler(Sampler[list[int]]):
         warmup = check_positive("warmup", warmup, or_zero=True)
         sharing, solver = Sharing(num_replicas, rank, share_solve), as_solver(solver)
         samples: Geometry | Listing
+        lengths = read_lengths(data, lengths)
         data, given, labels = split_off_column(data, weights, labels)
         with (meter := Meter()), plain_torch():
             if features is None:
@@ -140,7 +145,7 @@ class MMDBatchSampler(Sampler[list[int]]):
         classes, shares = samples.targets.classes, None
         if given is not None:
             shares = Shares.of(sample_weights(given, samples.n, samples.targets), classes)
-        planner = Planner(samples, layout, solver, seed, shares, warmup)
+        planner = Planner(samples, layout, solver, seed, shares, warmup, lengths)
         self._data, self._record = data, Record(planner, sharing, settings, meter)
         self._deferred: states.DeferredState | None = None
 

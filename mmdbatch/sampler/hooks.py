@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 from ..kernel.geometry import Geometry
+from ..support.arrays import Floats
 from .consumer import Consumer
 from .inspection import size_or_none
 from .passes import Place
@@ -75,6 +76,13 @@ class Hooks:
             if isinstance(samples, Geometry) and layout.batch_size != samples.batch_size:
                 samples = replace(samples, batch_size=layout.batch_size)
             record.recut(replace(planner, samples=samples, layout=layout, seed=seed))
+
+    @property
+    def has_lengths(self) -> bool:
+        return self._record.planner.lengths is not None
+
+    def group_by(self, lengths: Floats | None) -> None:
+        self._record.planner = replace(self._record.planner, lengths=lengths)
 
     def check_dataset(self, dataset: object) -> None:
         """The loader's, which must be as long as the sampler's."""

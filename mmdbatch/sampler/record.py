@@ -196,7 +196,8 @@ class Record:
         part, seed = schedule.layout.each_round[index], self.planner.seed
         ranks = range(part.replicas) if self.sharing.dispatched else [self.sharing.rank]
         again = epoch % self.settings.refresh_every > 0
-        shards = [part.shard(order, rank, seed, epoch, reorder=again) for rank in ranks]
+        options = {"reorder": again, "by_length": self.planner.lengths is not None}
+        shards = [part.shard(order, rank, seed, epoch, **options) for rank in ranks]
         if len(shards) == 1:
             return shards[0]
         return [np.concatenate(step) for step in zip(*shards, strict=True)]

@@ -1,0 +1,113 @@
+"""`lengths=`: cut a round into buckets of like length, batch each, and spread their steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..support.arrays import Floats, Ints, stable_order
+from ..support.randomness import seeded
+from .batching import Batcher
+from .layout import Layout
+from .round import Batches, Context, Picked
+
+_MOST_PADDING = 1.2  # a bucket's longest sample over its mean, unless the bucket is one step
+_ESTIMATED_SAMPLES = 2**16
+
+
+@dataclass(frozen=True)
+class ByLength:
+    """A bucket is a whole number of steps, so all ranks get like lengths in each step."""
+
+    lengths: Floats
+    batcher_for: Callable[[Layout], Batcher]  # of a bucket
+    path: str
+
+    def batch(self, picked: Picked, this: Context) -> Batches:
+        rows, layout = picked.rows, this.layout
+        if not len(rows):
+            return Batches(rows)
+        buckets = cut_into_buckets(self.lengths[rows], layout)
+        each = []
+        for number, bucket in enumerate(buckets):
+            own = replace(
+                this, layout=replace(layout, n=len(bucket)), stream=(*this.stream, number)
+            )
+            within = Picked(rows[np.sort(bucket)], picked.blocks, is_bucket=True)
+            each.append(self.batcher_for(own.layout).batch(within, own))
+        order = self._interleaved([batches.order for batches in each], this)
+        return Batches(order, all(batches.converged for batches in each), each[0].history)
+
+    def _interleaved(self, buckets: list[Ints], this: Context) -> Ints:
+        """Each bucket's steps keep their order, in which their errors cancel."""
+        size = this.layout.per_step
+        counts = np.array([len(bucket) // size for bucket in buckets])
+        full, short = zip(*map(np.split, buckets, counts[:, None] * size), strict=True)
+        steps = np.concatenate(full).reshape(-1, size)
+        places = stable_order(_bucket_of_each_step(counts, this.rng))
+        steps = steps[np.argsort(places)]
+        if this.number == 0 and len(steps):  # a run that will not fit in memory fails at once
+            steps = np.roll(steps, -int(self.lengths[steps].max(1).argmax()), 0)
+        return np.concatenate([steps.ravel(), *short])
+
+
+def _bucket_of_each_step(counts: Ints, rng: np.random.Generator) -> Ints:
+    """Each next step is from the bucket that best makes up for the lengths served so far.
+
+    So every run of steps looks like the whole, though a single step cannot. `counts` are the
+    buckets' steps, and two buckets are alike if their lengths are at nearby quantiles.
+    """
+    shares, identity = counts / max(counts.sum(), 1), np.eye(len(counts))
+    quantiles = np.cumsum(shares) - shares / 2
+    alike = np.exp(-3 * np.abs(quantiles[:, None] - quantiles)) + 0.1 * identity
+    centred = (identity - shares) @ alike @ (identity - shares).T
+    # A small random start gives each round another order.
+    surplus = np.where(counts > 0, centred @ rng.uniform(-0.15, 0.15, len(counts)), np.inf)
+    left, order = counts.tolist(), []
+    for _ in range(counts.sum()):
+        order.append(bucket := int(surplus.argmin()))
+        surplus += centred[bucket]
+        left[bucket] -= 1
+        if not left[bucket]:
+            surplus[bucket] = np.inf
+    return np.array(order, np.int64)
+
+
+def cut_into_buckets(lengths: Floats, layout: Layout) -> list[Ints]:
+    """The positions in each bucket, from the shortest samples to the longest.
+
+    A short last step gets samples of the median length, so that no epoch ends on an odd batch.
+    """
+    rising = np.argsort(lengths, kind="stable")
+    full, left = divmod(len(rising), layout.per_step)
+    sizes = np.full(full, layout.per_step)
+    ends = np.cumsum(np.insert(sizes, full // 2, left) if left else sizes)
+    totals, longest = np.cumsum(lengths[rising])[ends - 1], lengths[rising[ends - 1]]
+    cuts, first, before = [], 0, 0.0
+    for step in range(1, len(ends)):
+        if longest[step] > _MOST_PADDING * (totals[step] - before) / (ends[step] - first):
+            first, before = ends[step - 1], totals[step - 1]
+            cuts.append(first)
+    return np.split(rising, cuts)
+
+
+def padding_of(lengths: Floats, sizes: Ints) -> float:
+    """Padded tokens for each real one, if batches of these `sizes` hold these lengths in turn."""
+    sizes = sizes[sizes > 0]
+    if not lengths.sum():
+        return 1.0
+    return float(np.maximum.reduceat(lengths, np.cumsum(sizes) - sizes) @ sizes / lengths.sum())
+
+
+def expected_padding(lengths: Floats, layout: Layout, *, grouped: bool) -> float:
+    """That of a random round of this `layout`, in buckets or shuffled."""
+    rng, size = seeded(0), layout.kept if grouped else min(layout.kept, _ESTIMATED_SAMPLES)
+    if not size:
+        return 1.0
+    layout = replace(layout, n=size)
+    drawn = lengths[rng.choice(len(lengths), size, replace=size > len(lengths))]
+    buckets = cut_into_buckets(drawn, layout) if grouped else [np.arange(size)]
+    sizes = [replace(layout, n=len(bucket)).sizes for bucket in buckets]
+    return padding_of(drawn[np.concatenate([np.sort(each) for each in buckets])], np.hstack(sizes))

@@ -1,0 +1,166 @@
+"""`lengths=`: little padding, balance within buckets, and runs of steps that look like the whole."""
+
+import itertools
+import logging
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from helpers import flat, gaussian_kernel, kernel_ratio, through_a_file
+from torch.utils.data import DataLoader, Subset
+
+from mmdbatch import MMDBatchSampler, partition
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+N, SELECTING = 4803, {"keep": 0.5, "rounds": 4}
+RNG = np.random.default_rng(0)
+LENGTHS = np.ceil(RNG.lognormal(2.8, 1.0, N))  # about as those of a play's speeches, in words
+X = RNG.normal(size=(N, 4)).astype(np.float32)
+Y = X[:, :3].argmax(1)
+
+
+def make(**options):
+    return MMDBatchSampler(X, 32, **{"labels": Y, "lengths": LENGTHS} | options)
+
+
+def padding(batches, lengths=LENGTHS):
+    return sum(lengths[b].max() * len(b) for b in batches) / lengths[flat(batches)].sum()
+
+
+def steps(sampler):
+    for rows in itertools.chain.from_iterable(itertools.repeat(sampler)):
+        sampler.observe(3 * X[rows, :3], Y[rows])
+        yield rows
+
+
+@pytest.mark.parametrize("features", ["auto", None])
+@pytest.mark.parametrize(
+    ("options", "most"),
+    [
+        ({}, 1.3),
+        ({"drop_last": True}, 1.3),
+        ({"weights": "balanced"}, 1.3),
+        (SELECTING, 1.6),
+        ({**SELECTING, "weights": 1 + (LENGTHS > 30), "background": True}, 1.6),
+    ],
+)
+def test_little_padding_in_batches_of_the_usual_sizes(options, most, features):
+    sampler, plain = (
+        make(features=features, **options),
+        make(features=None, **options, lengths=None),
+    )
+    batches = list(itertools.islice(steps(sampler), 4 * len(sampler)))
+    assert list(map(len, batches)) == 4 * list(map(len, plain))
+    assert padding(batches) < most and padding(list(plain)) > 4
+    assert LENGTHS[batches[0]].max() == LENGTHS.max()
+    if "weights" not in options and not sampler.drop_last:
+        assert len(set(flat(batches))) == N
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("options", [{"drop_last": True}, {"keep": 0.3}, {"weights": [1] * 47}])
+def test_the_longest_sample_opens_the_run(options, seed):
+    lengths = 1.5 ** np.arange(47)
+    sampler = MMDBatchSampler(X[:47], 8, lengths=lengths, features=None, seed=seed, **options)
+    assert 46 in next(iter(sampler))
+
+
+@pytest.mark.parametrize("n", [1200, N])
+def test_each_bucket_is_balanced_and_holds_its_classes(n):
+    lengths = np.where(X[:n, 0] > 0, 100, 10)  # so that no bucket looks like the whole
+    batches = partition(X[:n], 24, labels=Y[:n], lengths=lengths, drop_last=True).batches
+    assert sum(len(set(lengths[batch])) > 1 for batch in batches) <= 1
+    short = [batch for batch in batches if lengths[batch].max() == 10]
+    rows = flat(short)
+    assert kernel_ratio(gaussian_kernel(X[rows]), np.arange(len(rows)).reshape(-1, 24)) < 0.5
+    assert np.ptp([np.bincount(Y[batch], minlength=3) for batch in short], axis=0).max() <= 1
+
+
+@pytest.mark.parametrize("features", ["auto", None])
+def test_runs_of_steps_look_like_the_whole_where_length_goes_with_the_class(features):
+    classes = np.searchsorted([2.3, 3.3], np.log(LENGTHS) + X[:, 3] / 2)
+    x = X + 3 * np.eye(4, dtype=np.float32)[classes]
+    batches = list(MMDBatchSampler(x, 32, labels=classes, lengths=LENGTHS, features=features))
+    kernel, mixed = gaussian_kernel(x), [batches[j] for j in np.random.permutation(len(batches))]
+
+    def ratio(order):
+        return kernel_ratio(kernel, [flat(order[k : k + 16]) for k in range(0, 144, 16)])
+
+    assert ratio(batches) < 1.4 and ratio(mixed) > 3  # shuffled samples have 1
+
+
+@pytest.mark.parametrize("refresh_every", [1, 2])
+def test_the_ranks_of_one_step_have_like_lengths(refresh_every):
+    options = {"features": None, "num_replicas": 4, "refresh_every": refresh_every}
+    samplers = [make(rank=rank, **options) for rank in range(4)]
+    for _ in range(2):
+        epochs = [list(sampler) for sampler in samplers]
+        longest = np.array([[LENGTHS[batch].max() for batch in epoch] for epoch in epochs])
+        assert longest.max(0).sum() < 1.15 * longest.mean(0).sum()
+        assert len(set(flat(flat(epochs)))) == N
+
+
+def test_a_resume_is_exact_and_the_background_changes_nothing():
+    first, resumed = make(**SELECTING), make(**SELECTING, background=True)
+    run = steps(first)
+    list(itertools.islice(run, 2 * len(first) + 25))
+    resumed.load_state_dict(through_a_file(first.state_dict()))
+    assert list(itertools.islice(steps(resumed), 90)) == list(itertools.islice(run, 90))
+
+
+def test_every_way_to_give_them_is_the_same_and_equal_ones_are_none():
+    from datasets import Dataset
+
+    lengths = LENGTHS[:200].astype(int)
+    rows = [{"input_ids": [1] * length, "length": length} for length in lengths.tolist()]
+
+    def batches(data, lengths):
+        return list(MMDBatchSampler(data, 8, lengths=lengths, features=None))
+
+    expected = batches(rows, lengths)
+    for data in (rows, pd.DataFrame(rows), Dataset.from_list(rows), Subset(rows, range(200))):
+        for given in ("length", "input_ids", lambda sample: len(sample["input_ids"])):
+            assert batches(data, given) == expected
+    for given in (lengths.tolist(), torch.tensor(lengths), pd.Series(lengths), lengths / 16):
+        assert batches(rows, given) == expected
+    assert batches(X[:200], [7] * 200) == batches(X[:200], None) != expected
+    assert partition(X, 32, labels=Y, lengths=LENGTHS).batches == list(make())
+
+
+@pytest.mark.parametrize(
+    ("lengths", "message"),
+    [
+        ([1, 2, 3], "3 entries, but the dataset has 4"),
+        ([1, -2, -3, 4], "row 1 has -2"),
+        ([1, 2, np.nan, 4], "row 2 has nan"),
+        ([1, 2, 3, "4"], "row 3 has '4'"),
+        ([1, None, 3, 4], "row 1 has None"),
+        (np.ones((4, 2)), r"row 0 has \[1.0, 1.0\]"),
+        ("size", "'size' is not a column"),
+        (lambda sample: "long", "row 0 has 'long'"),
+        (5, "type int"),
+    ],
+)
+def test_bad_lengths_are_named(lengths, message):
+    for maker in (MMDBatchSampler, partition):
+        with pytest.raises((ValueError, TypeError), match=message):
+            maker(X[:4], 2, lengths=lengths)
+
+
+@pytest.mark.parametrize("features", ["tokens", None])
+@pytest.mark.parametrize(
+    ("lengths", "given", "said"),
+    [(LENGTHS, None, 1), (LENGTHS, "input_ids", 0), (LENGTHS % 3 + 20, None, 0)],
+)
+def test_ragged_samples_are_pointed_out_once(lengths, given, said, features, caplog):
+    lengths = lengths[:400].astype(int)
+    rows = [{"input_ids": list(range(length))} for length in lengths]
+    sampler = MMDBatchSampler(rows, 16, lengths=given, features=features, solver="sweep")
+    with caplog.at_level(logging.WARNING, "mmdbatch"):
+        loader = DataLoader(range(400), batch_sampler=sampler)
+        batches = [batch.tolist() for _ in range(3) for batch in loader]
+    assert sum("lengths=" in record.getMessage() for record in caplog.records) == said
+    shown = float(re.search(r"padding: +about ([\d.]+)", repr(sampler))[1])
+    assert shown == pytest.approx(padding(batches, lengths), rel=0.15)
