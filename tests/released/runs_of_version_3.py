@@ -1,4 +1,4 @@
-"""The runs whose files are in v3/. Commit 60f97e6 wrote those, by running this as a script."""
+"""The runs whose files are in v3/ and v4/. Each release wrote them by running this as a script."""
 
 import io
 import json

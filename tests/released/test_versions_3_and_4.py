@@ -1,4 +1,4 @@
-"""Files in v3/ were written by commit 60f97e6. Never write them again."""
+"""Commit 60f97e6 wrote the files in v3/, and b8a82be those in v4/. Never write them again."""
 
 import json
 import shutil
@@ -11,14 +11,20 @@ from helpers import flat
 from runs_of_version_2 import steps
 from runs_of_version_3 import CHECKPOINT_STEP, CHECKPOINTS, STATES, fit, make
 
-V3 = Path(__file__).parent / "v3"
-BATCHES = json.loads((V3 / "batches.json").read_text())
+
+@pytest.fixture(params=["v3", "v4"])
+def release(request):
+    return Path(__file__).parent / request.param
+
+
+def batches_of(release, name):
+    return json.loads((release / "batches.json").read_text())[name]
 
 
 @pytest.mark.parametrize("name", STATES)
-def test_a_state_opens_whole_and_serves_the_rest_of_its_round(name):
-    (options, done), whole = STATES[name], BATCHES[name]
-    sampler, saved = make(**options), torch.load(V3 / f"{name}.pt", weights_only=True)
+def test_a_state_opens_whole_and_serves_the_rest_of_its_round(name, release):
+    (options, done), whole = STATES[name], batches_of(release, name)
+    sampler, saved = make(**options), torch.load(release / f"{name}.pt", weights_only=True)
     sampler.load_state_dict(saved)
     torch.testing.assert_close(
         sampler.state_dict()["residuals"], saved["residuals"], rtol=0, atol=0, equal_nan=True
@@ -31,9 +37,9 @@ def test_a_state_opens_whole_and_serves_the_rest_of_its_round(name):
 
 @pytest.mark.filterwarnings("error:.*sampler")
 @pytest.mark.parametrize("framework", CHECKPOINTS)
-def test_an_adapters_checkpoint_resumes(framework, tmp_path):
-    shutil.copytree(V3 / framework, tmp_path, dirs_exist_ok=True)
-    run, expected = fit(framework, tmp_path), BATCHES[framework][CHECKPOINT_STEP:]
+def test_an_adapters_checkpoint_resumes(framework, release, tmp_path):
+    shutil.copytree(release / framework, tmp_path, dirs_exist_ok=True)
+    run, expected = fit(framework, tmp_path), batches_of(release, framework)[CHECKPOINT_STEP:]
     rest, in_this_round = run.batches(resume=True), -CHECKPOINT_STEP % (STEPS // 3)
     assert len(rest) == len(expected) and rest[:in_this_round] == expected[:in_this_round]
     assert run.last_sampler.headroom is not None
