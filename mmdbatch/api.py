@@ -15,7 +15,7 @@ from .data.features import extract
 from .data.lengths import read_lengths
 from .data.readers import open_source
 from .data.samples import NotNumeric, as_tensor
-from .feedback.ledger import Ledger
+from .feedback.observations import Observations
 from .kernel.factors import Factor
 from .kernel.functions import Kernel
 from .kernel.geometry import Geometry
@@ -149,7 +149,7 @@ def partition(
         geometry = Geometry.of(features, "auto", labels, kernel, device, None, batch_size)
     layout = Layout(geometry.n, batch_size, drop_last)
     planner = Planner(geometry, layout, solver, seed, lengths=lengths)
-    plan = planner.plan(0, 0, Ledger(geometry.n), None, Team())
+    plan = planner.plan(0, Observations.none_yet(geometry.n), None, Team())
     batches = [batch.tolist() for batch in layout.split(plan.checked(solver).order)]
     return Partition(batches, geometry.fingerprint, plan.converged, plan.history)
 

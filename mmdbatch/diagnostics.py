@@ -74,7 +74,7 @@ def gradient_variance(
         Both variances, and their ratio.
     """
     check_int("max_batches", max_batches, 2)
-    listed = batches._record.peek() if isinstance(batches, MMDBatchSampler) else list(batches)
+    listed = batches._run.peek() if isinstance(batches, MMDBatchSampler) else list(batches)
     size = max(map(len, listed), default=0)
     full = [batch for batch in listed if len(batch) == size]
     if len(full) < 2:

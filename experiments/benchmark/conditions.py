@@ -60,7 +60,7 @@ def transfers(root: str) -> Rows:
 def rounding(root: str) -> Rows:
     """How far the last X is from its rounding, and the MMD ratio that the factor sees."""
     features = workload("mnist", 60_000, root)[0]
-    planner, rows = MMDBatchSampler(features, 256)._record.planner, []
+    planner, rows = MMDBatchSampler(features, 256)._run.planner, []
     factor = planner.geometry.blocks[0].factor
     untied = replace(WHOLE_EPOCHS, tie=0.0)
     problem = replace(Problem.plain(factor, planner.layout.sizes, seeded(0)), mode=untied)
@@ -83,11 +83,11 @@ def choice(root: str) -> Rows:
     logits = plausible_logits(targets, 10)
     sampler.observe(logits, targets, indices=np.arange(len(classes)))  # for all epochs
     scores = 1 - logits.softmax(1).square().sum(1)
-    record = sampler._record
-    sharp = sharpness(record.journal.ledger(), scores.numpy(), record.planner.geometry)
-    weights = favour(scores.numpy(), sharp, record.planner.mode.least_weight)
+    run = sampler._run
+    sharp = sharpness(run.feedback.recorder.read(), scores.numpy(), run.planner.geometry)
+    weights = favour(scores.numpy(), sharp, run.planner.mode.least_favour)
     rates = torch.from_numpy(visit_rates(weights, classes, len(classes) // 2)).float()
-    delta, points = sampler.state_dict()["residuals"], record.planner.geometry.points
+    delta, points = sampler.state_dict()["residuals"], run.planner.geometry.points
     kernel = gram("gaussian", points, points).mul_(
         delta @ delta.T + 0.16 * delta.square().sum(1).mean()
     )

@@ -116,7 +116,7 @@ def _set_up(method: str, features: Any, classes: Any, batch_size: int) -> tuple[
         labels = classes if feedback or method.endswith("labels") else None
         sampler = MMDBatchSampler(features, batch_size, labels=labels, **_OURS[method])
         # Factors are built when first read. That counts as set-up.
-        geometry = sampler._record.planner.geometry
+        geometry = sampler._run.planner.geometry
         _ = geometry.make_factor() if feedback else geometry.blocks
     else:
         strata = classes if method == "stratified" else None

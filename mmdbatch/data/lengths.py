@@ -104,7 +104,8 @@ def _column(data: Any, name: str) -> list[Any]:
 
 
 def _length_or_value(value: Any) -> Any:
-    return len(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) else value
+    is_array = isinstance(value, Tensor | np.ndarray) and value.ndim > 0
+    return len(value) if is_array or isinstance(value, list | tuple) else value
 
 
 def _of_each_sample(data: Any, function: Callable[[Any], Any]) -> list[Any]:

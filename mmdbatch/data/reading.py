@@ -18,7 +18,7 @@ from ..support.storage import Cache
 from .features import Features, extract
 from .fields import Key
 from .readers import check_map_style, open_source, size_of
-from .readers.listed import listed_targets
+from .readers.listed import listed_field, listed_targets
 from .readers.tables import is_frame
 from .targets import Targets, given_targets, listed_as_targets, locates_labels, read_targets
 
@@ -64,7 +64,10 @@ def list_dataset(data: Any, labels: Any) -> Listing:
     if named or isinstance(labels, str):
         with fixed_randomness():
             found = None if callable(labels) else listed_targets(data, labels if named else None)
-        targets, origin = listed_as_targets(found, n, named), "as listed"
+        targets, origin = (
+            listed_as_targets(found, n, named),
+            listed_field(data, labels if named else None),
+        )
     else:
         targets, origin = given_targets(labels, n), "labels="
     described = "none" if str(targets) == "none" else f"{origin} → {targets}"

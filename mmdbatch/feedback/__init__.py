@@ -1,1 +1,1 @@
-"""From what observe() is given, through readings, to one ledger that all ranks hold."""
+"""From what observe() is given, through readings, to observations that all ranks hold."""

@@ -52,6 +52,8 @@ def with_outputs(outputs: object, targets: object) -> Call:
             "it as it was before"
         )
     if not (wanted.is_cpu and values.is_cpu):
+        if wanted.dtype == torch.float64 and values.dtype != torch.float64:
+            wanted = wanted.float()  # MPS has no float64
         wanted = wanted.to(values.device, non_blocking=values.is_cuda)
     return Call(values, wanted, attached)
 

@@ -12,8 +12,8 @@ from ..support.ranks import Team
 from .readings import MAX_WIDTH, Reading
 
 _DIGIT = 2**16  # an index travels as two such digits, which float32 holds exactly
-# Those digits, the residuals' width, the doubt, the mark, and how many rows are yet to be sent
-_HEADER = 6
+# Those digits, the residuals' width, the doubt, the mark, the rows yet to be sent, and the veto
+_HEADER = 7
 
 
 class Exchange:
@@ -28,24 +28,13 @@ class Exchange:
         self._last: Reading | None = None  # all ranks read their steps alike
         self._more: Tensor | None = None  # whether some rank had more than a parcel holds
 
-    def send(self, reading: Reading, team: Team) -> list[Reading]:
-        """Returns the readings of all ranks."""
+    def send(self, readings: list[Reading], team: Team, veto: bool = False) -> list[Reading]:
+        """Returns the readings of all ranks. If any rank gives a `veto`, they hold no rows."""
         if team.size == 1:
-            return [reading]
-        values, width = reading.values, reading.values.shape[2] - 1
-        rows = reading.rows.to(values.device, non_blocking=values.is_cuda) + 1
-        zeros = torch.zeros_like(rows)
-        notes = (zeros if each is None else each for each in (reading.doubts, reading.marks))
-        columns = rows // _DIGIT, rows % _DIGIT, zeros + width, *notes, zeros
-        header = torch.stack([column.float() for column in columns], 1)
-        residuals = pad(values[..., :-1], (0, MAX_WIDTH - width))
-        if not width:  # the first column tells whether a sample is broken
-            residuals = residuals + 0 * values
-        packed = torch.hstack([header, torch.cat([residuals, values[..., -1:]], 2).flatten(1)])
-        if self._unsent is not None and len(self._unsent):
-            packed = torch.vstack([self._unsent, packed])
-        self._unsent, self._last = packed, reading
-        first = self._parcel(team)
+            return readings
+        earlier = [self._unsent] if self._unsent is not None and len(self._unsent) else []
+        self._unsent, self._last = torch.vstack([*earlier, *map(_packed, readings)]), readings[-1]
+        first = self._parcel(team, veto)
         return [first, *self.finish(team)] if first.values.is_cpu else [first]
 
     def finish(self, team: Team) -> list[Reading]:
@@ -55,19 +44,33 @@ class Exchange:
             readings.append(self._parcel(team))
         return readings
 
-    def _parcel(self, team: Team) -> Reading:
+    def _parcel(self, team: Team, veto: bool = False) -> Reading:
         assert self._unsent is not None and self._last is not None
         ours, self._unsent = self._unsent[: self._capacity], self._unsent[self._capacity :]
         ours = pad(ours, (0, 0, 0, self._capacity - len(ours)))
-        ours[:, _HEADER - 1].fill_(len(self._unsent))
+        ours[:, _HEADER - 2].fill_(len(self._unsent))
+        ours[:, _HEADER - 1].fill_(veto)
         every = team.gather(ours).flatten(0, 1)
-        high, low, width, doubts, marks, unsent = every[:, :_HEADER].T
+        high, low, width, doubts, marks, unsent, vetoes = every[:, :_HEADER].T
         self._more = unsent.max() > 0
         return replace(
             self._last,
-            rows=high.long() * _DIGIT + low.long() - 1,
+            rows=(high.long() * _DIGIT + low.long() - 1).masked_fill(vetoes.max() > 0, -1),
             values=every[:, _HEADER:].reshape(len(every), len(self._last.losses), -1),
             width=width.max().long(),
             doubts=doubts > 0,
             marks=None if self._last.marks is None else marks,
         )
+
+
+def _packed(reading: Reading) -> Tensor:
+    values, width = reading.values, reading.values.shape[2] - 1
+    rows = reading.rows.to(values.device, non_blocking=values.is_cuda) + 1
+    zeros = torch.zeros_like(rows)
+    notes = (zeros if each is None else each for each in (reading.doubts, reading.marks))
+    columns = rows // _DIGIT, rows % _DIGIT, zeros + width, *notes, zeros, zeros
+    header = torch.stack([column.float() for column in columns], 1)
+    residuals = pad(values[..., :-1], (0, MAX_WIDTH - width))
+    if not width:  # the first column tells whether a sample is broken
+        residuals = residuals + 0 * values
+    return torch.hstack([header, torch.cat([residuals, values[..., -1:]], 2).flatten(1)])

@@ -6,25 +6,21 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..data.targets import Targets
 from ..support.arguments import check_int, check_name
 from ..support.callers import warn
-
-CROSS_ENTROPY, PROBABILITIES, BCE, MSE = "cross_entropy", "bce_on_probabilities", "bce", "mse"
-UNCERTAINTY, SCORES = "uncertainty", "scores"
-GRADIENT = "gradient"  # the loss is none of ours, and its own gradient is the residual
-LOSSES = CROSS_ENTROPY, PROBABILITIES, BCE, MSE, UNCERTAINTY, SCORES, GRADIENT
-# What targets that are shaped like the outputs can mean, the likeliest first.
-_MEANINGS = {
-    "auto": (CROSS_ENTROPY, PROBABILITIES, BCE, MSE),
-    CROSS_ENTROPY: (CROSS_ENTROPY,),
-    BCE: (PROBABILITIES, BCE),
-    MSE: (MSE,),
-}
-_SUM_TOLERANCE = 0.02  # for probabilities in bfloat16
+from .verdict import (
+    BCE,
+    CANDIDATES,
+    CROSS_ENTROPY,
+    GRADIENT,
+    MSE,
+    UNCERTAINTY,
+    fitting_the_labels,
+    is_regression,
+)
 
 
 class Hints(NamedTuple):
@@ -54,6 +50,7 @@ class Head:
     """Owns what the labels and earlier steps have shown of the model's outputs."""
 
     labels: Targets
+    batch_size: int
     n_classes: int | None = None
     class_axis: int | None = None
     warned: bool = False
@@ -69,15 +66,17 @@ class Head:
 
     def _new_form(self, outputs: Tensor, targets: Tensor | None, hints: Hints, graph: bool) -> Form:
         loss, ignore_index, class_axis = hints
-        loss = loss if loss in _MEANINGS else check_name("loss", loss, _MEANINGS)
+        loss = loss if loss in CANDIDATES else check_name("loss", loss, CANDIDATES)
         if ignore_index is not None:
             check_int("ignore_index", ignore_index, -(2**63))
         if class_axis not in (None, 1, -1, outputs.ndim - 1):
             raise ValueError(f"class_axis must be 1 or -1, but got {class_axis!r}")
         axis = None if class_axis is None or outputs.ndim < 3 else class_axis % outputs.ndim
         if targets is None:
-            if graph and loss == "auto" and self.labels.values is not None:
-                return UNKNOWN
+            if loss == "auto" and axis is None and is_regression(self.labels, outputs.shape):
+                if graph:
+                    return UNKNOWN
+                loss = MSE
             return self._without_targets(outputs, loss, axis)
         if outputs.numel() != targets.numel():
             if graph and loss == "auto" and not _class_axes(tuple(outputs.shape), targets):
@@ -85,30 +84,19 @@ class Head:
             return self._with_classes(outputs, targets, loss, ignore_index, axis)
         if loss == CROSS_ENTROPY and outputs.numel() == len(outputs):
             raise ValueError('One output for each sample needs loss="bce" or loss="mse"')
-        known, losses = self.labels.floats, _MEANINGS[loss]
+        known, losses = self.labels.floats, CANDIDATES[loss]
         if (
             loss == "auto"
             and known is not None
             and known.shape[1] == outputs.numel() // len(outputs)
         ):
-            losses = self._fitting_the_labels(ignore_index)
+            if ignore_index not in self._fitting:
+                self._fitting[ignore_index] = fitting_the_labels(self.labels, ignore_index)
+            losses = self._fitting[ignore_index]
         return Form(losses, axis or 1, None, ignore_index, guessed=loss == "auto")
 
-    def _fitting_the_labels(self, ignore_index: int | None) -> tuple[str, ...]:
-        """The dataset's own targets can rule out a loss before any batch does."""
-        if ignore_index not in self._fitting:
-            known = torch.from_numpy(self.labels.floats)
-            known = known.masked_fill(missing(known, ignore_index), 0)
-            fitting = [loss for loss in (CROSS_ENTROPY, BCE, MSE) if not refutes(loss, known).any()]
-            if self.labels.values is not None and not unproved(known).any():
-                fitting = fitting[:1]  # the loop may smooth or mix them
-            elif self.labels.values is not None and (known != known.round()).any():
-                fitting = [MSE]
-            self._fitting[ignore_index] = tuple(m for loss in fitting for m in _MEANINGS[loss])
-        return self._fitting[ignore_index]
-
     def _without_targets(self, outputs: Tensor, loss: str, axis: int | None) -> Form:
-        if loss == MSE or (loss == "auto" and self.labels.values is not None):
+        if loss == MSE:
             raise ValueError(
                 "A regression's outputs show no uncertainty. Pass the targets too, or scores=. If "
                 'this is a classifier, pass loss="bce" or loss="cross_entropy"'
@@ -117,7 +105,7 @@ class Head:
             axis = 2
             self._warn_of_the_axis(outputs, "the last")
         if loss == BCE or outputs.ndim == 1 or outputs.shape[axis or 1] == 1:
-            return Form(_MEANINGS[BCE], axis or 1)
+            return Form(CANDIDATES[BCE], axis or 1)
         return Form((UNCERTAINTY,), axis or 1)
 
     def _with_classes(
@@ -139,13 +127,15 @@ class Head:
         if len(axes) > 1 and self.class_axis is None:
             self._warn_of_the_axis(outputs, "axis 1")
         axis = next((axis for axis in axes if axis == self.class_axis), axes[0])
-        if self.n_classes not in (None, shape[axis]):
+        # With in-batch negatives each sample is a class, so a short batch has fewer classes.
+        of_a_full_batch = shape[axis] * self.batch_size / shape[0]
+        if self.n_classes not in (None, shape[axis], of_a_full_batch):
             raise ValueError(
                 f"The outputs now have {shape[axis]} classes, but earlier ones had "
                 f"{self.n_classes}. Call sampler.reset() for a new model head"
             )
         if len(axes) == 1:
-            self.n_classes, self.class_axis = shape[axis], axis
+            self.n_classes, self.class_axis = self.n_classes or shape[axis], axis
         return Form((CROSS_ENTROPY,), axis, shape[axis], ignore_index, guessed=loss == "auto")
 
     def _warn_of_the_axis(self, outputs: Tensor, taken: str) -> None:
@@ -155,35 +145,6 @@ class Head:
                 f"Outputs of shape {tuple(outputs.shape)} could hold the classes on axis 1 or the "
                 f"last. observe() takes {taken}. Pass class_axis=1 or class_axis=-1"
             )
-
-
-def missing(targets: Tensor, ignore_index: int | None) -> Tensor:
-    """The targets that no loss counts."""
-    absent = targets.isnan()
-    return absent if ignore_index is None else absent | (targets == ignore_index)
-
-
-def marks_unknown(targets: Tensor) -> Tensor:
-    """The usual marks for an unknown label among zeros and ones. A regression can hold them too."""
-    return (targets == -1) | (targets == -100)
-
-
-def refutes(loss: str, targets: Tensor) -> Tensor:
-    """For each sample, whether this loss cannot take its targets. Missing ones are given as 0."""
-    if loss == CROSS_ENTROPY:
-        wrong = (targets < 0).any(1) | ((targets.sum(1) - 1).abs() >= _SUM_TOLERANCE)
-        wrong |= targets.shape[1] == 1
-    elif loss == MSE:
-        wrong = torch.zeros_like(targets, dtype=torch.bool)
-    else:
-        wrong = ((targets < 0) | (targets > 1)) & ~marks_unknown(targets)
-    return wrong.reshape(len(targets), -1).any(1)
-
-
-def unproved(targets: Tensor) -> Tensor:
-    """For each sample, whether its targets are neither zeros and ones nor a distribution."""
-    soft = ((targets != 0) & (targets != 1)).reshape(len(targets), -1).any(1)
-    return soft & refutes(CROSS_ENTROPY, targets)
 
 
 def _class_axes(shape: tuple[int, ...], targets: Tensor) -> list[int]:

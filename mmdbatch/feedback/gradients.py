@@ -6,15 +6,13 @@ GradScaler all change that. So each test looks at directions, or compares the sa
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from .forms import BCE, CROSS_ENTROPY, GRADIENT, MSE, PROBABILITIES, Form, refutes
 from .readings import Reading, Step, at_places, counted_classes, counted_values, packed, thinned
+from .verdict import BCE, CROSS_ENTROPY, GRADIENT, MSE, PROBABILITIES, refutes
 
 _CANCELS = 0.05  # a sum under this share of the sum of sizes counts as 0, in bfloat16 too
 _CLEAR_ERROR = 0.25  # label smoothing can turn the gradient of a smaller one around
@@ -25,26 +23,7 @@ _ALIGNED = 0.8  # the least share of a sample's gradient that must be as the los
 class Gradient(Step):
     """A step whose backward pass has come. Its tensors are thinned alike."""
 
-    gradient: Tensor = field(kw_only=True)
-
-
-def when_backward_comes(heads: Sequence[Tensor], receive: Callable[[list[Tensor]], None]) -> None:
-    """Call `receive` once, with each head's gradient, which it must not change.
-
-    The hooks belong to the graph and hold no part of it, so they are freed with it.
-    """
-    arrived: dict[int, Tensor] = {}
-    waiting = [receive]
-
-    def hook(place: int, gradient: Tensor | None) -> None:
-        if gradient is not None and waiting:
-            arrived[place] = gradient.detach() if gradient.requires_grad else gradient
-            if len(arrived) == count:
-                waiting.pop()([arrived.pop(k) for k in range(count)])
-
-    count = len(heads)
-    for place, head in enumerate(heads):
-        head.register_hook(partial(hook, place))
+    gradient: Tensor
 
 
 def kept_for_backward(step: Step) -> Step:
@@ -57,19 +36,6 @@ def kept_for_backward(step: Step) -> Step:
     else:
         targets = at_places(targets.reshape(len(targets), -1), outputs.shape[2]).clone()
     return Step(step.rows, replace(step.form, axis=1), outputs, targets)
-
-
-def with_gradient(kept: Step, form: Form, gradients: list[Tensor]) -> Gradient:
-    """`form` is that of the step before it was thinned."""
-    gradient = gradients[0]
-    if len(gradients) == 1 and gradient.ndim < 3 and not gradient.is_sparse:
-        gradient = gradient.clone()
-    elif len(gradients) == 1:
-        gradient = thinned(gradient.to_dense(), form).clone()
-    else:
-        parts = [thinned(each.to_dense(), form).flatten(1).float() for each in gradients]
-        gradient = torch.hstack(parts)
-    return Gradient(kept.rows, kept.form, kept.outputs, kept.targets, gradient=gradient)
 
 
 def read_gradient(step: Gradient, voting: bool) -> Reading:
@@ -101,6 +67,13 @@ def read_gradient(step: Gradient, voting: bool) -> Reading:
     return Reading(
         step.row_tensor, (*losses, GRADIENT), values, last.shape[1] - 1, of_gradient=True
     )
+
+
+def no_gradient(step: Step) -> Reading:
+    """A reading of no samples, laid out as that of this step's gradient would be."""
+    losses = (*(loss for loss in step.form.losses if loss != GRADIENT), GRADIENT)
+    values = step.outputs.new_empty((0, len(losses), 1), dtype=torch.float32)
+    return Reading(values.new_empty(0, dtype=torch.long), losses, values, 0, of_gradient=True)
 
 
 def _is_of_the_batch(delta: Tensor, dtype: torch.dtype) -> Tensor:
@@ -157,11 +130,18 @@ def _grows_with(errors: Tensor, delta: Tensor) -> Tensor:
     for a quantile, whose two sides differ in slope, and for a likelihood that weighs each sample.
     """
     sizes, rising = delta.abs().ravel(), errors.abs().ravel().argsort(stable=True)
-    most_so_far = torch.empty_like(sizes).scatter_(0, rising, sizes[rising].cummax(0).values)
+    most_so_far = torch.empty_like(sizes).scatter_(0, rising, _running_maximum(sizes[rising]))
     fits = (sizes >= _ALIGNED * most_so_far).view_as(delta) & (delta * errors >= 0)
     return _mostly(torch.maximum(sizes, most_so_far).view_as(delta), fits)
 
 
-def _mostly(weights: Tensor, fits: Tensor) -> Tensor:
-    sizes = weights.abs().flatten(1)
+def _running_maximum(values: Tensor) -> Tensor:
+    """torch 2.7 has no `cummax` on MPS. The values are not negative."""
+    for shift in (1 << power for power in range((len(values) - 1).bit_length())):
+        values = torch.maximum(values, torch.nn.functional.pad(values[:-shift], (shift, 0)))
+    return values
+
+
+def _mostly(values: Tensor, fits: Tensor) -> Tensor:
+    sizes = values.abs().flatten(1)
     return (sizes * fits.flatten(1)).sum(1) >= _ALIGNED * sizes.sum(1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -14,7 +14,8 @@ from torch.nn.functional import pad
 from ..support.arrays import Ints, spans
 from ..support.devices import on
 from ..support.randomness import seeded
-from .forms import (
+from .forms import Form
+from .verdict import (
     BCE,
     CROSS_ENTROPY,
     GRADIENT,
@@ -22,7 +23,6 @@ from .forms import (
     PROBABILITIES,
     SCORES,
     UNCERTAINTY,
-    Form,
     marks_unknown,
     missing,
     refutes,
@@ -46,7 +46,7 @@ class Step:
     form: Form
     outputs: Tensor
     targets: Tensor | None
-    marked: bool = False  # only the targets of later visits can show that `rows` are right
+    marked: bool = field(default=False, kw_only=True)  # only later targets can confirm `rows`
 
     @property
     def row_tensor(self) -> Tensor:
@@ -204,11 +204,11 @@ def _some_places(outputs: Tensor, classes: Tensor, form: Form) -> tuple[Tensor, 
     so_far = counted_classes(classes.long(), form).cumsum(1)
     total = so_far[:, -1:]
     # A sample with few counted places, such as a short answer to a long prompt, has them all read.
-    ranks = torch.arange(wanted, device=outputs.device)
-    ranks = torch.where(total > wanted, (_spread(wanted, one) * total).long(), ranks)
-    places = torch.searchsorted(so_far, ranks + 1).clamp_max(outputs.shape[1] - 1)
+    turns = torch.arange(wanted, device=outputs.device)
+    turns = torch.where(total > wanted, (_spread(wanted, one) * total).long(), turns)
+    places = torch.searchsorted(so_far, turns + 1).clamp_max(outputs.shape[1] - 1)
     samples = torch.arange(len(outputs), device=outputs.device)[:, None]
-    chosen = torch.where(ranks < total, classes[samples, places].long(), -1)
+    chosen = torch.where(turns < total, classes[samples, places].long(), -1)
     return outputs[samples, places], chosen, stride * (total / wanted).clamp_min(1)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,21 +14,28 @@ from ..data.targets import Targets
 from ..support.arrays import Floats, Ints
 from ..support.devices import to_host
 from .forms import Form
-from .journal import Check, checked
+from .recorder import Check, checked
 
 
-def cannot_tell(cause: str) -> RuntimeError:
-    return RuntimeError(
-        f"observe() cannot tell which samples these are: {cause}. Call it once for each "
-        "training batch, in order, or pass indices="
-    )
+def cannot_tell(seen: str, likely: str = "", *, or_else: str = "") -> RuntimeError:
+    """What was seen, then the way out, and only then a likely cause."""
+    way_out = f"Pass indices= with the samples' positions in the dataset{or_else}"
+    parts = f"observe() cannot tell which samples these are: {seen}", way_out, likely
+    return RuntimeError(". ".join(filter(None, parts)))
+
+
+class Doubt(NamedTuple):
+    """A reason to think that a call does not mean the oldest unobserved batch."""
+
+    seen: str
+    likely: str = ""
 
 
 class Witness:
     """Owns what the steps have shown of how the loop's targets match the sampler's labels."""
 
-    def __init__(self, labels: Targets) -> None:
-        self._labels = labels
+    def __init__(self, labels: Targets, described: str) -> None:
+        self._labels, self._described = labels, described
         self._width = 1 if labels.values is None else labels.values.shape[1]
         n_classes = 0 if labels.classes is None else labels.classes.max() + 1
         self._target_of_class = np.full(n_classes, np.nan)
@@ -42,16 +49,26 @@ class Witness:
         return self.has_labels and targets.numel() == count * self._width
 
     def checks(
-        self, rows: Ints, doubt: str | None, targets: Tensor | None, form: Form
+        self,
+        rows: Ints,
+        targets: Tensor | None,
+        form: Form,
+        doubt: Doubt | None,
+        hint: Doubt | None,
     ) -> list[Check]:
-        """They fail if `targets` are not those of `rows`, or if they cannot dispel a `doubt`."""
+        """They fail if `targets` are not those of `rows`, or if they cannot dispel a `doubt`.
+
+        A `hint` is no reason to fail, but would explain it.
+        """
         if targets is not None and self.knows(targets, len(rows)):
-            return checked(targets, self._verify, rows, doubt, form)
+            return checked(targets, self._verify, rows, doubt, hint, form)
         if doubt:
-            raise cannot_tell(doubt)
+            raise cannot_tell(*doubt)
         return []
 
-    def _verify(self, rows: Ints, doubt: str | None, form: Form, targets: Tensor) -> None:
+    def _verify(
+        self, rows: Ints, doubt: Doubt | None, hint: Doubt | None, form: Form, targets: Tensor
+    ) -> None:
         given = (targets.float() if targets.dtype == torch.bfloat16 else targets).numpy()
         if self._are_as_before(rows, given):
             self.confirmed = True
@@ -60,9 +77,23 @@ class Witness:
             confirmed = self._by_classes(rows, given.ravel(), form)
         else:
             confirmed = self._by_values(rows, given.reshape(len(rows), -1))
+        if confirmed is False:
+            raise self._mismatch(given, doubt or hint)
         if doubt and not confirmed:
-            raise cannot_tell(doubt)
-        self.confirmed |= confirmed
+            raise cannot_tell(*doubt)
+        self.confirmed |= bool(confirmed)
+
+    def _mismatch(self, targets: NDArray[Any], doubt: Doubt | None) -> RuntimeError:
+        seen = f"the targets, which begin {targets.ravel()[:4].tolist()}, are not the labels of "
+        seen += f"the next batch (labels: {self._described})"
+        or_else = ", or give the sampler the right labels=, or labels=None"
+        if doubt:
+            return cannot_tell(f"{seen}, and {doubt.seen}", doubt.likely, or_else=or_else)
+        return cannot_tell(seen, or_else=or_else)
+
+    def begin_anew(self) -> None:
+        """A pass begins that does not continue the last."""
+        self.confirmed = False
 
     def _are_as_before(self, rows: Ints, targets: NDArray[Any]) -> bool:
         """The usual case, in as few operations as can be."""
@@ -76,12 +107,12 @@ class Witness:
                 return False
         return self._expected.take(rows, 0).tobytes() == targets.tobytes()
 
-    def _by_classes(self, rows: Ints, targets: Floats, form: Form) -> bool:
-        """Each class must keep one target. The dataset may number its classes in any way."""
+    def _by_classes(self, rows: Ints, targets: Floats, form: Form) -> bool | None:
+        """Each class must keep one target, whatever its number. None if they cannot tell."""
         assert self._labels.classes is not None
         classes = self._labels.classes[rows]
         if (targets != targets.astype(float).round()).any():
-            return False
+            return None
         counted = (targets >= 0) & (targets != form.ignore_index)
         if form.n_classes is not None:
             counted &= targets < form.n_classes
@@ -90,19 +121,18 @@ class Witness:
         classes, targets, known = classes[counted], targets[counted], self._target_of_class.copy()
         known[classes] = np.where(np.isnan(known[classes]), targets, known[classes])
         if (known[classes] != targets).any():
-            raise cannot_tell("the targets are not the labels of the next batch")
+            return False
         self._target_of_class, self._all_classes_known = known, not np.isnan(known).any()
         return True
 
-    def _by_values(self, rows: Ints, targets: Floats) -> bool:
+    def _by_values(self, rows: Ints, targets: Floats) -> bool | None:
         ours, listed = targets.astype(np.float32), self._as_listed[rows].astype(np.float32)
         if np.array_equal(ours, listed, equal_nan=True):
             return True
         keys = _keys(targets)
         places = np.searchsorted(self._known, keys).clip(max=len(self._known) - 1)
-        if (self._known[places] != keys).any():
-            return False  # the loop has rescaled or mixed them
-        raise cannot_tell("the targets are not the labels of the next batch")
+        rescaled_or_mixed = (self._known[places] != keys).any()
+        return None if rescaled_or_mixed else False
 
     @property
     def _as_listed(self) -> Floats:
@@ -116,8 +146,8 @@ class Witness:
 
 def _keys(rows: Floats) -> Floats:
     """One number for each row, equal only for rows that are equal in float32."""
-    weights = np.sqrt(np.arange(2, rows.shape[1] + 2) + np.pi)
-    return np.asarray((np.ascontiguousarray(rows, np.float32) * weights).sum(1))
+    factors = np.sqrt(np.arange(2, rows.shape[1] + 2) + np.pi)
+    return np.asarray((np.ascontiguousarray(rows, np.float32) * factors).sum(1))
 
 
 def named_rows(indices: Any, outputs: Tensor, n: int) -> tuple[Tensor | Ints, list[Check]]:

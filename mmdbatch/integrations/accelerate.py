@@ -7,7 +7,7 @@ from typing import Any
 
 from ..sampler import MMDBatchSampler
 from ..sampler.consumer import Consumer
-from .loaders import Batches, reorders, sampler_of, served
+from .loaders import Batches, habits_of, sampler_of, served
 from .private import require_names
 
 
@@ -34,7 +34,7 @@ def for_accelerate(accelerator: Any, loader: Any) -> Any:
     finally:
         config.use_stateful_dataloader = stateful
     was_split = sampler._hooks.adapted and config.split_batches
-    steps = _Steps(sampler, reorders(loader))
+    steps = _Steps(sampler, habits_of(loader))
     take_over(prepared, steps, sampler.batch_size * (sampler.num_replicas if was_split else 1))
     # The loader hides its __class__ behind that of the DataLoader in it.
     vars(object)["__class__"].__set__(prepared, _counting(type(prepared)))
@@ -87,9 +87,9 @@ def take_over(prepared: Any, shard: Shard, batch_size: int, **settings: Any) -> 
 
 
 class _Steps(Shard):
-    def __init__(self, sampler: MMDBatchSampler, out_of_order: bool) -> None:
+    def __init__(self, sampler: MMDBatchSampler, habits: dict[str, Any]) -> None:
         super().__init__(sampler)
-        self._out_of_order = out_of_order
+        self._habits = habits
 
     @property
     def sampler(self) -> _Steps:
@@ -109,7 +109,7 @@ class _Steps(Shard):
             self._sampler._hooks.go_to(epoch)
 
     def serve(self, batches: Iterator[Any]) -> Iterator[Any]:
-        consumer = Consumer(0, self._out_of_order, self.dispatched, spares_looks=True)
+        consumer = Consumer(**self._habits, dispatches=self.dispatched, spares_looks=True)
         return served(batches, self._sampler, consumer) if self.fetches else batches
 
 

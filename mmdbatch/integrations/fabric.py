@@ -9,7 +9,7 @@ from typing import Any
 
 from ..sampler import MMDBatchSampler
 from ..sampler.consumer import Consumer
-from .loaders import Batches, LoaderProxy, reorders, sampler_of, served
+from .loaders import Batches, LoaderProxy, habits_of, sampler_of, served
 
 
 def for_fabric(fabric: Any, loader: Any, *, move_to_device: bool = True) -> Any:
@@ -66,5 +66,5 @@ class _Loader(LoaderProxy):
         return self.batch_sampler
 
     def __iter__(self) -> Iterator[Any]:
-        consumer = Consumer(reorders=reorders(self._loader), spares_looks=True)
+        consumer = Consumer(**habits_of(self._loader), spares_looks=True)
         return served(self._loader, self.batch_sampler, consumer)

@@ -14,6 +14,14 @@ from ..sampler import MMDBatchSampler
 
 _LOSS_OF_PROBLEM = {"regression": "mse", "multi_label_classification": "bce"}
 _IGNORED = -100
+_WHY_OTHER_ROWS = (
+    ". Preference pairs give two rows for each sample, chosen and rejected, and a collator that "
+    "packs the samples gives fewer"
+)
+
+
+class _OtherRows(ValueError):
+    """The model's outputs do not have one row for each sample."""
 
 
 class _Alignment(Enum):
@@ -53,6 +61,7 @@ class Observer:
                     f"The adapter cannot read this model's steps, so keep has nothing to go by: "
                     f"{error}. Pass feedback=False, and call sampler.observe(scores=...) with each "
                     "sample's loss in compute_loss"
+                    + (_WHY_OTHER_ROWS if isinstance(error, _OtherRows) else "")
                 )
         return result
 
@@ -69,9 +78,8 @@ class Observer:
             self._sampler.observe(scores=_mean_entropy(passes[0]))
             return
         if (expected := self._sampler._hooks.awaited_rows) not in (None, len(logits)):
-            raise ValueError(
-                f"the logits have {len(logits)} rows for a batch of {expected} samples, as when "
-                "the collator packs or flattens them"
+            raise _OtherRows(
+                f"the logits have {len(logits)} rows for a batch of {expected} samples"
             )
         config = getattr(
             self._trainer.accelerator.unwrap_model(self._trainer.model), "config", None

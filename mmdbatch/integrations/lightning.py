@@ -10,7 +10,7 @@ from typing import Any
 
 from ..sampler import MMDBatchSampler
 from ..sampler.consumer import Consumer
-from .loaders import LoaderProxy, reorders, sampler_of, served
+from .loaders import LoaderProxy, habits_of, logged_stats, sampler_of, served
 from .private import require_names
 
 
@@ -134,13 +134,21 @@ class _Loader(LoaderProxy):
         else:
             sampler._hooks.follow(loop.epoch_progress.current.processed, progress.current.ready)
         _tell_the_runs_length(self._trainer, sampler)
-        consumer = _Fit(
-            reorders=reorders(self._loader), progress=progress, before=progress.total.ready
-        )
+        consumer = _Fit(**habits_of(self._loader), progress=progress, before=progress.total.ready)
         for batch in served(self._loader, sampler, consumer):
             if run is not None:
                 run.batches = progress.total.ready
+            _log_stats(self._trainer, sampler)
             yield batch
+
+
+def _log_stats(trainer: Any, sampler: MMDBatchSampler) -> None:
+    """As often as Lightning logs, and with the last batch of each epoch."""
+    progress, every = trainer.fit_loop.epoch_loop.batch_progress, trainer.log_every_n_steps
+    is_due = every and (progress.total.ready + 1) % (every * trainer.accumulate_grad_batches) == 0
+    if is_due or progress.current.ready + 1 == trainer.num_training_batches:
+        for logger in trainer.loggers:
+            logger.log_metrics(logged_stats(sampler), step=trainer.global_step)
 
 
 def _tell_the_runs_length(trainer: Any, sampler: MMDBatchSampler) -> None:

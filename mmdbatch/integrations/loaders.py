@@ -21,8 +21,16 @@ def sampler_of(loader: Any) -> MMDBatchSampler:
     return sampler
 
 
-def reorders(loader: Any) -> bool:
-    return not getattr(loader, "in_order", True) and loader.num_workers > 1
+def habits_of(loader: Any) -> dict[str, Any]:
+    """What a `Consumer` must know of its loader."""
+    return {
+        "reorders": not getattr(loader, "in_order", True) and loader.num_workers > 1,
+        "fetches_ahead": loader.num_workers * (loader.prefetch_factor or 0),
+    }
+
+
+def logged_stats(sampler: MMDBatchSampler) -> dict[str, float]:
+    return {f"mmdbatch/{name}": value for name, value in sampler.stats.items()}
 
 
 def served(batches: Iterable[Any], sampler: MMDBatchSampler, consumer: Consumer) -> Iterator[Any]:

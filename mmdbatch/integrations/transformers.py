@@ -20,7 +20,7 @@ from ..support.callers import warn
 from ..support.storage import atomic_write
 from .accelerate import Shard, take_over
 from .heads import Observer
-from .loaders import reorders
+from .loaders import habits_of, logged_stats
 from .private import require_names
 
 STATE_FILE = "mmdbatch_sampler.pt"
@@ -81,6 +81,7 @@ def for_transformers(trainer: Any, sampler: MMDBatchSampler, *, feedback: bool =
     _around(trainer.callback_handler, "on_epoch_begin", run.epoch)
     _around(trainer, "training_step", run.step)
     _around(trainer, "_save_rng_state", run.save)
+    _around(trainer, "log", run.log)
     if feedback:
         _around(trainer, "compute_loss", Observer(trainer, sampler).loss)
 
@@ -152,8 +153,10 @@ class _Run(Shard):
         self._trainer, self._feedback = trainer, feedback
         self._history = _HISTORIES.setdefault(sampler, _History(sampler.seed))
         self._epoch = _Epoch()
-        self._due = self._first_epoch = self._reorders = False
+        self._due = self._first_epoch = False
+        self._habits: dict[str, Any] = {}
         self._to_skip = 0
+        self._opening = (0, 0)  # of the epoch: the batches that were skipped, and the global step
         self._checkpoint: str | None = None
 
     def loader(self, stock: Callable[[], Any]) -> Any:
@@ -162,13 +165,13 @@ class _Run(Shard):
         drop_last = self._sampler.drop_last or self._trainer.args.dataloader_drop_last
         seed = None if self._trainer.is_in_train else self._seed()  # train() settles it in start()
         take_over(prepared, self, self._trainer._train_batch_size, drop_last=drop_last, seed=seed)
-        self._reorders = reorders(prepared)
-        if self._reorders and self._feedback:
+        if habits_of(prepared)["reorders"] and self._feedback:
             warn(
                 "The sampler must know which samples each step has, so the loader keeps its order. "
                 "Leave out dataloader_in_order=False, or pass feedback=False"
             )
-            prepared.base_dataloader.in_order, self._reorders = True, False
+            prepared.base_dataloader.in_order = True
+        self._habits = habits_of(prepared)
         return prepared
 
     def examples(self, stock: Callable[[Any], int], loader: Any) -> int:
@@ -213,8 +216,9 @@ class _Run(Shard):
             epoch, update = divmod(self._trainer.state.global_step, updates)
             self._to_skip = 0 if settings.ignore_data_skip else update * together
             self._sampler._hooks.follow(epoch, self._to_skip)
+        self._opening = self._to_skip, self._trainer.state.global_step
         self._epoch = _Epoch(
-            0, self._reorders, self.dispatched, observes=self._feedback, training=True
+            **self._habits, dispatches=self.dispatched, observes=self._feedback, training=True
         )
         self._due, self._first_epoch = True, False
         return control
@@ -224,7 +228,9 @@ class _Run(Shard):
         consumer = self._epoch
         if not self._due:
             training = False if self._trainer.is_in_train else None
-            consumer = _Epoch(dispatches=self.dispatched, spares_looks=True, training=training)
+            consumer = _Epoch(
+                **self._habits, dispatches=self.dispatched, spares_looks=True, training=training
+            )
         skipped, self._to_skip, self._due = self._to_skip, 0, False
         yield from itertools.repeat([], skipped)  # for the Trainer to throw away
         if self.fetches:
@@ -239,7 +245,19 @@ class _Run(Shard):
         stock(folder)
         if self._trainer.args.should_save:
             with atomic_write(Path(folder) / STATE_FILE) as file:
-                torch.save(self._sampler.state_dict(), file)
+                torch.save(self._sampler.state_dict(self._batches_if_in_mid_step()), file)
+
+    def log(self, stock: Callable[..., Any], logs: Any, *more: Any, **options: Any) -> Any:
+        """Beside the training loss, and in the summary at the end."""
+        if "loss" in logs or "train_loss" in logs:
+            logs = {**logs, **logged_stats(self._sampler)}
+        return stock(logs, *more, **options)
+
+    def _batches_if_in_mid_step(self) -> int | None:
+        """A checkpoint can come before the optimizer's step, which a resume then repeats."""
+        (skipped, first_step), trainer = self._opening, self._trainer
+        done = (trainer.state.global_step - first_step) * trainer.args.gradient_accumulation_steps
+        return skipped + done if 0 <= done < self._epoch.handed else None
 
     def _seed(self) -> int:
         """The Trainer's default seed leaves the sampler its own."""

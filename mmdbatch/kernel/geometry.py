@@ -141,7 +141,7 @@ class Geometry:
         """Before any feedback: k(x, x′), times a kernel on whatever the targets tell."""
         everyone = np.arange(self.n)
         if self.targets.values is not None:
-            return [self._weighted_by(self._target_factor(self.targets.values), everyone)]
+            return [self._multiplied_by(self._target_factor(self.targets.values), everyone)]
         if self._probed:
             guessed = probe_residuals(self._uncentred, self.classes, self.mode.probe_samples)
             return [self.for_residuals(guessed.cpu().numpy(), everyone)]
@@ -153,7 +153,7 @@ class Geometry:
         ]
 
     def steadily(self, work: Callable[[], T]) -> T:
-        """A round must come out the same here as in a background process, which has one thread."""
+        """A round's many small operations are quickest on one core, where no thread waits."""
         if not (self.mode.one_core and self.points.is_cpu):
             return work()
         self.make_factor()
@@ -165,7 +165,7 @@ class Geometry:
 
     def for_residuals(self, residuals: Floats, rows: Ints) -> Block:
         """k(x, x′) · (⟨δ, δ′⟩ + c) on `rows`, given their residuals δ."""
-        return self._weighted_by(_with_floor(residuals), rows)
+        return self._multiplied_by(_with_floor(residuals), rows)
 
     def for_choice(self, residuals: Floats) -> Product:
         """The same kernel on all samples, at the low rank that a choice among them sees."""
@@ -195,21 +195,13 @@ class Geometry:
         search = partial(neighbours_of_some, points, _NEIGHBOURS, _SAMPLED_NEIGHBOURHOODS)
         return np.ascontiguousarray(on_one_core(search).T)
 
-    def light(self) -> Geometry:
-        """A copy with no more of the features than rounds need. It must be given the factor."""
-        return replace(self, points=self._searched().clone(), cache=Cache(None))
-
-    def use_factor(self, factor: Tensor) -> None:
-        """In place of the inputs' own, which it must equal, as one in shared memory does."""
-        vars(self)["_uncentred"] = factor
-
     def _searched(self) -> Tensor:
         few = self.points.shape[1] <= _NEIGHBOUR_COLUMNS
         return self.points if few else self._uncentred[:, :_NEIGHBOUR_COLUMNS]
 
-    def _weighted_by(self, weights: Floats, rows: Ints) -> Block:
+    def _multiplied_by(self, multipliers: Floats, rows: Ints) -> Block:
         """k(x, x′) · ⟨wᵢ, wⱼ⟩, which ties all samples into one block."""
-        product = Product.of(self._uncentred, weights, self._rank(self.mode.product_rank), rows)
+        product = Product.of(self._uncentred, multipliers, self._rank(self.mode.product_rank), rows)
         return Block(rows, Factor(product.matrix(), self.exact))
 
     @cached_property
@@ -274,8 +266,8 @@ def _with_floor(residuals: Floats) -> Floats:
     Without c, well-fitted samples are free, and the solver heaps similar ones into a batch to
     cancel one outlier. That leaves the inputs less balanced than a shuffle would.
     """
-    weights = np.empty((len(residuals), residuals.shape[1] + 1), np.float32)
-    np.divide(residuals, max(residuals.max(), -residuals.min(), 1e-30), out=weights[:, :-1])
-    sample = torch.from_numpy(np.ascontiguousarray(sampled(weights)[:, :-1]))
-    weights[:, -1] = float(_RESIDUAL_FLOOR * sample.square().sum(1).mean().sqrt()) or 1
-    return weights
+    multipliers = np.empty((len(residuals), residuals.shape[1] + 1), np.float32)
+    np.divide(residuals, max(residuals.max(), -residuals.min(), 1e-30), out=multipliers[:, :-1])
+    sample = torch.from_numpy(np.ascontiguousarray(sampled(multipliers)[:, :-1]))
+    multipliers[:, -1] = float(_RESIDUAL_FLOOR * sample.square().sum(1).mean().sqrt()) or 1
+    return multipliers

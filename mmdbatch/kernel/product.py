@@ -19,21 +19,21 @@ _CHUNK_VALUES = 2**17  # on a CPU, what stays in a core's cache
 
 @dataclass(frozen=True)
 class Product:
-    """A factor of ⟨baseᵢ, baseⱼ⟩ · ⟨wᵢ, wⱼ⟩, for weights w that are given on the host.
+    """A factor of ⟨baseᵢ, baseⱼ⟩ · ⟨wᵢ, wⱼ⟩, for multipliers w that are given on the host.
 
     Its columns are the strongest products of a column of `base` with a principal axis of w.
     """
 
     base: Tensor
     rows: Ints  # of `base`
-    weights: Tensor  # of those rows, on the host, at most about 1 in size
+    multipliers: Tensor  # of those rows, on the host, at most about 1 in size
     axes: Tensor
     strength: Tensor  # of each column of `base` with each axis
     rank: int
 
     @classmethod
-    def of(cls, base: Tensor, weights: Floats, rank: int, rows: Ints | None = None) -> Product:
-        rows, given = np.arange(len(base)) if rows is None else rows, torch.from_numpy(weights)
+    def of(cls, base: Tensor, multipliers: Floats, rank: int, rows: Ints | None = None) -> Product:
+        rows, given = np.arange(len(base)) if rows is None else rows, torch.from_numpy(multipliers)
         stride = 1 if len(rows) <= _FITTED_WHOLE else len(rows) // max(_FITTED_ROWS, 2 * rank) or 1
         sample = given[::stride].to(base.dtype)
         axes = principal_axes(sample.T @ sample, sample.shape[1])[1]
@@ -49,26 +49,26 @@ class Product:
     def matrix(self, places: Ints | None = None) -> Tensor:
         """The rows at these `places`, or else all of them, centred."""
         rows = on(self.base, self.rows if places is None else self.rows[places])
-        chosen = self.weights if places is None else take(self.weights, places)
-        weights = _turned(chosen, self.axes, self.base)
-        from_base, from_weights = self._columns
+        chosen = self.multipliers if places is None else take(self.multipliers, places)
+        multipliers = _turned(chosen, self.axes, self.base)
+        from_base, from_multipliers = self._columns
         factor = self.base.new_empty(len(rows), len(from_base))
-        spread = torch.eye(weights.shape[1], dtype=factor.dtype, device=factor.device)
-        spread = spread.index_select(1, from_weights)  # a product is quicker than a gather
+        spread = torch.eye(multipliers.shape[1], dtype=factor.dtype, device=factor.device)
+        spread = spread.index_select(1, from_multipliers)  # a product is quicker than a gather
         values = _CHUNK_VALUES if factor.is_cpu else 2**25
         for span in spans(len(rows), max(1, values // max(factor.shape[1], self.base.shape[1]))):
             chunk = self.base.index_select(0, rows[span])
             torch.index_select(chunk, 1, from_base, out=factor[span])
-            factor[span] *= weights[span] @ spread
+            factor[span] *= multipliers[span] @ spread
         return factor if places is not None else factor.sub_(factor.mean(0))
 
     def combination(self, coefficients: Floats) -> Tensor:
         """Σᵢ cᵢφᵢ over all rows of `base`, without making them."""
-        weighted = on(self.base, np.multiply(self.weights.numpy().T, coefficients, order="C"))
+        weighted = on(self.base, np.multiply(self.multipliers.numpy().T, coefficients, order="C"))
         sums = on(self.base, self.axes.numpy()).T @ (weighted @ self.base)
         return sums.T[self._columns]
 
 
-def _turned(weights: Tensor, axes: Tensor, like: Tensor) -> Tensor:
+def _turned(multipliers: Tensor, axes: Tensor, like: Tensor) -> Tensor:
     """On the axes, and on the device. Tiny values go, since they would become denormals."""
-    return on(like, torch.nn.functional.hardshrink(weights.to(axes) @ axes, 1e-9).numpy())
+    return on(like, torch.nn.functional.hardshrink(multipliers.to(axes) @ axes, 1e-9).numpy())

@@ -20,7 +20,7 @@ from .layout import Layout
 from .ordering import balanced_order
 from .repeats import kept_apart
 from .round import Batches, Context, Picked
-from .shares import Shares
+from .sample_weights import SampleWeights
 
 
 class Batcher(Protocol):
@@ -32,12 +32,12 @@ class Batcher(Protocol):
 
 
 def batcher_for(
-    samples: Geometry | Listing, layout: Layout, solver: Solver, shares: Shares | None
+    samples: Geometry | Listing, layout: Layout, solver: Solver, weights: SampleWeights | None
 ) -> Batcher:
     """The path that a round of this `layout` takes."""
     if np.count_nonzero(layout.sizes) <= 1 or layout.batch_size == 1:
         return AsPicked()
-    dealt = Dealt(samples.targets.classes, shares)
+    dealt = Dealt(samples.targets.classes, weights)
     if isinstance(samples, Geometry):
         return Balanced(samples, solver, len(layout.sizes), dealt)
     return dealt
@@ -55,21 +55,21 @@ class Dealt:
     """Random batches that each hold their share of each class."""
 
     classes: Ints | None
-    shares: Shares | None
+    weights: SampleWeights | None
     path = "dealt at random, since there are no features"
 
     def batch(self, picked: Picked, this: Context) -> Batches:
         rows, layout, rng = picked.rows, this.layout, this.rng
-        if self.shares is not None:
-            return Batches(self.apart(_dealt_with_repeats(rows, self.shares.classes, this), this))
+        if self.weights is not None:
+            return Batches(self.apart(_dealt_with_repeats(rows, self.weights.classes, this), this))
         if self.classes is None:
             return Batches(rows)
         batch = stratified(self.classes[rows], layout.sizes, layout.n_full, rng)
         return Batches(rows[stable_order(batch)])
 
     def apart(self, order: Ints, this: Context) -> Ints:
-        assert self.shares is not None
-        return kept_apart(order, this.layout.sizes, self.shares.classes, this.rng)
+        assert self.weights is not None
+        return kept_apart(order, this.layout.sizes, self.weights.classes, this.rng)
 
 
 def _dealt_with_repeats(rows: Ints, classes: Ints, this: Context) -> Ints:
@@ -102,7 +102,7 @@ class Balanced:
         if picked.is_bucket:
             wanted = np.bincount(picked.rows, minlength=self.geometry.n) > 0
             blocks = [block.within(wanted) for block in blocks if wanted[block.samples].any()]
-        if self.dealt.shares is None:
+        if self.dealt.weights is None:
             return self._solve(picked.rows, self.geometry.classes, blocks, this)
         # Each visit is a sample of its own, so that the whole is the weighted set.
         (block,), visits = blocks, np.arange(len(picked.rows))
@@ -112,10 +112,10 @@ class Balanced:
 
     def _blocks(self, picked: Ints, this: Context) -> list[Block]:
         """The kernel that the batches of these samples are balanced under."""
-        geometry, rows, seen = self.geometry, np.sort(picked), this.ledger.residuals
+        geometry, rows, seen = self.geometry, np.sort(picked), this.observed.residuals
         if this.residuals is not None and seen is not None and not np.isnan(seen[rows, 0]).all():
             return [geometry.for_residuals(this.residuals[rows], rows)]
-        if self.dealt.shares is not None or not geometry.mode.lasting_kernel:
+        if self.dealt.weights is not None or not geometry.mode.lasting_kernel:
             return [geometry.for_residuals(geometry.untrained_residuals[rows], rows)]
         return geometry.blocks
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..feedback.forms import MSE, SCORES
-from ..feedback.ledger import Ledger
+from ..feedback.observations import Observations
+from ..feedback.verdict import MSE, SCORES
 from ..kernel.geometry import Geometry
 from ..support.arrays import Bools, Floats, Ints, members
 from ..support.devices import on, take
@@ -22,19 +22,19 @@ _RECENT_ROUNDS = 3  # the last of which has seldom been observed yet
 _PATIENCE = 4  # passes, after which a sample that has never come counts as an average one
 
 
-def is_warm(ledger: Ledger, visits: Visits, warmup: float, weighted: bool) -> bool:
+def is_warm(observed: Observations, visits: Visits, warmup: float, weighted: bool) -> bool:
     """Whether the equal turns are over."""
-    if ledger.loss == MSE:  # selecting within its first pass raises a regression's error
+    if observed.loss == MSE:  # selecting within its first pass raises a regression's error
         warmup = max(warmup, 1)
-    if warmup <= 1 and ledger.loss == SCORES:
-        assert ledger.scores is not None
-        if not np.isnan(ledger.scores).any():
+    if warmup <= 1 and observed.loss == SCORES:
+        assert observed.scores is not None
+        if not np.isnan(observed.scores).any():
             return True
     if weighted:  # a light sample may wait for long, so a pass is a number of visits
-        return ledger.entered >= warmup * ledger.n
+        return observed.entered >= warmup * observed.n
     if warmup > 1:
-        return visits.all_served and ledger.entered >= warmup * ledger.n
-    return int(np.count_nonzero(visits.wait >= 0)) >= warmup * ledger.n
+        return visits.all_served and observed.entered >= warmup * observed.n
+    return int(np.count_nonzero(visits.wait >= 0)) >= warmup * observed.n
 
 
 def with_predicted(
@@ -75,7 +75,7 @@ def _regressed(factor: Tensor, values: Floats, known: Bools, groups: Ints) -> Fl
     return every.gather(1, on(factor, groups)[:, None])[:, 0].nan_to_num(0).cpu().numpy()
 
 
-def least_favour(weights: Floats, visits: Visits, ledger: Ledger) -> Floats:
+def with_patience(favoured: Floats, visits: Visits, observed: Observations) -> Floats:
     """A prediction can be wrong, so the longer a sample has not come, the less it counts."""
-    least = min(ledger.entered / (_PATIENCE * ledger.n), 1)
-    return np.where(visits.wait < 0, np.maximum(weights, least), weights)
+    least = min(observed.entered / (_PATIENCE * observed.n), 1)
+    return np.where(visits.wait < 0, np.maximum(favoured, least), favoured)

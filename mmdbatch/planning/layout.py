@@ -57,7 +57,7 @@ class Layout:
     def starts(self) -> list[int]:
         """The first step of each round. A round has at least one."""
         count = max(1, min(self.rounds, self.steps))
-        return [part * self.steps // count for part in range(count)]
+        return [k * self.steps // count for k in range(count)]
 
     @cached_property
     def each_round(self) -> list[Layout]:
@@ -66,6 +66,15 @@ class Layout:
         return [
             Layout(size, self.batch_size, False, self.replicas) for size in np.diff(edges).tolist()
         ]
+
+    @cached_property
+    def has_rounds(self) -> bool:
+        """Whether an epoch has more than one."""
+        return len(self.starts) > 1
+
+    def of_round(self, number: int) -> Layout:
+        """That of a round, counted from the start of the run."""
+        return self.each_round[number % len(self.each_round)]
 
     def round_of(self, step: int) -> int:
         return bisect.bisect_right(self.starts, step) - 1

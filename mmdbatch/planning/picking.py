@@ -16,8 +16,8 @@ from ..support.arrays import Floats
 from ..support.devices import on, take
 from .layout import Layout
 from .round import Context, Picked
-from .selection import Turns, Visits, longest_gap, with_among_the_first
-from .shares import Shares, Turn
+from .sample_weights import SampleWeights, WeightedRound
+from .selection import EqualTurns, Visits, longest_gap, with_among_the_first
 
 
 class Picker(Protocol):
@@ -40,14 +40,16 @@ class Everyone:
 
 @dataclass(frozen=True)
 class ByWeights:
-    shares: Shares
+    weights: SampleWeights
     rounds: int
     seed: int
 
     def pick(self, this: Context) -> Picked:
         assert this.visits is not None and this.rates is not None
-        turn = Turn(self.seed, this.number, self.rounds, observed=bool(this.ledger.tables))
-        due = self.shares.due(this.visits, this.rates, this.layout.n, turn)
+        weighted = WeightedRound(
+            self.seed, this.number, self.rounds, observed=bool(this.observed.tables)
+        )
+        due = self.weights.due(this.visits, this.rates, this.layout.n, weighted)
         return Picked(this.rng.permutation(due))
 
 
@@ -75,7 +77,7 @@ class ByCredit:
         solve, earlier = divmod(this.number, len(self.layout.each_round))
         first = sum(each.n for each in self.layout.each_round[:earlier])
         turn = self._turns.samples(solve)[first : first + this.layout.n]
-        if this.visits is None or not this.ledger.tables:
+        if this.visits is None or not this.observed.tables:
             return Picked(turn)
         return Picked(this.visits.with_the_unserved(turn, this.rng))
 
@@ -85,14 +87,14 @@ class ByCredit:
         share, size = geometry.mode.free_share, this.layout.n
         most_free = None if share is None else int(share * size)
         start, free, credit = visits.due(rates, size, self._gap, most_free)
-        weights = np.ones((self.n, 1), np.float32) if this.residuals is None else this.residuals
-        blocks = [geometry.for_residuals(weights, np.arange(self.n))] if geometry.exact else None
+        residuals = np.ones((self.n, 1), np.float32) if this.residuals is None else this.residuals
+        blocks = [geometry.for_residuals(residuals, np.arange(self.n))] if geometry.exact else None
 
         def terms() -> tuple[Tensor, Tensor]:
             if blocks is not None:
                 matrix = blocks[0].factor.matrix
                 return take(matrix, free), on(matrix, start - rates) @ matrix
-            product = geometry.for_choice(weights)
+            product = geometry.for_choice(residuals)
             return product.matrix(free), product.combination(start - rates)
 
         steady = partial(geometry.steadily, terms)
@@ -105,5 +107,5 @@ class ByCredit:
         return longest_gap(self.layout.kept / self.n, len(self.layout.each_round))
 
     @cached_property
-    def _turns(self) -> Turns:
-        return Turns(self.n, self.layout.kept, self.seed, self.opener)
+    def _turns(self) -> EqualTurns:
+        return EqualTurns(self.n, self.layout.kept, self.seed, self.opener)

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import astuple, dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 from torch import Tensor
 
 from ..data.reading import Listing
-from ..feedback.forms import MSE
-from ..feedback.ledger import Ledger
+from ..feedback.observations import Observations
+from ..feedback.verdict import MSE
 from ..kernel.geometry import Geometry
 from ..solvers import Solver
 from ..solvers.problem import ConvergenceWarning, History
@@ -23,17 +23,18 @@ from ..support.modes import Mode, mode_for
 from ..support.randomness import seeded
 from ..support.ranks import Team
 from .batching import Balanced, Batcher, batcher_for
-from .buckets import ByLength
-from .first_pass import is_warm, least_favour, with_predicted
+from .buckets import ByLength, expected_padding
+from .first_pass import is_warm, with_patience, with_predicted
 from .layout import Layout
 from .picking import ByCredit, ByWeights, Everyone, Picker
 from .round import Context
+from .sample_weights import SampleWeights, UnobservedVisits
 from .scores import filled_residuals, has_scores, selection_scores
 from .selection import Visits, favour, visit_rates
-from .shares import Shares, Turnout
 from .sharpness import Sharpness, obstacle, sharpness
 
 _SOLVE_STREAM = 0
+_SHARPNESS_VALUES = len(fields(Sharpness))
 
 
 def warn_unless(converged: bool, solver: Solver) -> None:
@@ -51,7 +52,7 @@ class Plan:
     rates: Floats | None = None  # the credit that each sample earns in it
     converged: bool = True
     history: History | None = None
-    sharpness: Sharpness | None = None  # if it goes by scores; only the first rank knows the reason
+    sharpness: Sharpness | None = None  # if it goes by scores
 
     @property
     def faded(self) -> bool:
@@ -70,9 +71,10 @@ class Planner:
     layout: Layout
     solver: Solver
     seed: int
-    shares: Shares | None = None
+    weights: SampleWeights | None = None
     warmup: float = 1.0  # passes
     lengths: Floats | None = None
+    some_lengths: Floats | None = None  # of a few samples, if they are ragged and have no `lengths`
 
     def __post_init__(self) -> None:
         if self.balances and (
@@ -83,7 +85,7 @@ class Planner:
     @property
     def selects(self) -> bool:
         return self.layout.each_round[0].n > 0 and (
-            self.layout.n < self.samples.n or len(self.layout.each_round) > 1
+            self.layout.n < self.samples.n or self.layout.has_rounds
         )
 
     @property
@@ -96,8 +98,19 @@ class Planner:
         )
 
     @property
+    def padding(self) -> tuple[float, float] | None:
+        """The padded tokens for each real one, in our batches and in shuffled ones, roughly."""
+        known = self.some_lengths if self.lengths is None else self.lengths
+        if known is None:
+            return None
+        shuffled = expected_padding(known, self.layout, grouped=False)
+        if self.lengths is None:
+            return shuffled, shuffled
+        return expected_padding(known, self.layout.each_round[0], grouped=True), shuffled
+
+    @property
     def counts_visits(self) -> bool:
-        return self.selects or self.shares is not None
+        return self.selects or self.weights is not None
 
     @property
     def mode(self) -> Mode:
@@ -129,58 +142,88 @@ class Planner:
 
     def visits_without_feedback(self, solve: int) -> Visits:
         """Before this solve, if nothing has been observed. They depend on the seed alone."""
-        if self.shares is None:
+        if self.weights is None:
             return Visits.none_yet(self.samples.n, self.seed)
-        return self._turnout.before(solve)
+        return self._unobserved_visits.before(solve)
 
-    def plan(
-        self, solve: int, part: int, ledger: Ledger, visits: Visits | None, team: Team
-    ) -> Plan:
-        """Round `part` of a solve. It is the same on every rank of `team`, whatever its size."""
-        layout, number = self.layout.each_round[part], solve * len(self.layout.each_round) + part
+    def plan(self, number: int, observed: Observations, visits: Visits | None, team: Team) -> Plan:
+        """Of this round of the run. It is the same on every rank of `team`, whatever its size."""
+        layout = self.layout.of_round(number)
         stream = self.seed, _SOLVE_STREAM, number
         with plain_torch():
-            rates, sharp = self._rates(ledger, visits, layout.n, team)
+            rates, sharp = self._rates(observed, visits, layout.n, team)
             faded = sharp is not None and not sharp.strength
-            residuals = None if faded else filled_residuals(ledger, self.samples.targets.classes)
-            known = ledger, visits, rates, residuals, faded
+            residuals = None if faded else filled_residuals(observed, self.samples.targets.classes)
+            known = observed, visits, rates, residuals, faded
             this = Context(number, layout, *known, seeded(*stream), stream, team)
-            batches = self.batchers[part].batch(self._picker.pick(this), this)
+            batches = self.batcher(layout).batch(self._picker.pick(this), this)
         earned = None if rates is None else rates.astype(np.float32)
         return Plan(batches.order, earned, batches.converged, batches.history, sharp)
 
+    def plan_of_first_rank(self, number: int, make: Callable[[], Plan], team: Team) -> Plan:
+        """What the first rank's `make()` gives, on every rank."""
+        if team.size == 1:
+            return make()
+        size, n = self.layout.of_round(number).kept, self.samples.n
+
+        def packed() -> Ints:
+            plan = make()
+            rates = np.full(n, np.nan) if plan.rates is None else plan.rates
+            sharp = astuple(plan.sharpness or Sharpness(strength=math.nan))
+            return np.append(plan.order, np.hstack([rates, sharp, plan.converged]).view(np.int64))
+
+        order, rest = np.split(team.agree(packed, size + n + _SHARPNESS_VALUES + 1), [size])
+        rates, (*sharp, converged) = rest[:n].view(float), rest[n:].view(float).tolist()
+        return Plan(
+            order.copy(),
+            None if np.isnan(rates[0]) else rates.astype(np.float32),
+            bool(converged),
+            sharpness=None if math.isnan(sharp[0]) else Sharpness(*sharp),
+        )
+
+    def goes_by_scores(self, observed: Observations, visits: Visits | None) -> bool:
+        if visits is None or not (self.selects and has_scores(observed)) or obstacle(observed):
+            return False
+        return is_warm(observed, visits, self.warmup, self.weights is not None)
+
+    def scores_and_sharpness(self, observed: Observations) -> tuple[Floats, Sharpness]:
+        geometry = self.geometry if self.balances else None
+        weights = None if self.weights is None else self.weights.values
+        scores = selection_scores(observed, geometry)
+        return scores, sharpness(observed, scores, geometry, weights)
+
     def _rates(
-        self, ledger: Ledger, visits: Visits | None, size: int, team: Team
+        self, observed: Observations, visits: Visits | None, size: int, team: Team
     ) -> tuple[Floats | None, Sharpness | None]:
         """No rates while the samples take equal turns, and no sharpness while no score counts."""
-        shares, sharp = self.shares, Sharpness("")
-        scored = self.selects and has_scores(ledger) and not obstacle(ledger)
-        if visits is None or not (scored and is_warm(ledger, visits, self.warmup, bool(shares))):
-            return None if shares is None else shares.rates(size), None
+        weights, classes = self.weights, self.samples.targets.classes
+        if visits is None or not self.goes_by_scores(observed, visits):
+            return None if weights is None else weights.rates(size), None
 
         def by_scores() -> Ints:
-            nonlocal sharp
-            geometry = self.geometry if self.balances else None
-            classes = self.samples.targets.classes
-            scores = selection_scores(ledger, geometry)
-            sharp = sharpness(ledger, scores, geometry, None if shares is None else shares.weights)
-            if self.warmup < 1 and ledger.loss != MSE and np.isnan(scores).any():
+            scores, sharp = self.scores_and_sharpness(observed)
+            if self.warmup < 1 and observed.loss != MSE and np.isnan(scores).any():
+                geometry = self.geometry if self.balances else None
                 scores = with_predicted(scores, visits, geometry, classes)
-            favoured = favour(scores, sharp, self.mode.least_weight)
-            if shares is None and not visits.all_served:
-                favoured = least_favour(favoured, visits, ledger)
-            rates = shares.rates(size, favoured) if shares else visit_rates(favoured, classes, size)
-            return np.append(rates.astype(float), sharp.strength).view(np.int64)
+            favoured = favour(scores, sharp, self.mode.least_favour)
+            if weights is not None:
+                rates = weights.rates(size, favoured)
+            else:
+                favoured = (
+                    favoured if visits.all_served else with_patience(favoured, visits, observed)
+                )
+                rates = visit_rates(favoured, classes, size)
+            return np.append(rates.astype(float), astuple(sharp)).view(np.int64)
 
         # Machines may round differently, and ranks with other rates would choose other samples.
-        agreed = team.agree(by_scores, ledger.n + 1).view(float)
-        rates = agreed[:-1].astype(np.float32) if shares is None else agreed[:-1]
-        return rates, replace(sharp, strength=float(agreed[-1]))
+        agreed = team.agree(by_scores, observed.n + _SHARPNESS_VALUES).view(float)
+        rates, sharp = agreed[: observed.n], Sharpness(*agreed[observed.n :].tolist())
+        return rates.astype(np.float32) if weights is None else rates, sharp
 
     @cached_property
     def _picker(self) -> Picker:
-        if self.shares is not None:
-            return ByWeights(self._opening_shares, len(self.layout.each_round), self.seed)
+        if self.weights is not None:
+            return ByWeights(self._opening_weights, len(self.layout.each_round), self.seed)
         if not self.selects:
             return Everyone(self.samples.n, self._longest)
         geometry = self.geometry if self.balances else None
@@ -188,33 +231,31 @@ class Planner:
             self.samples.n, self.layout, self.seed, geometry, self.solver, self._longest
         )
 
-    @cached_property
-    def batchers(self) -> list[Batcher]:
-        """One for each round."""
-        plain = list(map(self._plain_batcher, self.layout.each_round))
+    def batcher(self, layout: Layout) -> Batcher:
+        """For a round of this layout."""
+        plain = self._plain_batcher(layout)
         if self.lengths is None:
             return plain
-        paths = (f"{each.path}, in buckets of like length" for each in plain)
-        return [ByLength(self.lengths, self._plain_batcher, path) for path in paths]
+        path = f"{plain.path}, in buckets of like length"
+        return ByLength(self.lengths, self._plain_batcher, path)
 
-    @property
-    def _plain_batcher(self) -> Callable[[Layout], Batcher]:
-        return partial(batcher_for, self.samples, solver=self.solver, shares=self.shares)
+    def _plain_batcher(self, layout: Layout) -> Batcher:
+        return batcher_for(self.samples, layout, self.solver, self.weights)
 
     @property
     def _longest(self) -> int | None:
         """Of the samples that can come at all."""
         if self.lengths is None:
             return None
-        comes = True if self.shares is None else self.shares.weights > 0
+        comes = True if self.weights is None else self.weights.values > 0
         return int(np.where(comes, self.lengths, -1).argmax())
 
     @property
-    def _opening_shares(self) -> Shares:
-        assert self.shares is not None
-        return replace(self.shares, opener=self._longest)
+    def _opening_weights(self) -> SampleWeights:
+        assert self.weights is not None
+        return replace(self.weights, opener=self._longest)
 
     @cached_property
-    def _turnout(self) -> Turnout:
+    def _unobserved_visits(self) -> UnobservedVisits:
         sizes = [each.n for each in self.layout.each_round]
-        return Turnout(self._opening_shares, sizes, self.seed)
+        return UnobservedVisits(self._opening_weights, sizes, self.seed)

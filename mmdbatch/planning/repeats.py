@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..support.arrays import Ints, members, rank_within
+from ..support.arrays import Ints, members, place_within
 
 _FIRST_TRY = 64  # partners; only if none of them will do is the whole class searched
 
@@ -19,7 +19,7 @@ def kept_apart(order: Ints, sizes: Ints, classes: Ints, rng: np.random.Generator
     repeated = np.flatnonzero(visits[order] > 1)
     keys = np.sort(order[repeated] * len(order) + repeated)
     samples, places = np.divmod(keys, len(order))
-    crowded = places[rank_within(samples * len(sizes) + batch[places])[0] >= most[samples]]
+    crowded = places[place_within(samples * len(sizes) + batch[places])[0] >= most[samples]]
     if not len(crowded):
         return order
     order, edges = order.copy(), np.append(0, np.cumsum(sizes))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..feedback.ledger import Ledger
+from ..feedback.observations import Observations
 from ..kernel.geometry import Block
 from ..solvers.problem import History
 from ..support.arrays import Floats, Ints
@@ -19,7 +19,7 @@ from .selection import Visits
 class Context:
     number: int  # of the round, counted from the start of the run
     layout: Layout  # of this round alone
-    ledger: Ledger
+    observed: Observations
     visits: Visits | None
     rates: Floats | None  # None while the samples take equal turns
     residuals: Floats | None

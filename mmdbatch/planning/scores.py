@@ -1,11 +1,11 @@
-"""From the ledger to what a plan goes by: each sample's score, and its residual."""
+"""From the observations to what a plan goes by: each sample's score, and its residual."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..feedback.forms import MSE, SCORES
-from ..feedback.ledger import Ledger
+from ..feedback.observations import Observations
+from ..feedback.verdict import MSE, SCORES
 from ..kernel.geometry import Geometry
 from ..support.arrays import Floats, Ints, sampled
 from .sharpness import BASE_QUANTILE
@@ -13,17 +13,17 @@ from .sharpness import BASE_QUANTILE
 _CAPPED = 0.02  # the share of unbounded scores that is clipped, at each end
 
 
-def has_scores(ledger: Ledger) -> bool:
-    return ledger.scores is not None and not np.isnan(ledger.scores).all()
+def has_scores(observed: Observations) -> bool:
+    return observed.scores is not None and not np.isnan(observed.scores).all()
 
 
-def selection_scores(ledger: Ledger, geometry: Geometry | None) -> Floats:
+def selection_scores(observed: Observations, geometry: Geometry | None) -> Floats:
     """Higher for the samples that are worth more visits, and NaN for unobserved ones."""
-    scores, residuals = ledger.scores, ledger.residuals
-    if ledger.loss == MSE and geometry is not None and residuals is not None:
+    scores, residuals = observed.scores, observed.residuals
+    if observed.loss == MSE and geometry is not None and residuals is not None:
         scores = _shared_error(residuals, geometry)
     assert scores is not None
-    if ledger.loss in (MSE, SCORES):  # unlike an uncertainty, these have no bound
+    if observed.loss in (MSE, SCORES):  # unlike an uncertainty, these have no bound
         seen = np.sort(sampled(scores[~np.isnan(scores)]))
         beyond = int(np.ceil(_CAPPED * (len(seen) - 1)))
         return scores.clip(seen[min(beyond, len(seen) // 2)], seen[-1 - beyond])
@@ -57,12 +57,12 @@ def _sorted_three(a: Floats, b: Floats, c: Floats) -> tuple[Floats, Floats, Floa
     return np.minimum(low, c), np.maximum(low, np.minimum(high, c)), np.maximum(high, c)
 
 
-def filled_residuals(ledger: Ledger, classes: Ints | None) -> Floats | None:
+def filled_residuals(observed: Observations, classes: Ints | None) -> Floats | None:
     """At most 1 in size, or None if they say nothing. Unobserved samples get their class's mean."""
-    if ledger.residuals is None:
+    if observed.residuals is None:
         return None
-    unseen = np.isnan(ledger.residuals[:, 0])
-    residuals = np.array(ledger.residuals)
+    unseen = np.isnan(observed.residuals[:, 0])
+    residuals = np.array(observed.residuals)
     residuals[unseen] = 0
     if not (largest := max(residuals.max(), -residuals.min())):
         return None
@@ -76,10 +76,10 @@ def filled_residuals(ledger: Ledger, classes: Ints | None) -> Floats | None:
     return residuals
 
 
-def headroom(ledger: Ledger) -> float | None:
+def headroom(observed: Observations) -> float | None:
     """0 if the scores are spread evenly, and 1 if half of the samples hold all of them."""
-    scores = ledger.scores
-    if scores is None or ledger.loss == MSE or np.isnan(scores).mean() > 0.1:
+    scores = observed.scores
+    if scores is None or observed.loss == MSE or np.isnan(scores).mean() > 0.1:
         return None
     seen = np.sort(scores[~np.isnan(scores)].astype(float))
     excess = (seen - np.quantile(seen, BASE_QUANTILE)).clip(0)

@@ -34,7 +34,7 @@ def with_among_the_first(order: Ints, sample: int | None, count: int) -> Ints:
     return order
 
 
-class Turns:
+class EqualTurns:
     """Fresh shuffles of all n samples, end to end, cut into epochs that repeat no sample."""
 
     def __init__(self, n: int, size: int, seed: int, opener: int | None = None) -> None:
@@ -121,7 +121,7 @@ class Visits:
             start[rows[np.lexsort((-credit[rows], -self.wait[rows]))[:size]]] = True
             return start, rows[:0], credit
         claim = np.where(forced, np.float32(np.inf), credit)
-        highest_out, lowest_in = _around_rank(claim, len(rates) - size)
+        highest_out, lowest_in = _around_place(claim, len(rates) - size)
         start = claim > highest_out
         start[np.flatnonzero(claim == highest_out)[: size - np.count_nonzero(start)]] = True
         if most_free == 0:
@@ -129,18 +129,18 @@ class Visits:
         distance = np.abs(claim - (highest_out + lowest_in) / 2)
         free = np.flatnonzero(distance < _WINDOW)
         if most_free is not None and len(free) > most_free:
-            free = free[distance[free] < _around_rank(distance[free], most_free)[1]]
+            free = free[distance[free] < _around_place(distance[free], most_free)[1]]
         return start, free, credit
 
 
-def _around_rank(values: Floats, rank: int) -> tuple[float, float]:
-    """The greatest of the `rank` least values, and the least of the others."""
-    parted = np.partition(values, rank)
-    return parted[:rank].max(), parted[rank]
+def _around_place(values: Floats, place: int) -> tuple[float, float]:
+    """The greatest of the `place` least values, and the least of the others."""
+    parted = np.partition(values, place)
+    return parted[:place].max(), parted[place]
 
 
 def favour(scores: Floats, sharpness: Sharpness, floor: float) -> Floats:
-    """Each sample's weight, at a mean of 1, from its score, which is NaN if unobserved."""
+    """Each sample's favour, at a mean of 1, from its score, which is NaN if unobserved."""
     unseen = np.isnan(scores)
     seen = scores[~unseen] if unseen.any() else scores
     base, mean = np.quantile(sampled(seen), BASE_QUANTILE), seen.mean(dtype=float)
@@ -149,27 +149,27 @@ def favour(scores: Floats, sharpness: Sharpness, floor: float) -> Floats:
     excess.clip(0, out=excess)
     # Where the scores are nearly equal, their differences are mostly noise.
     clear = min(1, excess.mean() / (_CLEAR_EXCESS * abs(mean) + 1e-30))
-    trust = clear * sharpness.strength * (1 - sharpness.least_weight(floor))
+    trust = clear * sharpness.strength * (1 - sharpness.least_favour(floor))
     if sharpness.power != 1:
         excess **= sharpness.power
     return np.asarray(excess * (trust / (excess.mean() or 1)) + (1 - trust))
 
 
-def visit_rates(weights: Floats, classes: Ints | None, size: int) -> Floats:
-    """Each sample's visits in a round of `size`, from the weights that `favour` gives."""
+def visit_rates(favoured: Floats, classes: Ints | None, size: int) -> Floats:
+    """Each sample's visits in a round of `size`, from its favour."""
     # A model can be sure and wrong about a whole class, above all a rare one.
     if classes is not None:
         counts = np.bincount(classes)
         least = np.clip(_CLASS_FLOOR * counts.mean() / counts, _CLASS_FLOOR, 1)
-        if (raised := (least - np.bincount(classes, weights) / counts).clip(0)).any():
-            weights = weights + raised[classes]
-    return _capped_at_one(weights, size).astype(np.float32)
+        if (raised := (least - np.bincount(classes, favoured) / counts).clip(0)).any():
+            favoured = favoured + raised[classes]
+    return _capped_at_one(favoured, size).astype(np.float32)
 
 
-def _capped_at_one(weights: Floats, total: int) -> Floats:
-    """min(1, c·weights), with c such that the sum is `total`."""
-    rest = weights
+def _capped_at_one(favoured: Floats, total: int) -> Floats:
+    """min(1, c·favoured), with c such that the sum is `total`."""
+    rest = favoured
     while len(rest) and rest.max() * (scale := total / rest.sum()) > 1 + 1e-12:
         under = rest * scale < 1
         rest, total = rest[under], total - int(np.count_nonzero(~under))
-    return np.minimum(1, scale * weights)
+    return np.minimum(1, scale * favoured)

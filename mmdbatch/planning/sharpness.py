@@ -5,13 +5,14 @@ Where the hard samples can only be memorised, favouring them loses to shuffling.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from enum import Enum
 
 import numpy as np
 
-from ..feedback.forms import GRADIENT, MSE, SCORES
-from ..feedback.ledger import Ledger
+from ..feedback.observations import Observations
+from ..feedback.verdict import GRADIENT, MSE, SCORES
 from ..kernel.geometry import Geometry
 from ..support.arrays import Floats, Ints, sampled
 
@@ -20,7 +21,7 @@ BASE_QUANTILE = 0.1  # label smoothing and noise put a floor under every score, 
 _AGREEMENT = (0.01, 0.07)  # from no selection to all of it; noise stays under the first
 _MANY_UNSURE = (0.1, 0.16)  # the mean excess score, from the sharp rule to the mild one
 _SOME_CERTAIN = (0.05, 0.1)  # the floor of the scores, from the mild rule to the sharp one
-_MILD_POWER, _MILD_LEAST_WEIGHT = 0.5, 0.1
+_MILD_POWER, _MILD_LEAST_FAVOUR = 0.5, 0.1
 _CLIPPED = 0.98  # this quantile bounds a regression's residuals, or outliers would be all the sum
 
 
@@ -36,14 +37,25 @@ class Obstacle(Enum):
 
 @dataclass(frozen=True)
 class Sharpness:
-    """A sample's weight follows its excess score to the `power`, for the share `strength`."""
+    """A sample's favour follows its excess score to the `power`, for the share `strength`."""
 
-    reason: str
     strength: float = 1.0
     power: float = 1.0
+    # What they were set by. The others are NaN.
+    agreement: float = math.nan
+    floor: float = math.nan
+    excess: float = math.nan
 
-    def least_weight(self, when_sharp: float) -> float:
-        return float(np.interp(self.power, (_MILD_POWER, 1), (_MILD_LEAST_WEIGHT, when_sharp)))
+    @property
+    def reason(self) -> str:
+        if not math.isnan(self.agreement):
+            return f"neighbours' residuals agree by {self.agreement:.3f}"
+        if math.isnan(self.floor):
+            return "the scores are the caller's"
+        return f"the scores have a floor of {self.floor:.3f} and a mean excess of {self.excess:.3f}"
+
+    def least_favour(self, when_sharp: float) -> float:
+        return float(np.interp(self.power, (_MILD_POWER, 1), (_MILD_LEAST_FAVOUR, when_sharp)))
 
     def __str__(self) -> str:
         if not self.strength:
@@ -51,36 +63,36 @@ class Sharpness:
         return f"selection at strength {self.strength:.2f}, power {self.power:.2f}: {self.reason}"
 
 
-def obstacle(ledger: Ledger) -> Obstacle | None:
-    if ledger.astray:
+def obstacle(observed: Observations) -> Obstacle | None:
+    if observed.astray:
         return Obstacle.ASTRAY
-    if ledger.unsure:
+    if observed.verdict.unsure:
         return Obstacle.UNSURE
-    if ledger.loss == GRADIENT:
+    if observed.loss == GRADIENT:
         return Obstacle.OTHER_LOSS
-    if ledger.loss == MSE and ledger.targets_change:
+    if observed.loss == MSE and observed.targets_change:
         return Obstacle.DRAWN_TARGETS
     # A sample's own error reads its target, and skewed noise would then bias the model.
-    return Obstacle.NO_NEIGHBOURS if ledger.loss == MSE and not ledger.keeps_residuals else None
+    return Obstacle.NO_NEIGHBOURS if observed.loss == MSE and not observed.keeps_residuals else None
 
 
 def sharpness(
-    ledger: Ledger, scores: Floats, geometry: Geometry | None, weights: Floats | None = None
+    observed: Observations, scores: Floats, geometry: Geometry | None, weights: Floats | None = None
 ) -> Sharpness:
-    if ledger.loss == SCORES:
-        return Sharpness("the scores are the caller's")
-    residuals, regression = ledger.residuals, ledger.loss == MSE
+    if observed.loss == SCORES:
+        return Sharpness()
+    residuals, regression = observed.residuals, observed.loss == MSE
     if geometry is not None and residuals is not None and (regression or not geometry.of_signals):
         found = agreement(residuals, geometry.some_neighbours, regression, weights)
         strength = float(np.interp(found, _AGREEMENT, (0, 1)))
-        return Sharpness(f"neighbours' residuals agree by {found:.3f}", strength)
+        return Sharpness(strength, agreement=found)
     seen = sampled(scores[~np.isnan(scores)])
     floor = float(np.quantile(seen, BASE_QUANTILE))
     excess = float((seen - floor).clip(0).mean())
     # A model memorises once it can be certain of some samples while it is unsure of many.
     mildness = np.interp(excess, _MANY_UNSURE, (0, 1)) * np.interp(floor, _SOME_CERTAIN, (1, 0))
-    reason = f"the scores have a floor of {floor:.3f} and a mean excess of {excess:.3f}"
-    return Sharpness(reason, power=float(np.interp(mildness, (0, 1), (1, _MILD_POWER))))
+    power = float(np.interp(mildness, (0, 1), (1, _MILD_POWER)))
+    return Sharpness(power=power, floor=floor, excess=excess)
 
 
 def agreement(

@@ -1,4 +1,4 @@
-"""The torch protocol: the position, the schedule of rounds, state and the background plan."""
+"""The torch protocol: where the loop stands, the planned rounds, and the state."""
 
 from .batch_sampler import MMDBatchSampler
 

@@ -7,7 +7,7 @@ import logging
 import numpy as np
 from torch import Tensor
 
-from ..feedback.ledger import Ledger
+from ..feedback.observations import Observations
 from ..planning.planner import Plan, Planner
 from ..planning.sharpness import Obstacle, obstacle
 from ..support.callers import warn
@@ -53,6 +53,7 @@ _ON_NO_AGREEMENT = (
     "shuffled ones. If the model is still improving, give the sampler features= that tell more "
     "about the targets. Either the neighbours are uninformative, or the errors are noise"
 )
+_MUCH_PADDING = 1.5
 _SHORT_RUN = 1.5  # times the steps before selection starts
 _CLEAR_STRENGTH = 0.5  # chance does not lift the agreement this far
 
@@ -93,7 +94,18 @@ class Advice:
                 "a fold, that is Subset(dataset, indices)"
             )
 
-    def on_resume(self, consumer: Consumer, position: Position, adapted: bool) -> None:
+    def on_start(
+        self, consumer: Consumer, position: Position, planner: Planner, adapted: bool
+    ) -> None:
+        """Of a pass."""
+        if "padding" not in self._given and planner.lengths is None:
+            self._given.add("padding")
+            if (padding := planner.padding) is not None and padding[0] > _MUCH_PADDING:
+                self._notice(
+                    "The samples differ in length, so padded batches will hold about "
+                    f"{padding[0]:.1f} times the real tokens. To save that, pass lengths= with "
+                    "each sample's length, a column's name, or a function of the sample"
+                )
         if adapted or not isinstance(consumer, Inspected) or consumer.adapter is None:
             return
         epoch, step = position.upcoming()
@@ -119,7 +131,7 @@ class Advice:
 
     def on_named_rows(self, seen: Pass, count: int, planner: Planner) -> None:
         """A loop that has listed an epoch observes no more rows after its end than it holds."""
-        over = seen.exhausted and seen.dropped and seen.calls >= seen.length
+        over = seen.exhausted and seen.consumer.gone() and seen.calls >= seen.length
         self._rows_since_a_batch = self._rows_since_a_batch + count if over else 0
         if planner.counts_visits and self._rows_since_a_batch > planner.samples.n:
             self.once(
@@ -139,8 +151,8 @@ class Advice:
                 way_out = "A solve is not safe there, so device= cannot change this"
             self._notice(f"The model is on {device}, but batches are made on the CPU. {way_out}")
 
-    def on_round(self, planner: Planner, ledger: Ledger, plan: Plan) -> None:
-        found, decided = obstacle(ledger), ledger.entered >= ledger.n
+    def on_round(self, planner: Planner, observed: Observations, plan: Plan) -> None:
+        found, decided = obstacle(observed), observed.entered >= observed.n
         if (
             found is Obstacle.ASTRAY
             or (found is Obstacle.UNSURE and decided)
@@ -154,7 +166,7 @@ class Advice:
             self._notice(_ON_FADE if self._neighbours_agreed else _ON_NO_AGREEMENT)
         elif plan.sharpness is not None:
             self._neighbours_agreed |= plan.sharpness.strength >= _CLEAR_STRENGTH
-        if found is Obstacle.OTHER_LOSS and ledger.trial.is_over(ledger.n):
+        if found is Obstacle.OTHER_LOSS and not observed.verdict.in_trial:
             self._on_embeddings(planner)
 
     def on_run_length(self, planner: Planner, steps: float, set_by: str | None) -> None:
@@ -193,13 +205,13 @@ class Advice:
     def on_missing_feedback(self, position: Position, planner: Planner, observed: bool) -> None:
         if not planner.selects:
             return
-        if not observed and planner.shares is None and position.habits.idle >= 2 * position.length:
+        if not observed and planner.weights is None and position.idle >= 2 * position.length:
             self.once(
                 "no feedback",
                 "With keep, all samples take equal turns, because observe() has not been called. "
                 "Call sampler.observe(outputs, targets) in each step",
             )
-        elif position.habits.observed_steps and position.out_of_patience:
+        elif position.observed_steps and position.out_of_patience:
             self.once(
                 "no feedback",
                 f"observe() has not been called for {PATIENCE} epochs, so further passes count as "

@@ -13,30 +13,33 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.utils.data import Sampler
 
-from ..data.lengths import read_lengths
+from ..data.lengths import read_lengths, some_lengths
 from ..data.readers import size_of
 from ..data.reading import Listing, list_dataset
 from ..data.weights import sample_weights, split_off_column
 from ..feedback.calls import with_outputs, with_scores
-from ..feedback.forms import SCORES, UNKNOWN, Form, Hints
-from ..kernel.functions import Kernel
+from ..feedback.forms import UNKNOWN, Form, Hints
+from ..feedback.verdict import SCORES
+from ..kernel.functions import Kernel, as_kernel
 from ..kernel.geometry import Geometry
 from ..planning.layout import Layout
 from ..planning.planner import Planner
+from ..planning.sample_weights import SampleWeights
 from ..planning.scores import headroom
-from ..planning.shares import Shares
 from ..solvers import Solver, as_solver
 from ..support.arguments import check_flag, check_int, check_positive, check_share
-from ..support.devices import plain_torch
+from ..support.autograd import uncompiled
+from ..support.devices import check_device_name, plain_torch
 from ..support.modes import mode_for
 from . import state as states
 from . import words
 from .hooks import Hooks
 from .inspection import asked_by_torchdata, check_batch_stream, saved_by_fabric_in_shards
 from .iterators import EpochIterator, IndexStream
-from .meter import Meter
-from .record import Record, Settings
-from .sharing import Sharing
+from .rounds import Settings
+from .run import Run
+from .sharding import Sharding
+from .statistics import Statistics
 
 Numbers = Tensor | ArrayLike
 Tensors = Numbers | Sequence[Tensor] | Mapping[str, Tensor]
@@ -128,25 +131,31 @@ class MMDBatchSampler(Sampler[list[int]]):
                 f"{refresh_every} asks for fewer solves than epochs. Leave one of them out"
             )
         warmup = check_positive("warmup", warmup, or_zero=True)
-        sharing, solver = Sharing(num_replicas, rank, share_solve), as_solver(solver)
+        sharding, solver = Sharding(num_replicas, rank, share_solve), as_solver(solver)
         samples: Geometry | Listing
-        lengths = read_lengths(data, lengths)
-        data, given, labels = split_off_column(data, weights, labels)
-        with (meter := Meter()), plain_torch():
+        with (statistics := Statistics()), plain_torch():
+            given_lengths, ragged = read_lengths(data, lengths), None
+            data, given_weights, labels = split_off_column(data, weights, labels)
             if features is None:
+                as_kernel(kernel)  # these two have no effect, but a slip in them should show
+                check_device_name(device)
                 samples = list_dataset(data, labels)
             else:
                 options = kernel, device, cache_dir, batch_size, mode_for(settings.keep, rounds)
                 samples = Geometry.of(data, features, labels, *options)
+            if lengths is None:
+                ragged = some_lengths(
+                    data, may_read=isinstance(features, str) or callable(features)
+                )
         if not (size := round(settings.keep * samples.n)):
             raise ValueError(f"keep={keep} leaves none of the {samples.n} samples. Raise it")
-        layout = Layout(size, batch_size, drop_last, sharing.replicas, rounds)
+        layout, weighted = Layout(size, batch_size, drop_last, sharding.replicas, rounds), None
         layout.warn_if_too_small()
-        classes, shares = samples.targets.classes, None
-        if given is not None:
-            shares = Shares.of(sample_weights(given, samples.n, samples.targets), classes)
-        planner = Planner(samples, layout, solver, seed, shares, warmup, lengths)
-        self._data, self._record = data, Record(planner, sharing, settings, meter)
+        if given_weights is not None:
+            values = sample_weights(given_weights, samples.n, samples.targets)
+            weighted = SampleWeights.of(values, samples.targets.classes)
+        planner = Planner(samples, layout, solver, seed, weighted, warmup, given_lengths, ragged)
+        self._data, self._run = data, Run(planner, settings, sharding, statistics)
         self._deferred: states.DeferredState | None = None
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -159,77 +168,79 @@ class MMDBatchSampler(Sampler[list[int]]):
 
     def __len__(self) -> int:
         """The batches in an epoch, on this rank. It never changes, and solves nothing."""
-        return self._record.planner.layout.steps
+        return self._run.planner.layout.steps
 
     def __repr__(self) -> str:
-        record = self._record
-        summary = words.summary(record.planner, record.journal.known(), record.sharpness)
+        run = self._run
+        summary = words.summary(
+            run.planner, run.feedback.recorder.known(), run.statistics.sharpness
+        )
         lines = "".join(f"  {name + ':':<12}{text}\n" for name, text in summary.items())
         return f"{type(self).__name__}(\n{lines})"
 
     def __iter__(self) -> Iterator[list[int]]:
         """One epoch's batches, as lists of indices. Nothing happens until the first is taken."""
-        if self._record.announced is None:
-            check_batch_stream(self, self.num_replicas, self._record.sharing.dispatched)
+        if self._run.position.announced is None:
+            check_batch_stream(self, self.num_replicas, self._run.sharding.dispatched)
         if self._deferred is not None:
             self._deferred.freeze()
             self._deferred = None
-        return EpochIterator(self._record, self._check_sizes)
+        return EpochIterator(self._run, self._check_sizes)
 
     @property
     def batch_size(self) -> int:
         """The samples in a full batch, on each rank. Like all settings, it is read-only."""
-        return self._record.planner.layout.batch_size
+        return self._run.planner.layout.batch_size
 
     @property
     def keep(self) -> float:
         """The length of an epoch, as a share of the dataset."""
-        return self._record.settings.keep
+        return self._run.rounds.settings.keep
 
     @property
     def rounds(self) -> int:
         """The rounds in an epoch that were asked for. An epoch of fewer batches has fewer."""
-        return self._record.planner.layout.rounds
+        return self._run.planner.layout.rounds
 
     @property
     def warmup(self) -> float:
         """The passes that are served in equal turns before selection starts."""
-        return self._record.planner.warmup
+        return self._run.planner.warmup
 
     @property
     def refresh_every(self) -> int:
         """The epochs between solves."""
-        return self._record.settings.refresh_every
+        return self._run.rounds.settings.refresh_every
 
     @property
     def drop_last(self) -> bool:
         """Whether every batch is full."""
-        return self._record.planner.layout.drop_last
+        return self._run.planner.layout.drop_last
 
     @property
     def seed(self) -> int:
         """The seed of all the sampler's random choices."""
-        return self._record.planner.seed
+        return self._run.planner.seed
 
     @property
     def num_replicas(self) -> int:
         """The ranks between which the batches are sharded."""
-        return self._record.sharing.replicas
+        return self._run.sharding.replicas
 
     @property
     def rank(self) -> int:
         """The rank whose batches this sampler yields."""
-        return self._record.sharing.rank
+        return self._run.sharding.rank
 
     @property
     def sampler(self) -> Sampler[int]:
         """The indices as one flat stream. Lightning and Accelerate set the epoch through it."""
-        return IndexStream(self, self._record)
+        return IndexStream(self, self._run)
 
     @property
     def epoch(self) -> int:
         """The epoch that the next iteration will serve."""
-        return self._record.position.upcoming().epoch
+        return self._run.position.upcoming().epoch
 
     @property
     def headroom(self) -> float | None:
@@ -238,18 +249,27 @@ class MMDBatchSampler(Sampler[list[int]]):
         Near 0, selection has nothing to go by. A high value does not promise a gain. It is None
         until `observe` has seen nine in ten samples, and for a regression.
         """
-        return headroom(self._record.journal.ledger())
+        return headroom(self._run.feedback.recorder.read())
+
+    @property
+    def stats(self) -> dict[str, float]:
+        """Numbers for a logger. It never waits for a device, and leaves out what is not known.
+
+        They are `strength`, `power` and `agreement` of the last round; `served`, `distinct`,
+        `padding` and `converged` of the epoch so far; and `seconds` since the sampler was made.
+        """
+        return self._run.statistics.numbers(self._run.planner, self._run.position.last())
 
     def set_epoch(self, epoch: int) -> None:
         """Choose the epoch of the next iteration. From now on, epochs change only by this call."""
-        self._record.position.request(check_int("epoch", epoch, 0))
+        self._run.position.request(check_int("epoch", epoch, 0))
 
     def reset(self) -> None:
         """Start afresh, as for a new model: forget all feedback and visits, and go to epoch 0.
 
         The features and their kernel factor are kept, so it costs next to nothing.
         """
-        self._record.reset()
+        self._run.reset()
 
     def set_features(self, features: Any) -> None:
         """Solve on other features from the next round on, such as the model's own embeddings.
@@ -257,10 +277,10 @@ class MMDBatchSampler(Sampler[list[int]]):
         Args:
             features: A name, a callable or module, or an n×d array, as for the constructor.
         """
-        planner = self._record.planner
+        planner = self._run.planner
         with plain_torch():
             geometry = planner.geometry.with_features(self._data, features)
-        self._record.replace_features(replace(planner, samples=geometry))
+        self._run.replace_features(replace(planner, samples=geometry))
 
     def observe(
         self,
@@ -299,7 +319,7 @@ class MMDBatchSampler(Sampler[list[int]]):
         # Only under torch.compile: the wrapper would be a fifth of the cost of a call.
         observe = _observe_uncompiled if torch.compiler.is_compiling() else _observe
         hints = Hints(loss, ignore_index, class_axis)
-        observe(self._record, outputs, targets, scores, indices, hints)
+        observe(self._run, outputs, targets, scores, indices, hints)
 
     def state_dict(self, batches_done: int | None = None) -> dict[str, Any]:
         """All that an exact resume needs, as plain values and tensors that never change.
@@ -312,14 +332,14 @@ class MMDBatchSampler(Sampler[list[int]]):
             raise ValueError(
                 f"batches_done is {batches_done}, but an epoch has {len(self)} batches"
             )
-        if not self._record.sharing.adapted and saved_by_fabric_in_shards():
+        if not self._run.sharding.adapted and saved_by_fabric_in_shards():
             cause = "Fabric does not load a sampler from a sharded checkpoint"
-            self._record.advice.inexact(cause, "for_fabric")
+            self._run.advice.inexact(cause, "for_fabric")
         if asked_by_torchdata():
             if self._deferred is None:
-                self._deferred = states.DeferredState(take=partial(states.save, self._record))
+                self._deferred = states.DeferredState(take=partial(states.save, self._run))
             return self._deferred  # type: ignore[return-value]
-        return states.save(self._record, batches_done)
+        return states.save(self._run, batches_done)
 
     def load_state_dict(self, state: Mapping[str, Any], *, strict: bool = True) -> None:
         """Go on from where `state_dict` was called. Any rank's state serves every rank.
@@ -336,7 +356,7 @@ class MMDBatchSampler(Sampler[list[int]]):
                 Nothing has then changed.
         """
         with plain_torch():
-            states.load(self._record, state, check_flag("strict", strict))
+            states.load(self._run, state, check_flag("strict", strict))
 
     def __getstate__(self) -> dict[str, Any]:
         # Datasets often hold lambdas or open files, and only set_features(callable) needs ours.
@@ -347,14 +367,17 @@ class MMDBatchSampler(Sampler[list[int]]):
         """For the adapters of `mmdbatch.integrations`."""
         return Hooks(self)
 
+    def _join(self, run: Run) -> None:
+        self._run = run
+
     def _check_sizes(self, of_the_loader: int | None) -> None:
-        then = self._record.planner.samples.n
+        then = self._run.planner.samples.n
         now = then if self._data is None else size_of(self._data)
-        self._record.advice.on_sizes(then, now, of_the_loader)
+        self._run.advice.on_sizes(then, now, of_the_loader)
 
 
 def _observe(
-    record: Record,
+    run: Run,
     outputs: Tensors | None,
     targets: Tensors | None,
     scores: Numbers | None,
@@ -363,15 +386,14 @@ def _observe(
 ) -> None:
     if (scores is None) == (outputs is None) or (outputs is None and targets is not None):
         raise TypeError("observe() takes either outputs, with or without targets, or scores=")
-    with record.meter:
+    with run.statistics:
         if scores is not None:
             call, form = with_scores(scores), _OF_SCORES
         elif (call := with_outputs(outputs, targets)).several_heads:
             form = UNKNOWN
         else:
-            form = record.head.form(call.outputs, call.targets, hints, bool(call.attached))
-        record.observe(call, form, indices)
+            form = run.feedback.head.form(call.outputs, call.targets, hints, bool(call.attached))
+        run.observe(call, form, indices)
 
 
-# The private one imports Dynamo only when it is called, which spares every user a second or two.
-_observe_uncompiled = getattr(torch, "_disable_dynamo", torch.compiler.disable)(_observe)
+_observe_uncompiled = uncompiled(_observe)

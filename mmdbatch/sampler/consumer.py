@@ -5,12 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Consumer:
     """Holds what is known of one pass through a loader. An adapter tells it."""
 
     handed: int = 0  # batches that the training loop has received
     reorders: bool = False
+    fetches_ahead: int = 0  # batches that the loader's workers are asked for in advance
     dispatches: bool = False  # the first rank fetches for all
     spares_looks: bool = False  # a pass that ends at its first batch costs no epoch
     observes: bool = False  # the adapter calls observe() itself, so the calls need no witness

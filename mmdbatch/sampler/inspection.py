@@ -101,6 +101,8 @@ class Inspected(Consumer):
         if name is not None:
             iterator = found[name]
             self.reorders = not getattr(iterator, "_in_order", True)
+            each = getattr(iterator, "_prefetch_factor", 0) * self._stride
+            self.fetches_ahead = getattr(iterator, "_num_workers", 0) * each
             self._counter = _Counter(iterator) if hasattr(iterator, "_num_yielded") else None
             if _indexes_directly(iterator, found):
                 self.dataset_size = size_or_none(getattr(iterator, "_dataset", None))

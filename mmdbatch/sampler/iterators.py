@@ -11,24 +11,24 @@ from ..support.storage import check_version
 from .consumer import Consumer
 from .inspection import Inspected, check_index_stream
 from .passes import Pass, Place
-from .record import Record
+from .run import Run
 
 
 class EpochIterator(Iterator[list[int]]):
     """Does nothing until its first `next()`: a DataLoader makes iterators that it never uses."""
 
-    def __init__(self, record: Record, check_sizes: Callable[[int | None], None]) -> None:
-        self._record, self._check_sizes = record, check_sizes
+    def __init__(self, run: Run, check_sizes: Callable[[int | None], None]) -> None:
+        self._run, self._check_sizes = run, check_sizes
         self._pass: Pass | None = None
         self._restored: Place | None = None
 
     def __next__(self) -> list[int]:
-        with self._record.meter:
+        with self._run.statistics:
             if self._pass is None:
                 consumer = self._consumer()
                 self._check_sizes(consumer.dataset_size)
-                self._pass = self._record.begin(consumer)
-            return self._record.next_batch(self._pass)
+                self._pass = self._run.begin(consumer)
+            return self._run.next_batch(self._pass)
 
     def __del__(self) -> None:
         if self._pass is not None:
@@ -36,10 +36,11 @@ class EpochIterator(Iterator[list[int]]):
 
     def _consumer(self) -> Consumer:
         """Stops the iteration if what is asked for is the rest of an epoch that is over."""
-        position, restored = self._record.position, self._restored
+        position, restored = self._run.position, self._restored
         if restored and restored.step == position.length and not position.skips(restored.epoch):
             raise StopIteration
-        consumer, self._record.announced = self._record.announced or Inspected.calling(), None
+        consumer = position.announced or Inspected.calling()
+        position.announce(None)
         if consumer.skipped >= max(position.length, 1):
             raise StopIteration
         return consumer
@@ -47,7 +48,7 @@ class EpochIterator(Iterator[list[int]]):
     def state_dict(self) -> dict[str, int]:
         """For torchdata, which takes it as each batch is sent to a worker."""
         if self._pass is None:
-            epoch, step = self._restored or self._record.position.upcoming()
+            epoch, step = self._restored or self._run.position.upcoming()
         else:
             epoch, step = self._pass.start.epoch, self._pass.sent
         return {"version": 1, "epoch": epoch, "position": step}
@@ -55,19 +56,19 @@ class EpochIterator(Iterator[list[int]]):
     def load_state_dict(self, state: Mapping[str, int]) -> None:
         check_version(state.get("version"), 1, "an iterator state")
         self._pass, self._restored = None, Place(state["epoch"], state["position"])
-        self._record.go_to(self._restored)
+        self._run.go_to(self._restored)
 
 
 class IndexStream(Sampler[int]):
-    def __init__(self, batches: Iterable[list[int]], record: Record) -> None:
-        self.batches, self._record = batches, record
+    def __init__(self, batches: Iterable[list[int]], run: Run) -> None:
+        self.batches, self._run = batches, run
 
     def __len__(self) -> int:
-        return self._record.planner.layout.samples_per_rank
+        return self._run.planner.layout.samples_per_rank
 
     def __iter__(self) -> Iterator[int]:
-        check_index_stream(self, self._record.planner.layout.batch_size)
+        check_index_stream(self, self._run.planner.layout.batch_size)
         return (index for batch in self.batches for index in batch)
 
     def set_epoch(self, epoch: int) -> None:
-        self._record.position.request(check_int("epoch", epoch, 0))
+        self._run.position.request(check_int("epoch", epoch, 0))

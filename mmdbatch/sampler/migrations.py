@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch.nn.functional import pad
 
-from ..feedback.ledger import Draft, Ledger
+from ..feedback.observations import Observations, Update
 from ..feedback.readings import Reading
+from ..feedback.verdict import Verdict
 
 STATE_VERSION = 4
 _WHOLE_EPOCH = 2**62  # steps
@@ -41,14 +42,14 @@ def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
 def _from_version_2(state: dict[str, Any], n: int) -> dict[str, Any]:
     """It had one round in an epoch, whose visits were counted as soon as it was planned."""
     feedback, settings = state["feedback"], state["identity"]
-    ledger, schedule = _ledger_of(feedback["book"], n), None
+    observed, schedule = _observations_of(feedback["book"], n), None
     if state["order"] is not None:
         rounds = [{"order": state["order"], "rates": None}]
         if state["visits"] is not None:
             credit, wait = state["visits"]
             rounds[0] |= {"credit": credit.float(), "wait": (wait - (wait > 0).long()).float()}
         if (frozen := feedback["frozen"]) is not None and frozen[0] == state["solve"] + 1:
-            rounds.append({"ledger": _ledger_of(frozen[1], n)})
+            rounds.append({"ledger": _observations_of(frozen[1], n)})
         in_its_first_epoch = state["epoch"] == state["solve"] * settings["refresh_every"]
         schedule = {
             "solve": state["solve"],
@@ -61,16 +62,16 @@ def _from_version_2(state: dict[str, Any], n: int) -> dict[str, Any]:
     return state | {
         "version": 3,
         "identity": {**settings, "rounds": 1},
-        "expects_feedback": bool(ledger["tables"]),
+        "expects_feedback": bool(observed["tables"]),
         "idle": 0,
-        "ledger": ledger,
+        "ledger": observed,
         "head": [feedback["classes"], feedback["class_axis"]],
         "schedule": schedule,
     }
 
 
 def _from_version_3(state: dict[str, Any], n: int) -> dict[str, Any]:
-    """It had no weights and no gradients, and held a whole ledger for each unplanned round."""
+    """It had no weights and no gradients, and held all observations for each unplanned round."""
     settings, points = state["identity"], state["points"]
     saved = state["schedule"] or {
         **settings,
@@ -79,8 +80,8 @@ def _from_version_3(state: dict[str, Any], n: int) -> dict[str, Any]:
         "outdated": False,
         "rounds": [],
     }
-    ledger = _in_parts(state["ledger"])
-    scores = ledger["parts"][0]["scores"] if ledger["parts"] else torch.full([n], torch.nan)
+    observed = _in_parts(state["ledger"])
+    scores = observed["parts"][0]["scores"] if observed["parts"] else torch.full([n], torch.nan)
     layout = {
         "n": round(settings["keep"] * n),
         "batch_size": saved["batch_size"],
@@ -96,30 +97,36 @@ def _from_version_3(state: dict[str, Any], n: int) -> dict[str, Any]:
         "version": 4,
         "identity": {**settings, "weights": None},
         "observed_steps": _WHOLE_EPOCH if state["expects_feedback"] else 0,
-        "ledger": ledger | {"tables": {"scores": scores}},
+        "ledger": observed | {"tables": {"scores": scores}},
         "points": () if points is None else (points,),
         "schedule": {**saved, "layout": layout, "rounds": rounds},
     }
 
 
-def _in_parts(ledger: Mapping[str, Any]) -> dict[str, Any]:
+def _in_parts(observed: Mapping[str, Any]) -> dict[str, Any]:
     parts = [
         {"name": loss, "rows": None, "residuals": table[:, :-1], "scores": table[:, -1]}
-        for loss, table in ledger["tables"].items()
+        for loss, table in observed["tables"].items()
     ]
-    return {"entered": ledger["entered"], "doubted": False, "heard": 0, "votes": (), "parts": parts}
+    return {
+        "entered": observed["entered"],
+        "doubted": False,
+        "heard": 0,
+        "votes": (),
+        "parts": parts,
+    }
 
 
-def _ledger_of(book: Mapping[str, Any], n: int) -> dict[str, Any]:
+def _observations_of(book: Mapping[str, Any], n: int) -> dict[str, Any]:
     """A book saved from an accelerator can hold steps that were yet to be entered."""
     tables = {loss: table.cpu().numpy() for loss, table in book["tables"].items()}
     steps = [
         Reading(rows.cpu(), tuple(losses), values.cpu(), int(width))
         for losses, rows, values, width in book["pending"]
     ]
-    draft = Draft(Ledger(n, True, tables, book["entered"]))
+    update = Update(Observations(Verdict(n, tuple(tables)), True, tables, book["entered"]))
     for step in steps:
-        draft.enter_step(step)
-    ledger = draft.ledger
-    entered = {loss: torch.from_numpy(table) for loss, table in ledger.tables.items()}
-    return {"tables": entered, "entered": ledger.entered}
+        update.enter_step(step)
+    observed = update.result
+    entered = {loss: torch.from_numpy(table) for loss, table in observed.tables.items()}
+    return {"tables": entered, "entered": observed.entered}

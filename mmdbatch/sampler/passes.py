@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import threading
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import NamedTuple
 
 import torch
 
-from ..feedback.witness import cannot_tell
+from ..feedback.witness import Doubt, cannot_tell
 from ..support.arrays import Ints
 from .consumer import Consumer
 from .schedule import Schedule
@@ -18,36 +20,62 @@ class Place(NamedTuple):
     step: int
 
 
-def too_many_calls() -> RuntimeError:
-    return cannot_tell(
-        "it was called more often than the sampler has yielded batches, as under itertools.cycle, "
-        "which replays the first epoch"
-    )
+class Fetching(Enum):
+    UNDER_WAY = auto()
+    DONE = auto()  # the loader has asked for a batch past the last
+    RUNNING_ON = auto()  # and has begun the next pass, while the loop still trains on this one
+
+
+class Use(Enum):
+    OPEN = auto()  # the evidence may yet change
+    TRAINING = auto()
+    LOOK = auto()  # or an evaluation
 
 
 @dataclass(eq=False)
 class Pass:
-    """Owns how far one epoch's batches have got: `head` ≤ `delivered()` ≤ `sent`."""
+    """Owns how far one epoch's batches have got: `matched` ≤ `delivered()` ≤ `sent`."""
 
     start: Place
     length: int
     consumer: Consumer
     schedule: Schedule
+    plans_ahead: int = 0  # batches, to keep in step with ranks whose loaders fetch further
     batches: list[Ints] = field(default_factory=list)  # of the rounds so far, from step 0 on
-    sent: int = 0
-    head: int = 0  # the oldest batch that no call has been matched with
+    fetching: Fetching = Fetching.UNDER_WAY
+    use: Use = Use.OPEN
     calls: int = 0  # of observe(), with indices= too
-    lead: int | None = None  # how many batches were waiting at the first matched call
-    listed: bool = False  # the loop had taken all the batches before its first call
-    exhausted: bool = False
+    lead: int = 0  # the batches that the loop holds at once; 0 until a call has been matched
+    in_groups: bool = False  # it takes that many, trains on them all, and takes as many again
+    listed: bool = False  # it had taken all the batches before its first call
     with_gradients: bool = True  # autograd was enabled whenever a batch was asked for
-    runs_on: bool = False  # the next pass began before the loop had trained on all of this one
-    trained_on: bool | None = None  # once that is settled
+    thread: int = field(default_factory=threading.get_ident)  # that fetches
 
     def __post_init__(self) -> None:
         # A wrapper that skips counts from the epoch's start.
         self._first = self.sent = 0 if self.consumer.skipped else self.start.step
-        self.head = self._first + self.consumer.skipped + self.consumer.replayed
+        self.matched = self._first + self.consumer.skipped + self.consumer.replayed
+
+    @property
+    def exhausted(self) -> bool:
+        return self.fetching is not Fetching.UNDER_WAY
+
+    @property
+    def runs_on(self) -> bool:
+        return self.fetching is Fetching.RUNNING_ON
+
+    @property
+    def lacks_batches(self) -> bool:
+        return len(self.batches) <= min(self.sent + self.plans_ahead, self.length - 1)
+
+    @property
+    def waiting(self) -> int:
+        """The batches that have been delivered and not matched with a call."""
+        return self.delivered() - self.matched
+
+    @property
+    def under_way(self) -> bool:
+        return not self.consumer.gone() and not (self.exhausted and self.trained() == self.length)
 
     def send(self) -> list[int]:
         self.sent += 1
@@ -55,64 +83,78 @@ class Pass:
         batch: list[int] = self.batches[self.sent - 1].tolist()
         return batch
 
+    def end(self) -> None:
+        self.fetching = self.fetching if self.exhausted else Fetching.DONE
+
+    def run_on(self) -> None:
+        self.fetching, self.use = Fetching.RUNNING_ON, Use.TRAINING
+
+    def settle(self, training: bool) -> None:
+        self.use = Use.TRAINING if training else Use.LOOK
+
+    def reopen(self) -> None:
+        self.use = Use.TRAINING if self.calls else Use.OPEN
+
     def delivered(self) -> int:
         past_the_loader = self.consumer.delivered(self.length - self._first)
         return self.sent if past_the_loader is None else self._first + past_the_loader
 
-    @property
-    def waiting(self) -> int:
-        """The batches that have been delivered and not matched with a call."""
-        return self.delivered() - self.head
-
-    @property
-    def dropped(self) -> bool:
-        return self.consumer.gone()
-
-    @property
-    def under_way(self) -> bool:
-        return not self.dropped and not (self.exhausted and self.trained() == self.length)
-
     def trained(self) -> int:
         """The best guess at how many batches the training loop is done with."""
-        in_step = self.lead is not None and self.waiting <= self.lead
-        return self.head if in_step else self.delivered()
+        return self.matched if self.lead and self.waiting <= self.lead else self.delivered()
 
     def progress(self) -> int:
         """The same, but a loop that has listed its batches is followed by its calls."""
         return self._first + self.calls if self.listed else self.trained()
 
-    def awaited(self, count: int) -> tuple[Ints, str | None]:
-        """The oldest unobserved batch, and any reason to doubt that the call means it."""
-        if self.head >= self.sent:
-            raise too_many_calls()
+    def awaited(self, count: int, shape: torch.Size) -> tuple[Ints, Doubt | None]:
+        """The oldest unobserved batch, and any reason to doubt that this call means it."""
+        if self.matched >= self.sent:
+            raise cannot_tell(
+                f"it has been called for all {self.sent} batches that the sampler has yielded",
+                "itertools.cycle causes this, since it replays the first epoch",
+                or_else=", or call it once for each batch, and loop over the loader anew",
+            )
         if self.consumer.shards > 1:
-            raise cannot_tell("a wrapper shards the batches")
-        if count != len(batch := self.batches[self.head]):
-            cause = f"it got {count} rows for a batch of {len(batch)}"
-            if count > len(batch):
-                cause += " (reshape flattened tokens to one row for each sample)"
-            raise cannot_tell(cause)
+            raise cannot_tell(f"a wrapper shards the batches {self.consumer.shards} ways")
+        if count != len(batch := self.batches[self.matched]):
+            raise cannot_tell(
+                f"it got {count} rows, in outputs of shape {tuple(shape)}, for a batch of "
+                f"{len(batch)}",
+                or_else=", or put the samples on the first axis: transpose outputs that have time "
+                "first, and reshape flattened tokens",
+            )
         waiting = self.waiting
         self.lead = self.lead or waiting
+        self.in_groups |= waiting < self.lead and not self.exhausted and self.sent < self.length
         if self.consumer.reorders:
-            return batch, "with in_order=False the loader may reorder the batches"
-        return batch, "it was not called for an earlier batch" if waiting > self.lead else None
+            return batch, Doubt("with in_order=False the loader may reorder the batches")
+        if waiting <= self.lead:
+            return batch, None
+        return batch, Doubt(self.counts, "It may not have been called for an earlier batch")
+
+    @property
+    def counts(self) -> str:
+        return f"it has had {self.calls} calls for this epoch's {self.delivered()} batches so far"
 
     def observe(self, matched: bool) -> None:
         if not self.calls:
-            self.trained_on, self.listed = True, self.delivered() == self.length
+            self.use, self.listed = Use.TRAINING, self.delivered() == self.length
         self.calls += 1
-        if matched:
-            self.head += 1
+        self.matched += matched
+
+    def take_habits_of(self, earlier: Pass) -> None:
+        """Its first call may come in the middle of a group, and would show too small a lead."""
+        if earlier.in_groups:
+            self.lead, self.in_groups = earlier.lead, True
 
     def ends_ahead(self) -> bool:
-        """Whether the loop holds as many of the last batches as it has always fetched ahead.
+        """Whether the loop holds as many of the last batches as it usually holds.
 
         A loop that skipped its first batches looks the same, and only targets tell them apart.
         """
-        return (
-            self.exhausted and self.delivered() == self.length and self.lead == self.waiting + 1 > 1
-        )
+        usual = self.waiting < self.lead if self.in_groups else self.waiting == self.lead - 1
+        return self.exhausted and self.delivered() == self.length and self.waiting > 0 and usual
 
     def comes_before(self, later: Pass) -> bool:
         """Whether the next call is still for this pass, which runs on into a `later` one."""
@@ -122,5 +164,6 @@ class Pass:
 
     def disown(self) -> list[Ints]:
         """The batches that were matched with the wrong calls."""
-        self.lead, self.runs_on = None, False
-        return self.batches[self._first : self.head]
+        self.lead, self.fetching = 0, Fetching.DONE
+        self.schedule.drop_next_solve()
+        return self.batches[self._first : self.matched]

@@ -11,23 +11,16 @@ The queue is held as passes, since the batches of a pass go through each stage i
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from ..feedback.stored import Stored
+from ..support.arguments import check_int
 from .consumer import Consumer
-from .passes import Pass, Place
+from .passes import Pass, Place, Use
+from .training import Evidence, is_training
 
 # Epochs' worth of unobserved batches, after which the loop is taken to train without observe().
 PATIENCE = 3
-_LOOK = 2  # batches: people take one or two to see their shapes
-
-
-@dataclass
-class Habits:
-    """Holds what the loop has shown of itself, which a resumed run must know too."""
-
-    observed_steps: int = 0  # how far the last observed pass got; 0 before the first observe()
-    idle: int = 0  # batches of the unobserved passes since
 
 
 class Opening(NamedTuple):
@@ -40,7 +33,9 @@ class Position:
 
     def __init__(self, length: int, whole_set: bool) -> None:
         self.length, self._whole_set = length, whole_set
-        self.habits = Habits()
+        self.observed_steps = 0  # how far the last observed pass got; 0 before the first observe()
+        self.idle = 0  # batches of the unobserved passes since
+        self.announced: Consumer | None = None  # by an adapter, for the next pass
         self._queue: list[Pass] = []  # oldest first
         self._fetching: Pass | None = None  # the last that was asked for a batch
         self._start = Place(0, 0)  # holds until a pass counts as training
@@ -48,6 +43,9 @@ class Position:
         self._interrupted = False  # a mid-epoch state was loaded after the last set_epoch
 
     # The queue
+
+    def announce(self, consumer: Consumer | None) -> None:
+        self.announced = consumer
 
     def opening(self, consumer: Consumer) -> Opening:
         """Where this consumer's pass would start."""
@@ -63,10 +61,10 @@ class Position:
 
     def begin(self, new: Pass, after: Pass | None) -> None:
         if self._queue and not (newest := self._queue[-1]).calls:
-            self.habits.idle += newest.delivered() - newest.start.step
+            self.idle += newest.delivered() - newest.start.step
         self._settle()
         if after is not None:
-            after.runs_on = after.trained_on = True
+            after.run_on()
         if self._requested is not None:
             overtaken = after is not None and self._requested != new.start.epoch
             self.request(None if overtaken else new.start.epoch)
@@ -79,27 +77,31 @@ class Position:
         """This pass is asked for a batch. Any later one has come and gone."""
         if asked is not self._fetching:
             self._settle()
-            self._fetching, asked.trained_on = asked, True if asked.calls else None
+            self._fetching = asked
+            asked.reopen()
 
     def awaiting(self) -> Pass | None:
         """The pass of the batch that a call of observe() speaks of."""
-        if len(self._queue) > 1 and (unfinished := self._unfinished()) is not None:
-            return unfinished
+        earlier = self._unfinished() if len(self._queue) > 1 else None
+        # If it has no batch left, a new loader may have replaced the one that ran on.
+        if earlier is not None and (earlier.waiting or self.following(earlier) is self._fetching):
+            return earlier
         newest = self._fetching
-        if newest is None or newest.calls or not (newest.exhausted or newest.dropped):
+        if newest is None or newest.calls or not (newest.exhausted or newest.consumer.gone()):
             return newest
         # An evaluation can come between the fetching of a batch and its observe().
         around = (each for each in reversed(self._queue) if each is not newest)
-        return next((each for each in around if each.waiting and not each.dropped), newest)
+        return next((each for each in around if each.waiting and not each.consumer.gone()), newest)
 
     def observed(self, seen: Pass, matched: bool) -> None:
         """This pass has had a call of observe(), which was `matched` with its next batch or not."""
         if seen.runs_on and seen in self._queue:
             del self._queue[: self._queue.index(seen)]
+            self.following(seen).take_habits_of(seen)
         else:
             self._queue, self._fetching = [seen], seen
         seen.observe(matched)
-        self.habits.observed_steps, self.habits.idle = max(seen.head, seen.calls), 0
+        self.observed_steps, self.idle = max(seen.matched, seen.calls), 0
 
     def following(self, earlier: Pass) -> Pass:
         return self._queue[self._queue.index(earlier) + 1]
@@ -126,26 +128,27 @@ class Position:
 
     @property
     def out_of_patience(self) -> bool:
-        return self.habits.idle >= PATIENCE * self.length
+        return self.idle >= PATIENCE * self.length
 
     def _counts(self, each: Pass) -> bool:
-        for known in (each.trained_on, each.consumer.trains()):
-            if known is not None:
-                return known
-        if not self.habits.observed_steps or self.out_of_patience:
-            return True
-        if any(other.calls and other.under_way for other in self._queue):
-            return False
-        if not each.with_gradients:
-            return self._whole_set and each.delivered() == self.length
-        # A loop may end its epochs early, and then a whole pass is as long as its last one.
-        whole = min(max(self.habits.observed_steps, _LOOK + 1), self.length)
-        return each.delivered() >= whole or (each.under_way and each.delivered() > _LOOK)
+        if each.use is not Use.OPEN:
+            return each.use is Use.TRAINING
+        evidence = Evidence(
+            length=self.length,
+            delivered=each.delivered(),
+            told=each.consumer.trains(),
+            under_way=each.under_way,
+            with_gradients=each.with_gradients,
+            inside_training=any(other.calls and other.under_way for other in self._queue),
+            whole_set=self._whole_set,
+            observed_steps=0 if self.out_of_patience else self.observed_steps,
+        )
+        return is_training(evidence)
 
     def _settle(self) -> None:
         """Whatever happens from now on is no evidence about the passes so far."""
         for each in self._queue:
-            each.trained_on = self._counts(each)
+            each.settle(self._counts(each))
 
     # The epoch
 
@@ -203,3 +206,26 @@ class Position:
                 self.seek(Place(epoch + 1, 0))
         elif self.last() is None and not self._start.epoch:
             self.seek(Place(trainer.epoch, trainer.step % max(self.length, 1)))
+
+    def with_length(self, length: int) -> Position:
+        """For other batches, which begin with the next whole epoch."""
+        (epoch, step), new = self.upcoming(), Position(length, self._whole_set)
+        new.restore(Place(epoch + 1 if step else epoch, 0), self.observed_steps, idle=0)
+        return new
+
+    # The state
+
+    def state(self, place: Place) -> dict[str, Any]:
+        habits = {"observed_steps": self.observed_steps, "idle": self.idle}
+        return {"epoch": place.epoch, "position": place.step, **habits}
+
+    @staticmethod
+    def read_state(state: Stored) -> tuple[Place, int, int]:
+        """The arguments of `restore`."""
+        names = "epoch", "position", "observed_steps", "idle"
+        epoch, step, observed_steps, idle = (check_int(name, state[name], 0) for name in names)
+        return Place(epoch, step), observed_steps, idle
+
+    def restore(self, place: Place, observed_steps: int, idle: int) -> None:
+        self.seek(place)
+        self.observed_steps, self.idle = observed_steps, idle

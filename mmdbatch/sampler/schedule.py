@@ -1,33 +1,115 @@
-"""The rounds of one epoch, from when their feedback is fixed until they are trained on."""
+"""The rounds of one solve, from when their feedback is fixed until they are trained on."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from enum import Enum, auto
 from functools import partial
+from threading import Event
 from typing import Any
 
-from ..feedback.journal import Snapshot
+import torch
+
+from ..feedback.observations import Observations
+from ..feedback.recorder import LazyObservations
+from ..feedback.stored import Stored, read_difference, store_difference, stored_floats, stored_rows
 from ..planning.layout import Layout
 from ..planning.planner import Plan, Planner
 from ..planning.selection import Visits
-from ..support.arrays import Ints
+from ..support.arguments import check_int
 from ..support.ranks import Team
-from .background import Job, Planning
-from .sharing import check_same_on_all_ranks, from_first_rank
+from ..support.threads import Job
+from .sharding import check_same_on_all_ranks
+
+
+class Stage(Enum):
+    PROVISIONAL = auto()  # fixed before any feedback, and dropped if some comes
+    FIXED = auto()  # it is settled what feedback it will be planned from
+    PLANNED = auto()
+    REACHED = auto()  # training has come to it, so its feedback has been let go
+    TRAINED = auto()  # only its order is kept
 
 
 @dataclass
 class Round:
-    """What a round is planned from, and then its plan. Each is dropped when it has served."""
+    """Owns what a round is planned from, and then its plan."""
 
-    feedback: Snapshot | None
-    visits: Visits | None = None  # before it
-    plan: Plan | None = None
-    job: Job[Plan] | None = None
-    provisional: bool = False  # it stands only as long as nothing is observed
+    number: int  # counted from the start of the run
+    stage: Stage
+    feedback: LazyObservations | None = None  # until it is reached
+    visits: Visits | None = None  # before it, if the sampler counts any
+    plan: Plan | None = None  # once it is planned
+    job: Job[Plan] | None = None  # that is planning it in the background
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "job": None}
+
+    @property
+    def awaits_plan(self) -> bool:
+        return self.stage in (Stage.PROVISIONAL, Stage.FIXED)
+
+    def start_job(self, planner: Planner) -> None:
+        if self.job is None:
+            self.job = Job(partial(_plan_alone, self._work(planner)))
+
+    def planned(self, planner: Planner, team: Team, background: bool) -> Plan:
+        if self.awaits_plan:
+            check_same_on_all_ranks(planner, self.number, team)
+            work, job, self.job, self.stage = self._work(planner), self.job, None, Stage.FIXED
+            if background:  # only the first rank solves: a thread's collectives would cross others
+                finish = job.result if job else partial(work, team.alone())
+                plan = planner.plan_of_first_rank(self.number, finish, team)
+            else:
+                plan = work(team)
+            self.plan, self.stage = plan.checked(planner.solver), Stage.PLANNED
+        assert self.plan is not None
+        return self.plan
+
+    def plan_anew(self) -> None:
+        if self.stage is Stage.PLANNED:
+            self.plan, self.stage = None, Stage.FIXED
+
+    def advance_to(self, stage: Stage) -> None:
+        if self.plan is not None:
+            self.feedback, self.stage = None, stage
+            if stage is Stage.TRAINED:
+                self.visits, self.plan = None, Plan(self.plan.order, converged=self.plan.converged)
+
+    def visits_after(self, samples: int) -> Visits | None:
+        """Once this many of its samples have been trained on."""
+        if self.visits is None or self.plan is None or not samples:
+            return self.visits
+        order = self.plan.order
+        return self.visits.after(order[:samples], self.plan.rates, min(samples / len(order), 1))
+
+    def state(self, observed: Observations) -> dict[str, Any]:
+        """Feedback that awaits its plan is stored as its difference from `observed`."""
+        arrays = {} if self.visits is None else dict(vars(self.visits))
+        if self.plan is not None:
+            arrays |= {"order": self.plan.order, "rates": self.plan.rates}
+        stored: dict[str, Any] = {
+            name: None if each is None else torch.from_numpy(each) for name, each in arrays.items()
+        }
+        if self.awaits_plan and self.feedback is not None:
+            stored["ledger"] = store_difference(self.feedback.read(), observed)
+        return stored
+
+    @classmethod
+    def from_state(cls, stored: Stored, number: int, size: int, observed: Observations) -> Round:
+        visits, n = None, observed.n
+        if "credit" in stored:
+            visits = Visits(*(stored_floats(stored[name], name, n) for name in ("credit", "wait")))
+        if "order" not in stored:
+            feedback = LazyObservations(read_difference(stored["ledger"], observed))
+            return cls(number, Stage.FIXED, feedback, visits)
+        rates = None if stored["rates"] is None else stored_floats(stored["rates"], "rates", n)
+        plan = Plan(stored_rows(stored["order"], "order", size, n), rates)
+        return cls(number, Stage.REACHED, None, visits, plan)
+
+    def _work(self, planner: Planner) -> partial[Plan]:
+        assert self.feedback is not None
+        return partial(_plan, planner, self.number, self.feedback, self.visits)
 
 
 @dataclass
@@ -42,17 +124,29 @@ class Schedule:
     hurried: bool = False  # a round was asked for before its feedback was complete
 
     @classmethod
-    def after(cls, last: Schedule | None, solve: int, planner: Planner, now: Snapshot) -> Schedule:
+    def after(
+        cls, last: Schedule | None, solve: int, planner: Planner, now: LazyObservations
+    ) -> Schedule:
         """Only what was trained on under feedback counts as a visit."""
-        first, layout = Round(now), planner.layout
-        if last is not None and (last.solve + 1, last.layout) == (solve, layout):
+        layout = planner.layout
+        first = Round(solve * len(layout.each_round), Stage.FIXED, now)
+        if last is not None and (last.layout, last.rounds[-1].number) == (layout, first.number):
             as_foreseen = last.trained == layout.steps or not now
-            if as_foreseen and len(last.rounds) > len(layout.each_round):
-                first = last.rounds[-1]
+            first = last.rounds[-1] if as_foreseen and last.solve != solve else first
         if planner.counts_visits:
-            so_far = last._visits_so_far() if last and now else None
+            so_far = last.visits_so_far() if last and now else None
             first.visits = so_far or planner.visits_without_feedback(solve)
         return cls(solve, layout, [first])
+
+    @property
+    def own_rounds(self) -> list[Round]:
+        return self.rounds[: len(self.layout.each_round)]
+
+    @property
+    def reached(self) -> Round:
+        """The last planned round that training has come to, or else the first."""
+        come_to = self.rounds[: self.layout.round_of(self.trained) + 1]
+        return next((each for each in reversed(come_to) if not each.awaits_plan), self.rounds[0])
 
     @property
     def first_open_step(self) -> int:
@@ -60,95 +154,101 @@ class Schedule:
         starts, fixed = self.layout.starts, len(self.rounds)
         return starts[fixed - 1] if fixed <= len(starts) else self.layout.steps + 1
 
-    def fix(self, index: int, feedback: Snapshot) -> None:
-        """The rounds up to `index` will be planned from no later feedback than this."""
-        self.rounds += [Round(feedback) for _ in range(len(self.rounds), index + 1)]
+    def number_at(self, step: int) -> int:
+        return self.rounds[0].number + self.layout.round_of(step)
 
-    def order(self, index: int, planner: Planner, team: Team, background: bool) -> Ints:
-        """The samples of a round that has been fixed, batch after batch."""
-        due = self.rounds[index]
-        due.provisional = False
-        if due.plan is None:
-            # Sizes only: the features themselves may differ between machines by rounding.
-            sizes = planner.samples.n, self.layout.n, self.layout.batch_size, self.layout.rounds
-            weights = None if planner.shares is None else planner.shares.identity
-            check_same_on_all_ranks((*sizes, planner.seed, weights, self.solve, index), team)
-            work, job, due.job = self._work(index, planner.plan), due.job, None
-            if background:  # only the first rank solves: a thread's collectives would cross others
-                finish = job.result if job else partial(work, team.alone())
-                plan = from_first_rank(
-                    finish, self.layout.each_round[index].kept, planner.samples.n, team
-                )
-                assert due.feedback is not None
-                due.feedback.ledger()  # so that the other ranks' steps do not pile up
-            else:
-                plan = work(team)
-            due.plan = plan.checked(planner.solver)
-        return due.plan.order
+    def start_of(self, number: int) -> int:
+        return self.layout.starts[number - self.rounds[0].number]
 
-    def work_ahead(self, plan: Planning, now: Snapshot) -> None:
+    def is_fixed(self, number: int) -> bool:
+        return number <= self.rounds[-1].number
+
+    def fix(self, number: int, feedback: LazyObservations) -> None:
+        """The rounds up to `number` will be planned from no later feedback than this."""
+        missing = range(self.rounds[-1].number + 1, number + 1)
+        self.rounds += [Round(each, Stage.FIXED, feedback) for each in missing]
+
+    def due(self, step: int, now: Callable[[], LazyObservations], trained: int) -> Round:
+        """The round of this step, which is fixed to `now()` if it was not before."""
+        if not self.is_fixed(number := self.number_at(step)):
+            self.hurried |= self.start_of(number - 1) > trained
+            self.fix(number, now())
+        return self._with_visits(number - self.rounds[0].number)
+
+    def work_ahead(self, planner: Planner, now: LazyObservations) -> None:
         """Start on the first round that has no plan, if all that it depends on is known."""
-        if not now and self.rounds[-1].plan and len(self.rounds) <= len(self.layout.each_round):
-            self.rounds.append(Round(now, provisional=True))
-        index = next((k for k, each in enumerate(self.rounds) if each.plan is None), None)
-        if index is not None and self.rounds[index].job is None:
-            self.rounds[index].job = Job(self._work(index, plan))
+        last = self.rounds[-1]
+        if not now and not last.awaits_plan and len(self.rounds) <= len(self.layout.each_round):
+            self.rounds.append(Round(last.number + 1, Stage.PROVISIONAL, now))
+        place = next((k for k, each in enumerate(self.rounds) if each.awaits_plan), None)
+        if place is not None:
+            self._with_visits(place).start_job(planner)
 
     def drop_provisional(self) -> None:
-        if self.rounds[-1].provisional:
+        if self.rounds[-1].stage is Stage.PROVISIONAL:
             self.rounds.pop()
+
+    def drop_next_solve(self) -> None:
+        self.rounds = self.own_rounds
 
     def replace_features(self) -> None:
         self.outdated = True
-        for index, each in enumerate(self.rounds):
+        for each in self.rounds:
             each.job = None
-            if index == len(self.layout.each_round) and each.feedback is not None:
-                each.plan = None
+        for each in self.rounds[len(self.layout.each_round) :]:
+            each.plan_anew()
 
     def retire(self) -> None:
         """No more of it will be served, and it is kept only for its visits."""
         self.outdated = True
-        del self.rounds[self._reached() + 1 :]
+        self.rounds = [each for each in self.rounds if each.number <= self.reached.number]
 
     def train_up_to(self, steps: int) -> None:
         self.trained = max(self.trained, steps)
-        reached = self._reached()
-        for each in self.rounds[: reached + 1]:
-            if each.plan is not None:
-                each.feedback = None
-        for each in self.rounds[:reached]:
-            assert each.plan is not None
-            each.visits, each.plan = None, Plan(each.plan.order)
+        reached = self.reached
+        reached.advance_to(Stage.REACHED)
+        for each in self.rounds[: reached.number - self.rounds[0].number]:
+            each.advance_to(Stage.TRAINED)
 
-    def _reached(self) -> int:
-        """The last planned round that training has come to."""
-        index = self.layout.round_of(self.trained)
-        while index and (index >= len(self.rounds) or self.rounds[index].plan is None):
-            index -= 1
-        return index
+    def visits_so_far(self) -> Visits | None:
+        steps = self.trained - self.start_of(self.reached.number)
+        return self.reached.visits_after(steps * self.layout.per_step)
 
-    def _visits_so_far(self) -> Visits | None:
-        index = self._reached()
-        steps = self.trained - self.layout.starts[index]
-        return self._visits_after(index, steps * self.layout.per_step)
+    def state(self, observed: Observations) -> dict[str, Any]:
+        lasting = (each for each in self.rounds if each.stage is not Stage.PROVISIONAL)
+        return {
+            "solve": self.solve,
+            "layout": asdict(self.layout),
+            "trained": self.trained,
+            "outdated": self.outdated,
+            "rounds": tuple(each.state(observed) for each in lasting),
+        }
 
-    def _visits_after(self, index: int, samples: int) -> Visits | None:
-        visits, plan = self.rounds[index].visits, self.rounds[index].plan
-        if visits is None or plan is None or not samples:
-            return visits
-        return visits.after(plan.order[:samples], plan.rates, min(samples / len(plan.order), 1))
+    @classmethod
+    def from_state(cls, stored: Stored, observed: Observations) -> Schedule | None:
+        layout, solve = Layout(**stored["layout"]), check_int("solve", stored["solve"], 0)
+        if len(stored["rounds"]) > (count := len(layout.each_round)) + 1:
+            raise ValueError(f"it has {len(stored['rounds'])} rounds in an epoch of {count}")
+        rounds = [
+            Round.from_state(each, number, layout.of_round(number).kept, observed)
+            for number, each in enumerate(stored["rounds"], solve * count)
+        ]
+        trained = min(check_int("trained", stored["trained"], 0), layout.steps)
+        return cls(solve, layout, rounds, trained, bool(stored["outdated"])) if rounds else None
 
-    def _work(self, index: int, plan: Planning) -> partial[Plan]:
-        due = self.rounds[index]
-        if due.visits is None and index:
-            # Training comes to this round only through the whole of the one before.
-            due.visits = self._visits_after(index - 1, self.layout.n)
-        solves, part = divmod(index, len(self.layout.each_round))
-        assert due.feedback is not None
-        return partial(_plan, plan, self.solve + solves, part, due.feedback, due.visits)
+    def _with_visits(self, place: int) -> Round:
+        """Training comes to a round only through the whole of the one before."""
+        found = self.rounds[place]
+        if found.awaits_plan and found.visits is None and place:
+            found.visits = self.rounds[place - 1].visits_after(self.layout.n)
+        return found
 
 
 def _plan(
-    plan: Planning, solve: int, part: int, feedback: Snapshot, visits: Visits | None, team: Team
+    planner: Planner, number: int, feedback: LazyObservations, visits: Visits | None, team: Team
 ) -> Plan:
-    return plan(solve, part, feedback.ledger(), visits, team)
+    return planner.plan(number, feedback.read(), visits, team)
+
+
+def _plan_alone(work: partial[Plan], stop: Event) -> Plan:
+    return work(Team(stops=(stop,)))

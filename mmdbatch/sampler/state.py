@@ -1,128 +1,70 @@
-"""The record as plain values and tensors, and back."""
+"""A run as plain values and tensors, and back. Each of its three parts gives its own keys."""
 
 from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
 
-from ..feedback.forms import Head
-from ..feedback.ledger import Ledger
-from ..planning.planner import Planner
-from ..support.arguments import check_int
+from ..feedback.observations import Observations
+from ..feedback.stored import Stored
 from ..support.callers import warn
 from ..support.storage import check_version
 from .migrations import STATE_VERSION, upgraded
 from .passes import Place
-from .position import Habits
-from .record import Record
-from .schedule import Schedule
-from .stored import Stored, read_ledger, read_schedule, store_ledger, store_schedule
+from .run import Run
 
 _MAY_CHANGE = ("batch_size", "num_replicas")
 _DAMAGE = (KeyError, IndexError, TypeError, AttributeError, ValueError, RuntimeError)
 
 
-def identity(record: Record) -> dict[str, Any]:
-    planner = record.planner
-    return {
-        "data": planner.samples.identity,
-        "batch_size": planner.layout.batch_size,
-        "keep": record.settings.keep,
-        "rounds": planner.layout.rounds,
-        "drop_last": planner.layout.drop_last,
-        "seed": planner.seed,
-        "refresh_every": record.settings.refresh_every,
-        "num_replicas": planner.layout.replicas,
-        "weights": None if planner.shares is None else planner.shares.identity,
-    }
-
-
-def save(record: Record, batches_done: int | None = None) -> dict[str, Any]:
-    ledger, position, planner = record.journal.ledger(), record.position, record.planner
-    place, last = position.resumable(batches_done)
-    schedule = record.account() if last is None else last.schedule
-    if schedule is not None and last is not None:
-        trained = last.trained() if batches_done is None else batches_done
-        schedule = replace(schedule, trained=max(schedule.trained, trained))
+def save(run: Run, batches_done: int | None = None) -> dict[str, Any]:
+    feedback, (place, last) = run.feedback.state(), run.position.resumable(batches_done)
+    if last is None:
+        run.catch_up()
+    trained = last.trained() if last is not None and batches_done is None else batches_done
     return _State(
         version=STATE_VERSION,
-        identity=identity(record),
-        epoch=place.epoch,
-        position=place.step,
-        observed_steps=position.habits.observed_steps,
-        idle=position.habits.idle,
-        loss=ledger.loss,
-        ledger=store_ledger(ledger),
-        head=(record.head.n_classes, record.head.class_axis),
-        points=() if planner.replaced_points is None else (planner.replaced_points,),
-        schedule=store_schedule(schedule or Schedule(0, planner.layout, []), ledger),
+        identity=run.rounds.identity,
+        **run.position.state(place),
+        **feedback,
+        **run.rounds.state(run.feedback.recorder.read(), last, trained or 0),
     )
 
 
-def load(record: Record, stored: Stored, strict: bool) -> None:
+def load(run: Run, stored: Stored, strict: bool) -> None:
     """Nothing changes until all of the state has been read and found whole."""
+    if not isinstance(stored, Mapping):
+        raise ValueError(
+            f"This is not a sampler state, but {stored!r:.60}. Pass what state_dict() returned, "
+            "or skip the call if the checkpoint has none"
+        )
     check_version(stored.get("version"), STATE_VERSION, "a sampler state")
-    ours = identity(record)
+    ours, n = run.rounds.identity, run.planner.samples.n
     with _damage_explained():
-        state = upgraded(stored, record.planner.samples.n)
+        state = upgraded(stored, n)
         differing = {name: state["identity"][name] for name in ours}
         differing = {name: saved for name, saved in differing.items() if saved != ours[name]}
         saved_samples = len(state["ledger"]["tables"]["scores"])
-    if strict or ("data" in differing and saved_samples != record.planner.samples.n):
+    if strict or ("data" in differing and saved_samples != n):
         _refuse_other_settings(differing, ours)
     with _damage_explained():
-        found = _read(state, record.planner, with_features=strict)
-    place, schedule = found.place, found.schedule
-    if differing or not strict:
-        place = Place(place.epoch + 1, 0) if place.step else place
-    if schedule is not None and not strict:  # the solver and the kernel may have changed too
-        schedule.retire()
+        place, observed_steps, idle = run.position.read_state(state)
+        feedback = run.feedback.from_state(state, Observations.none_yet(n, run.planner.balances))
+        rounds = run.rounds.from_state(state, feedback.recorder.read(), strict)
+    if (differing or not strict) and place.step:
+        place = Place(place.epoch + 1, 0)
     if differing and strict:
         changes = " and ".join(f"{name}={was}, not {ours[name]}" for name, was in differing.items())
         warn(
             f"This state was saved with {changes}. The sampler keeps what it has observed, and "
             f"goes on from the start of epoch {place.epoch}, with other batches"
         )
-    record.planner, record.head, record.schedule = found.planner, found.head, schedule
-    record.open_journal(found.ledger)
-    record.position.seek(place)
-    record.position.habits = found.habits
-
-
-@dataclass(frozen=True)
-class _Contents:
-    planner: Planner
-    ledger: Ledger
-    schedule: Schedule | None
-    head: Head
-    place: Place
-    habits: Habits
-
-
-def _read(state: Stored, planner: Planner, with_features: bool) -> _Contents:
-    n, points = planner.samples.n, state["points"] if with_features else ()
-    if points and not (points[0].ndim == 2 and len(points[0]) == n):
-        raise ValueError(f"its features have shape {tuple(points[0].shape)}")
-    ledger = read_ledger(state["ledger"], Ledger(n, planner.balances))
-    schedule = read_schedule(state["schedule"], ledger)
-    names = "epoch", "position", "observed_steps", "idle"
-    epoch, step, observed_steps, idle = (check_int(name, state[name], 0) for name in names)
-    if schedule is not None and step > max(schedule.layout.steps, planner.layout.steps):
-        raise ValueError(f"it stands at step {step}, past the end of an epoch")
-    n_classes, class_axis = state["head"]
-    return _Contents(
-        planner.with_points(points[0] if points else None),
-        ledger,
-        schedule,
-        Head(planner.samples.targets, n_classes, class_axis),
-        Place(epoch, step),
-        Habits(observed_steps, idle),
-    )
+    run.position.restore(place, observed_steps, idle)
+    run.go_on_from(rounds, feedback)
 
 
 @contextmanager

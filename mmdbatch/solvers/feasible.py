@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.arrays import Ints, rank_within
+from ..support.arrays import Ints, place_within
 from ..support.devices import on
 
 
@@ -98,7 +98,7 @@ class Assignments:
             cell = self.group[waiting] * width + offers.argmax(1)
             order = np.lexsort((-offers.max(1), cell))
             waiting, cell = waiting[order], cell[order]
-            fits = rank_within(cell)[0] < room.ravel()[cell]
+            fits = place_within(cell)[0] < room.ravel()[cell]
             column[waiting[fits]] = cell[fits] % width
             room -= np.bincount(cell[fits], minlength=room.size).reshape(room.shape)
             waiting = waiting[~fits]

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.arrays import Ints, rank_within, stable_order
+from ..support.arrays import Ints, place_within, stable_order
 from ..support.devices import on
 from .problem import Problem
 
@@ -100,7 +100,7 @@ def _lay_stripes(
     pool: Ints, batch: Ints, cell: Ints, width: int, rng: np.random.Generator
 ) -> tuple[Ints, Ints]:
     """The slots stripe after stripe, in one line and as a table."""
-    place, count = rank_within(cell)
+    place, count = place_within(cell)
     most = np.zeros(pool[-1] + 1, np.int64)
     np.maximum.at(most, pool, count)
     # A tier takes one slot from each batch. A batch with fewer slots skips tiers evenly, so it
@@ -109,10 +109,10 @@ def _lay_stripes(
     tier = (np.cumsum(most) - most)[pool] + (place * most[pool] + skipped) // count
     line = rng.permutation(len(tier))
     line = line[stable_order(tier[line])]
-    place, count = rank_within(tier[line])
+    place, count = place_within(tier[line])
     piece = place * -(-count // width) // count
     stripe = np.cumsum((place == 0) | (np.diff(piece, prepend=0) != 0)) - 1
-    place = rank_within(stripe)[0]
+    place = place_within(stripe)[0]
     table = np.full((stripe[-1] + 1, place.max() + 1), len(line))
     table[stripe, place] = line
     return line, table

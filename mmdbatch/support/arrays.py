@@ -20,7 +20,7 @@ def spans(total: int, step: int) -> list[slice]:
     return [slice(first, min(first + step, total)) for first in range(0, total, step)]
 
 
-def rank_within(sorted_keys: Ints) -> tuple[Ints, Ints]:
+def place_within(sorted_keys: Ints) -> tuple[Ints, Ints]:
     """Each entry's place in its run of equal keys, and that run's length."""
     firsts = np.flatnonzero(np.diff(sorted_keys, prepend=sorted_keys[:1] - 1))
     lengths = np.diff(firsts, append=len(sorted_keys))

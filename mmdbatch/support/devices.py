@@ -97,6 +97,16 @@ def plain_torch() -> Iterator[None]:
             torch.set_autocast_enabled(kind, True)
 
 
+def check_device_name(device: str | torch.device | None) -> None:
+    """The device need not be there, and is not started."""
+    try:
+        torch.device(device or CPU)
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(
+            f'device={device!r} names no device. Use "cpu", or leave it out'
+        ) from error
+
+
 def as_device(device: str | torch.device | None) -> torch.device | None:
     if device is None:
         return None

@@ -18,7 +18,7 @@ class Mode:
     stripe_width: int  # the batches that a sample can choose among; the cost is proportional
     tie: float  # the weight of the errors of batches that are near each other
     wave_steps: int  # of the compiled ADMM; from about 60, it converges
-    least_weight: float  # of a sample in selection, where the mean is 1
+    least_favour: float  # of a sample in selection, where the mean is 1
     free_share: float | None  # the most samples that the choice may change, of a round's size
     choice_beta: tuple[float, float]
     choice_steps: int
@@ -39,7 +39,7 @@ WHOLE_EPOCHS = Mode(
     stripe_width=256,
     tie=0.1,
     wave_steps=64,
-    least_weight=0.1,
+    least_favour=0.1,
     free_share=None,
     choice_beta=(0.35, 3.0),
     choice_steps=24,
@@ -63,7 +63,7 @@ ROUNDS = replace(
     stripe_width=128,  # keeps the cost linear at small batch sizes
     tie=0.0,  # the ordering alone trains better than ties alone
     wave_steps=24,
-    least_weight=0.03,  # a hard sample can come in every round, so the freed visits are used
+    least_favour=0.03,  # a hard sample can come in every round, so the freed visits are used
     free_share=0.5,
     choice_beta=(0.5, 2.0),
     choice_steps=8,
@@ -71,7 +71,7 @@ ROUNDS = replace(
     choice_exchanges=False,
     exact_when_small=False,
     lasting_kernel=False,
-    one_core=True,  # as in the background process, which has one thread
+    one_core=True,
 )
 
 

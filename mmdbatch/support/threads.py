@@ -1,4 +1,4 @@
-"""Run independent jobs side by side, each on one core.
+"""Our threads: one for a job in the background, and one for each core that jobs may share.
 
 A solve is thousands of small operations. If each is spread over torch's threads, each waits for
 the slowest of them, which beside busy loader workers takes a whole time slice.
@@ -6,15 +6,60 @@ the slowest of them, which beside busy loader workers takes a whole time slice.
 
 from __future__ import annotations
 
+import atexit
 import os
 import threading
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import torch
 
 T = TypeVar("T")
 _default_count = threading.Lock()  # held while the count that new threads get is not the user's
+
+
+class _Thread(threading.Thread, Generic[T]):
+    """Runs `work` on `cores` cores. Setting `stop` asks the work to end."""
+
+    def __init__(self, work: Callable[[], T], cores: int, stop: threading.Event, ahead: bool):
+        super().__init__(name="mmdbatch-solve", daemon=True)
+        self.stop, self.ahead, self._done = stop, ahead, threading.Event()
+        self._work, self._cores = [work], cores
+        self.results, self.errors = list[T](), list[BaseException]()
+
+    def run(self) -> None:
+        try:
+            use_cores(self._cores)
+            self.results.append(self._work.pop()())
+        except BaseException as error:
+            self.errors.append(error)
+        finally:
+            self._done.set()
+
+    def wait(self) -> None:
+        # Up to Python 3.12, a join() that a signal interrupts marks a running thread as ended.
+        if self in threading.enumerate():
+            self._done.wait()
+            self.join()
+
+
+class Job(Generic[T]):
+    """Owns a thread with the caller's cores. `work` gets an event, which dropping the job sets."""
+
+    def __init__(self, work: Callable[[threading.Event], T]) -> None:
+        stop = self._stop = threading.Event()
+        self._thread = _Thread(lambda: work(stop), torch.get_num_threads(), stop, ahead=True)
+        self._thread.start()
+
+    def result(self) -> T:
+        """Wait for the work, and return its result or raise its error."""
+        self._thread.wait()
+        if self._thread.errors:
+            raise self._thread.errors[0]
+        return self._thread.results[0]
+
+    def __del__(self) -> None:
+        self._stop.set()
 
 
 def side_by_side(work: Callable[[int], T], jobs: Sequence[int], stop: threading.Event) -> list[T]:
@@ -28,24 +73,25 @@ def side_by_side(work: Callable[[int], T], jobs: Sequence[int], stop: threading.
 
     def serve() -> None:
         try:
-            use_cores(1)
             for job in waiting:
                 results[job] = work(job)
         except BaseException as error:
-            errors.append(error)
+            errors.append(error)  # before the others are stopped, whose errors only say so
             stop.set()
 
     # Not a ThreadPoolExecutor: at exit it would finish its jobs before they could be cancelled.
-    threads = [threading.Thread(target=serve, daemon=True) for _ in jobs[:cores]]
+    threads = [_Thread(serve, 1, stop, ahead=False) for _ in jobs[:cores]]
     try:
         for thread in threads:
             thread.start()
         for thread in threads:
-            thread.join()
-    finally:
-        for thread in filter(threading.Thread.is_alive, threads):  # after a KeyboardInterrupt
-            stop.set()
-            thread.join()
+            thread.wait()
+    except BaseException:  # such as a KeyboardInterrupt
+        stop.set()
+        for thread in threads:
+            thread.wait()
+        raise
+    errors += [error for thread in threads for error in thread.errors]
     if errors:
         raise errors[0]
     return [results[job] for job in jobs]
@@ -71,6 +117,26 @@ def use_cores(count: int) -> None:
             restorer.join()
 
 
+def _ours() -> list[_Thread[object]]:
+    others = set(threading.enumerate()) - {threading.current_thread()}
+    return [thread for thread in others if isinstance(thread, _Thread)]
+
+
+def wait_for_jobs() -> None:
+    for thread in _ours():
+        if thread.ahead:
+            thread.wait()
+
+
+@atexit.register
+def _stop_all() -> None:
+    """A daemon thread that is still inside torch at exit aborts the process."""
+    for thread in _ours():
+        thread.stop.set()
+    for thread in _ours():
+        thread.wait()
+
+
 def _renew_lock() -> None:
     """The thread that held it does not exist in a forked child."""
     global _default_count
@@ -78,4 +144,5 @@ def _renew_lock() -> None:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_renew_lock)
+    # A child would inherit whatever BLAS locks a job held, with nobody to release them.
+    os.register_at_fork(before=wait_for_jobs, after_in_child=_renew_lock)

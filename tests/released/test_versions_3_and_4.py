@@ -21,14 +21,24 @@ def batches_of(release, name):
     return json.loads((release / "batches.json").read_text())[name]
 
 
+def contents(value):
+    if isinstance(value, dict):
+        return {key: contents(each) for key, each in value.items()}
+    if isinstance(value, torch.Tensor):
+        return value.dtype, value.shape, value.double().numpy().tobytes()
+    return tuple(map(contents, value)) if isinstance(value, tuple) else value
+
+
 @pytest.mark.parametrize("name", STATES)
 def test_a_state_opens_whole_and_serves_the_rest_of_its_round(name, release):
     (options, done), whole = STATES[name], batches_of(release, name)
     sampler, saved = make(**options), torch.load(release / f"{name}.pt", weights_only=True)
     sampler.load_state_dict(saved)
-    torch.testing.assert_close(
-        sampler.state_dict()["residuals"], saved["residuals"], rtol=0, atol=0, equal_nan=True
-    )
+    again, exactly = sampler.state_dict(), {"rtol": 0, "atol": 0, "equal_nan": True}
+    if saved["version"] == 3:
+        torch.testing.assert_close(again["residuals"], saved["residuals"], **exactly)
+    else:
+        assert contents(again) == contents(saved)
     rest, in_this_round = list(steps(sampler)), -done % (8 // sampler.rounds)
     assert len(rest) == len(whole) - done
     assert rest[:in_this_round] == whole[done:][:in_this_round]

@@ -21,13 +21,13 @@ from mmdbatch import (
     solve,
 )
 from mmdbatch.feedback.forms import Form
-from mmdbatch.feedback.journal import Journal
-from mmdbatch.feedback.ledger import Ledger
+from mmdbatch.feedback.observations import Observations
 from mmdbatch.feedback.readings import Step
-from mmdbatch.sampler.background import _wait_for_all
+from mmdbatch.feedback.recorder import Recorder
 from mmdbatch.solvers import NAMED, PaperADMM
 from mmdbatch.support.devices import _has_kernels
 from mmdbatch.support.ranks import Team
+from mmdbatch.support.threads import wait_for_jobs
 from train.config import Config
 from train.loop import train
 
@@ -36,7 +36,7 @@ X, Y = torch.tensor(blobs(192)[0]).float(), torch.tensor(blobs(192)[1])
 
 @pytest.fixture(autouse=True)
 def _no_earlier_plan_is_counted():
-    _wait_for_all()
+    wait_for_jobs()
 
 
 def sim(tensor):
@@ -92,7 +92,7 @@ def test_training_with_keep_and_a_resume(setting, home, monkeypatch):
     resumed.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     assert list(sampler) == list(resumed) and 0 < sampler.headroom < 1
     solved_there = home == "sim" and setting in ("cuda", "deterministic", "default device")
-    assert sampler._record.planner.geometry.points.is_sim == solved_there
+    assert sampler._run.planner.geometry.points.is_sim == solved_there
 
 
 def test_the_functions(setting, tmp_path):
@@ -267,10 +267,29 @@ def test_an_exchange_on_the_device_never_waits_and_loses_no_row():
         def gather(self, values):
             return torch.stack([values, values])
 
-    journal, team = Journal(Ledger(192), 16), Twins(size=2)
+    recorder, team = Recorder(Observations.none_yet(192), 16), Twins(size=2)
     device.COUNTS.clear()
     for rows in torch.arange(192).split([10, 100, 16, 66]):
-        journal.add(Step(rows, Form(("mse",)), sim(3 * X[rows]), sim(2 * X[rows])), [], team)
+        recorder.add(Step(rows, Form(("mse",)), sim(3 * X[rows]), sim(2 * X[rows])), [], team)
     assert device.COUNTS["waits"] == 0
-    journal.finish_exchange(team)
-    assert np.allclose(journal.ledger().residuals, X, atol=1e-5)
+    recorder.finish_exchange(team)
+    assert np.allclose(recorder.read().residuals, X, atol=1e-5)
+
+
+def test_float64_targets_beside_outputs_on_a_device_without_float64():
+    device.RULES.add("no float64")
+    try:
+        for rows in (sampler := MMDBatchSampler(X, 16, features=None)):
+            sampler.observe(sim(X[rows, :1]), 3 * X[rows, :1].double(), loss="mse")
+        scores = sampler.state_dict()["ledger"]["tables"]["scores"]
+    finally:
+        device.RULES.discard("no float64")
+    assert torch.allclose(scores, 2 * X[:, 0].abs(), atol=1e-5)
+
+
+def test_lengths_on_the_device():
+    lengths = np.where(Y > 0, 30, 3)
+    sampler = MMDBatchSampler(sim(X), 16, lengths=lengths, solver="admm-alone")
+    batches = list(sampler)
+    assert sorted(flat(batches)) == list(range(192))
+    assert sum(len(set(lengths[batch])) > 1 for batch in batches) <= 1

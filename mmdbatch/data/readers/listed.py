@@ -16,6 +16,16 @@ from .stock import is_hugging_face, listed_labels
 from .tables import is_frame, of_frame
 
 
+def listed_field(data: Any, key: Key | None) -> str:
+    """Where `listed_targets` finds them, in words."""
+    getter = getattr(type(data), "__getitem__", None)
+    if getter is Subset.__getitem__:
+        return listed_field(data.dataset, key)
+    if getter is TensorDataset.__getitem__:
+        return of_tensors(data, Request(True, key), range(len(data))).notes()[0].label
+    return "as listed"
+
+
 def listed_targets(data: Any, key: Key | None) -> Any:
     """An array or a list with an entry for each sample, or None. `key` is the user's, if any."""
     request, getter = Request(True, key), getattr(type(data), "__getitem__", None)

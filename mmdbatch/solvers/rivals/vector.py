@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...support.arguments import check_int
-from ...support.arrays import Ints, rank_within
+from ...support.arrays import Ints, place_within
 from ...support.devices import on, take
 from ...support.ranks import Team
 from ..base import Solver
@@ -61,7 +61,7 @@ class Vector(Solver):
             quota = np.bincount(problem.classes[problem.start == batch], minlength=n_classes)
             wanted = np.maximum(self.pool * quota, 64 * (quota > 0))
             line = line[assignment[line] < 0]
-            place, count = rank_within(problem.classes[line])
+            place, count = place_within(problem.classes[line])
             window = (place + rng.integers(len(problem))) % count
             candidates = line[window < wanted[problem.classes[line]]]
             points = problem.points(candidates, self.rank) - mean
@@ -96,6 +96,6 @@ class Vector(Solver):
         x, y = half_admm(objective, project, start, penalties, stop_early=True)
         score = (x + y).ravel() / 2
         order = np.lexsort((-score.cpu().numpy(), split.group))
-        chosen = order[rank_within(split.group)[0] < split.quota[split.group, 0]]
+        chosen = order[place_within(split.group)[0] < split.quota[split.group, 0]]
         score[chosen] -= 1
         return chosen, float(score.square().sum())

@@ -182,7 +182,7 @@ def test_hog_and_pooling_match_their_definitions():
         "pixels": images.reshape(40, 16, 2, 16, 2, 3).mean((2, 4)),
     }
     for name, features in expected.items():
-        points = MMDBatchSampler(images, 8, features=name)._record.planner.geometry.points
+        points = MMDBatchSampler(images, 8, features=name)._run.planner.geometry.points
         assert np.allclose(gaussian_kernel(points.numpy()), gaussian_kernel(features), atol=2e-3)
 
 

@@ -5,7 +5,7 @@ import json
 
 import pytest
 import torch
-from helpers import as_sets, blobs, code_block, flat, run_python
+from helpers import ROOT, as_sets, blobs, code_block, flat, run_python
 from torch.utils.data import DataLoader, TensorDataset
 
 from mmdbatch import MMDBatchSampler
@@ -267,3 +267,7 @@ assert torch.allclose(sampler.state_dict()["residuals"], expected, atol=1e-6)
 print("all agreed")
 """
     assert run_script(tmp_path, script, 2).stdout.count("all agreed") == 2
+
+
+def test_loops_whose_ranks_differ(tmp_path):
+    assert "all hold" in run_python([ROOT / "tests" / "ranks.py"], tmp_path, processes=2).stdout

@@ -18,7 +18,7 @@ SELECTING = {"keep": 0.5, "rounds": 4}
 
 
 def neighbours(x):
-    return MMDBatchSampler(x, 50, **SELECTING)._record.planner.geometry.some_neighbours
+    return MMDBatchSampler(x, 50, **SELECTING)._run.planner.geometry.some_neighbours
 
 
 def run(sampler, outputs, targets, loss=None, epochs=3):

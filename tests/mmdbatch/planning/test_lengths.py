@@ -1,4 +1,4 @@
-"""`lengths=`: little padding, balance within buckets, and runs of steps that look like the whole."""
+"""`lengths=`: little padding, balance within buckets, and runs that look like the whole."""
 
 import itertools
 import logging

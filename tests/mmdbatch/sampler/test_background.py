@@ -65,3 +65,25 @@ def test_under_feedback_it_solves_on_what_was_seen_by_the_middle_of_the_epoch(na
     Spy.threads = [thread for thread in Spy.threads if thread is not threading.main_thread()]
     assert list(ahead) == list(plain)
     assert Spy.threads and threading.main_thread() not in Spy.threads
+
+
+def test_exit_cancels_a_plan_and_torchs_private_names_are_not_needed(tmp_path):
+    script = """
+import threading, time, torch
+del torch._disable_dynamo
+torch.compiler.disable = lambda function: function  # torch's own may need the name
+from mmdbatch import MMDBatchSampler
+from mmdbatch.solvers import Sweep
+
+started = threading.Event()
+
+class Endless(Sweep):
+    def run(self, problem, rng, team):
+        while threading.current_thread() is not threading.main_thread():
+            started.set(), team.check(), time.sleep(0.01)
+        return super().run(problem, rng, team)
+
+sampler = MMDBatchSampler(torch.randn(600, 6), 16, rounds=4, background=True, solver=Endless())
+next(iter(sampler)), print(started.wait(60))
+"""
+    assert run_python(["-c", script], tmp_path).stdout == "True\n"

@@ -159,9 +159,11 @@ def test_a_reader_waits_for_the_stream_that_made_the_feedback(monkeypatch):
             order.append("recorded")
             return event
 
-    monkeypatch.setattr("mmdbatch.feedback.journal.current_stream", lambda _: Stream())
-    monkeypatch.setattr("mmdbatch.feedback.journal._on_host", lambda e: order.append("read") or e)
+    monkeypatch.setattr("mmdbatch.feedback.recorder.current_stream", lambda _: Stream())
+    monkeypatch.setattr(
+        "mmdbatch.feedback.recorder._on_host", lambda e: e and (order.append("read") or e)
+    )
     train(sampler, 1, DataLoader(range(384), batch_sampler=sampler))
-    sampler._record.journal._note(torch.device("cuda"))
+    sampler._run.feedback.recorder._note(torch.device("cuda"))
     sampler.state_dict()
     assert order == ["recorded", "waited", "read"]

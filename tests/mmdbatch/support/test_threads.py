@@ -9,18 +9,17 @@ import torch
 from helpers import blobs, run_python
 
 from mmdbatch import MMDBatchSampler
-from mmdbatch.sampler.background import Job, _wait_for_all
 from mmdbatch.solvers import Sweep
-from mmdbatch.support.threads import on_one_core
+from mmdbatch.support.threads import Job, on_one_core, wait_for_jobs
 
 
 @pytest.fixture(autouse=True)
 def _three_threads():
-    _wait_for_all()  # a plan that a test left running could put back the count of its own time
+    wait_for_jobs()  # a plan that a test left running could put back the count of its own time
     before = torch.get_num_threads()
     torch.set_num_threads(3)
     yield
-    _wait_for_all()
+    wait_for_jobs()
     torch.set_num_threads(before)
 
 

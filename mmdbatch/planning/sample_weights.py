@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.arrays import Floats, Ints, rank_within, stable_order
+from ..support.arrays import Floats, Ints, place_within, stable_order
 from ..support.randomness import seeded
 from ..support.storage import Digest
 from .selection import CREDIT_STREAM, Visits
@@ -18,7 +18,7 @@ _NEVER, _SURELY = -2.0, 5.0  # under and over any other claim
 _EARLY_STREAM = 4
 
 
-class Turn(NamedTuple):
+class WeightedRound(NamedTuple):
     """A round, into which a sample may come early by chance if it is due in the same epoch.
 
     Without feedback, a loop can end each epoch early unnoticed. Equal weights would then bring
@@ -36,15 +36,15 @@ class Turn(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Shares:
+class SampleWeights:
     """Holds the weights, and the classes that must each keep theirs."""
 
-    weights: Floats  # their sum is 1
+    values: Floats  # their sum is 1
     classes: Ints
     opener: int | None = None  # a sample that is the first of its class to come
 
     @classmethod
-    def of(cls, weights: Floats, classes: Ints | None) -> Shares:
+    def of(cls, weights: Floats, classes: Ints | None) -> SampleWeights:
         scaled = weights / weights.max()
         groups = np.zeros(len(weights), np.int64) if classes is None else classes
         # Unlike sum(), bincount adds in one order on every machine, so all ranks get the same.
@@ -52,7 +52,7 @@ class Shares:
 
     @cached_property
     def identity(self) -> str:
-        return Digest(self.weights).hex()
+        return Digest(self.values).hex()
 
     @cached_property
     def _sizes(self) -> Ints:
@@ -62,7 +62,7 @@ class Shares:
         """Each class's credits cover 0 to 1 evenly, so their mean shows what the class is owed."""
         line = seeded(seed, CREDIT_STREAM).permutation(len(self.classes))
         line = line[stable_order(self.classes[line])]
-        (place, count), credit = rank_within(self.classes[line]), np.empty(len(line), np.float32)
+        (place, count), credit = place_within(self.classes[line]), np.empty(len(line), np.float32)
         credit[line] = (place + 0.5) / count
         return Visits(credit, np.full(len(line), -1, np.float32))
 
@@ -71,7 +71,7 @@ class Shares:
 
         As without weights, a sample comes at most as often as it would in a round of all samples.
         """
-        base = size * self.weights
+        base = size * self.values
         if favour is None:
             return base
         most, owed = len(base) / size, np.bincount(self.classes, base)
@@ -85,7 +85,7 @@ class Shares:
                 return base * factor
             wanted[over], full = 0, np.append(full, over)
 
-    def due(self, visits: Visits, rates: Floats, size: int, turn: Turn) -> Ints:
+    def due(self, visits: Visits, rates: Floats, size: int, this: WeightedRound) -> Ints:
         """The round's samples, in rising order and with repeats.
 
         Each sample, and each class, gets its rate rounded up or down. Credit decides which.
@@ -99,10 +99,10 @@ class Shares:
         spare = size - counts.sum() - places.sum()
         places[np.argsort(-behind, kind="stable")[:spare]] += 1
         claim = visits.credit + rest
-        if turn.rounds_ahead:
-            soon = claim + turn.rounds_ahead * rest >= 1
-            claim += soon * seeded(turn.seed, _EARLY_STREAM, turn.number).random(len(claim))
-        if turn.number == 0 and self.opener is not None:
+        if this.rounds_ahead:
+            soon = claim + this.rounds_ahead * rest >= 1
+            claim += soon * seeded(this.seed, _EARLY_STREAM, this.number).random(len(claim))
+        if this.number == 0 and self.opener is not None:
             claim[self.opener] = _SURELY
         claim = np.where(rest > 0, claim, _NEVER)
         counts[self._highest(claim, places)] += 1
@@ -116,27 +116,27 @@ class Shares:
         left = places - np.bincount(self.classes[ahead], minlength=len(places))
         level = level[stable_order(self.classes[level])]
         return np.append(
-            ahead, level[rank_within(self.classes[level])[0] < left[self.classes[level]]]
+            ahead, level[place_within(self.classes[level])[0] < left[self.classes[level]]]
         )
 
 
-class Turnout:
+class UnobservedVisits:
     """Owns the credits of a run without feedback, in which every round is trained on in full."""
 
-    def __init__(self, shares: Shares, round_sizes: list[int], seed: int) -> None:
-        self._shares, self._round_sizes, self._seed = shares, round_sizes, seed
+    def __init__(self, weights: SampleWeights, round_sizes: list[int], seed: int) -> None:
+        self._weights, self._round_sizes, self._seed = weights, round_sizes, seed
         self._latest: tuple[int, Visits] | None = None
 
     def before(self, solve: int) -> Visits:
         latest = self._latest  # read once: a background solve reads it too
         if latest is None or latest[0] > solve:
-            latest = 0, self._shares.no_visits(self._seed)
+            latest = 0, self._weights.no_visits(self._seed)
         done, visits = latest
-        shares, count = self._shares, len(self._round_sizes)
+        weights, count = self._weights, len(self._round_sizes)
         for number in range(done * count, solve * count):
             size = self._round_sizes[number % count]
-            turn = Turn(self._seed, number, count, observed=False)
-            rates = shares.rates(size)
-            visits = visits.after(shares.due(visits, rates, size, turn), rates.astype(np.float32))
+            this = WeightedRound(self._seed, number, count, observed=False)
+            rates = weights.rates(size)
+            visits = visits.after(weights.due(visits, rates, size, this), rates.astype(np.float32))
         self._latest = solve, visits
         return visits

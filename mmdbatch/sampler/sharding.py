@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import threading
 
 import numpy as np
 import torch
 import torch.distributed as dist
 
-from ..planning.planner import Plan
+from ..planning.planner import Planner
 from ..support.arguments import check_flag, check_int
-from ..support.arrays import Ints
 from ..support.ranks import Team, group_size
 from ..support.storage import Digest
 from .consumer import Consumer
@@ -18,7 +17,7 @@ from .consumer import Consumer
 _ALONE = Team()
 
 
-class Sharing:
+class Sharding:
     """Owns this sampler's place among the ranks."""
 
     def __init__(
@@ -67,30 +66,40 @@ class Sharing:
         return Team.world() if self.replicas > 1 or self.wanted else Team()
 
 
-def check_same_on_all_ranks(settings: tuple[object, ...], team: Team) -> None:
+def check_same_on_all_ranks(planner: Planner, number: int, team: Team) -> None:
+    """Sizes only: the features themselves may differ between machines by rounding."""
     if team.size > 1:
-        ours = int(Digest(settings).hex()[:12], 16)
-        every = team.sum(torch.from_numpy(np.eye(team.size, dtype=np.int64)[team.rank] * ours))
-        if (every != ours).any():
+        layout, weights = planner.layout, planner.weights and planner.weights.identity
+        sizes = planner.samples.n, layout.n, layout.batch_size, layout.rounds
+        ours = int(
+            Digest(sizes, planner.seed, weights, planner.lengths is None, number).hex()[:12], 16
+        )
+        if len(set(_of_each_rank(ours, team))) > 1:
             raise RuntimeError(
-                "The ranks differ in their dataset, epoch, seed, keep, rounds, weights or batch "
-                "size. Give all the same, or pass share_solve=False if each rank has its own data"
+                "The ranks differ in their dataset, epoch, seed, keep, rounds, weights, lengths or "
+                "batch size. Give all the same, or pass share_solve=False if each has its own data"
             )
 
 
-def from_first_rank(solve: Callable[[], Plan], size: int, n: int, team: Team) -> Plan:
-    """The first rank's plan of `size` of the `n` samples, on every rank."""
-    if team.size == 1:
-        return solve()
+def deepest_fetch(fetches_ahead: int, team: Team) -> int:
+    """Every rank plans a round when the loader that fetches furthest ahead needs it.
 
-    def packed() -> Ints:
-        plan = solve()
-        rates = np.full(n, np.nan, np.float32) if plan.rates is None else plan.rates
-        return np.concatenate([plan.order, [plan.converged], rates.view(np.int32)])
+    Or one would wait for that plan while another waits for it in the model's own collective.
+    """
+    return max(_of_each_rank(fetches_ahead, team))
 
-    order, converged, bits = np.split(team.agree(packed, size + 1 + n), [size, size + 1])
-    rates = bits.astype(np.int32).view(np.float32)
-    return Plan(order.copy(), None if np.isnan(rates[0]) else rates, bool(converged[0]))
+
+def require_one_thread(fetching: int) -> None:
+    if fetching != threading.get_ident():
+        raise RuntimeError(
+            "One thread fetches the batches and another calls observe(), on several ranks. Fetch "
+            "on the training thread, with the DataLoader's num_workers, or use rounds=1 and begin "
+            "each epoch after the last. A plan's collectives would otherwise cross the model's"
+        )
+
+
+def _of_each_rank(value: int, team: Team) -> list[int]:
+    return team.sum(torch.from_numpy(np.eye(team.size, dtype=np.int64)[team.rank] * value)).tolist()
 
 
 def _resolve_shard(num_replicas: int | None, rank: int | None) -> tuple[int, int]:
