@@ -3,6 +3,7 @@
 from .api import Partition, Solution, partition, solve
 from .diagnostics import GradientVariance, gradient_variance, mmd_ratio
 from .kernel.functions import Kernel
+from .racing import Race, RaceRun, race
 from .sampler import MMDBatchSampler
 from .solvers.problem import ConvergenceWarning
 
@@ -13,9 +14,12 @@ __all__ = [
     "Kernel",
     "MMDBatchSampler",
     "Partition",
+    "Race",
+    "RaceRun",
     "Solution",
     "gradient_variance",
     "mmd_ratio",
     "partition",
+    "race",
     "solve",
 ]

@@ -1,5 +1,6 @@
 """Loops under DDP whose ranks differ. As a script under torchrun, it runs them all."""
 
+import contextlib
 import itertools
 import queue
 import threading
@@ -87,8 +88,9 @@ def fetched_by_a_thread(batches):
     waiting = queue.Queue(1)
 
     def fill():
-        for batch in itertools.chain(batches, [None]):
-            waiting.put(batch)
+        with contextlib.suppress(RuntimeError):  # observe() raises it too
+            for batch in itertools.chain(batches, [None]):
+                waiting.put(batch)
 
     threading.Thread(target=fill, daemon=True).start()
     while (batch := waiting.get()) is not None:
@@ -100,7 +102,7 @@ def a_thread_may_fetch_whole_epochs_but_not_rounds():
     epochs = (fetched_by_a_thread(loader(sampler)) for _ in range(3))
     assert len(train(sampler, itertools.chain.from_iterable(epochs))) == 30
     with pytest.raises(RuntimeError, match=r"thread fetches.*num_workers.*rounds=1"):
-        train(sampler := make(), fetched_by_a_thread(loader(sampler)))
+        train(sampler := make(rounds=10), fetched_by_a_thread(loader(sampler)))
 
 
 if __name__ == "__main__":

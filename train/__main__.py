@@ -10,9 +10,11 @@ from pathlib import Path
 
 import torch.distributed as dist
 
+from mmdbatch.support.ranks import is_first_rank
 from mmdbatch.support.storage import Digest
 
 from .config import Config
+from .data import Data, load
 from .loop import train
 from .metrics import Record
 from .toml_files import build, read_toml
@@ -41,15 +43,31 @@ def main(arguments: list[str] | None = None) -> None:
         config.out = config.out or f"runs/{config.dataset}-{config.model}-{config.sampler}-{name}"
         if processes > 1:
             _join_process_group(config)
+        if (report := _loaded_once(config).report) and is_first_rank():
+            print(*report, sep="\n", flush=True)
         records = train(config, lambda record: print(_line(record), flush=True), progress=True)
     except (ValueError, MemoryError, OSError) as error:
         sys.exit(f"error: {error}")
-    if os.environ.get("RANK", "0") == "0":
+    if is_first_rank():
         print(f"{len(records)} epochs are done. Results and checkpoint are in {config.out}")
     if dist.is_initialized():
         # gloo's threads end only once nothing holds the group, and can abort an exiting Python.
         gc.collect()
         dist.destroy_process_group()
+
+
+def _loaded_once(config: Config) -> Data:
+    """The first rank of each node does any download, and the others wait for its files."""
+    if not dist.is_initialized():
+        return load(config)
+    leads = os.environ.get("LOCAL_RANK", "0") == "0"
+    try:
+        if leads:
+            load(config)
+    finally:
+        dist.barrier()
+    config.download &= leads  # so that no other rank tries it, if it has failed
+    return load(config)
 
 
 def _join_process_group(config: Config) -> None:

@@ -33,6 +33,7 @@ _CHOICES = {
     "sampler": ("shuffle", "stratified", "mmd", "infobatch", "orderdp"),
     "solver": tuple(SOLVERS),
     "task": ("auto", "classes", "regression"),
+    "split": ("random", "last"),
     "weights": ("none", "balanced"),
     "features": ("auto", "pixels", "hog", "standardized", "embedding", "none"),
     "observe": ("residuals", "uncertainty", "losses"),
@@ -63,7 +64,7 @@ _FREE = ("root", "download", "device", "workers", "cache_dir", "out", "measure_e
 _OPTIONAL = (
     *("keep", "schedule", "weight_decay", "shift", "cutout", "long_tail", "precision"),
     *("rounds", "background", "observe", "weights", "weighted_loss", "kernel_rank", "warmup"),
-    *("table", "target", "task", "decimal"),
+    *("table", "target", "task", "decimal", "header", "day_first", "split", "group", "test_table"),
     *("normalize", "resize", "lr_decay", "lr_decay_every", "solve_once", "solver_options"),
     *_FRACTIONS,
 )
@@ -141,6 +142,11 @@ class Config:
     lr_decay_every: int = 1
     solve_once: bool = False
     solver_options: dict[str, Any] = field(default_factory=dict)
+    header: bool | None = None
+    day_first: bool | None = None
+    split: str = "random"
+    group: str = ""
+    test_table: str = ""
 
     def __post_init__(self) -> None:
         for key, known in _CHOICES.items():
@@ -195,6 +201,10 @@ class Config:
             )
         if bool(self.table) != (self.dataset == "table"):
             raise ValueError("Your own table needs both dataset=table and table=PATH")
+        if not self.table and (self.split != "random" or self.group or self.test_table):
+            raise ValueError("split, group and test_table are for your own table=")
+        if self.group and self.split != "random":
+            raise ValueError("group= holds out whole groups, at random. Leave out split=")
         if self.decimal not in ("", ".", ","):
             raise ValueError(f'decimal must be "." or ",", but got {self.decimal!r}')
         if self.dataset in ("casp", "photo", "shakespeare"):

@@ -22,7 +22,7 @@ from mmdbatch.support.ranks import Team, group_size
 from . import checkpoints
 from .baselines import LossPruner
 from .config import SAMPLER_KEYS, Config
-from .data import load
+from .data import load, table_digest
 from .loading import augmented, make_loader
 from .metrics import Record, measure, sample_losses
 from .models import Classifier, make_model
@@ -83,6 +83,7 @@ class _Run:
         self._states: dict[str, dict[str, Any]] = {}  # the last of each kind of sampler
         self._seconds: Counter[str] = Counter()
         self._identity = {**config.identity(), "processes": self.team.size}
+        self._table = table_digest(config)
         self._restore()
         self.network = DistributedDataParallel(self.model) if self.team.size > 1 else self.model
 
@@ -101,6 +102,8 @@ class _Run:
         record = {"epoch": number, "steps": len(sampler), **self._variance(config, sampler, number)}
         losses, batches = self._steps(config, number, sampler)
         record |= losses
+        if isinstance(sampler, MMDBatchSampler) and "converged" in sampler.stats:
+            record["converged"] = sampler.stats["converged"]
         record |= {f"{part}_seconds": seconds for part, seconds in self._seconds.items()}
         due = config.measure_every and number % config.measure_every == 0
         if self.team.rank == 0 and (due or number == config.epochs):
@@ -217,11 +220,19 @@ class _Run:
                 "sampler_settings": self._sampler_settings,
                 "sampler": earlier.pop(self._sampler_settings[0], None),
                 "earlier_samplers": earlier,
+                "table": self._table,
             }
             checkpoints.save(self.config.out, self._identity, contents)
 
     def _restore(self) -> None:
         if saved := checkpoints.load(self.config.out, self._identity):
+            then, now = saved["model"], self.model.state_dict()
+            reshaped = any(then[name].shape != now[name].shape for name in now)
+            if self._table and (reshaped or saved.get("table", self._table) != self._table):
+                raise ValueError(
+                    f"{self.config.table} has changed since the run in {self.config.out}, or is "
+                    "now read otherwise. Set another out=, or delete that folder"
+                )
             self.model.load_state_dict(saved["model"])
             self.optimizer.load_state_dict(saved["optimizer"])
             self.records, settings = saved["records"], saved["sampler_settings"]

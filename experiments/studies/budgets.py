@@ -16,6 +16,7 @@ from .runs import Run, as_config, keys_of, runner
 
 Results = dict[str, dict[str, list[list[Record]]]]  # setting → method → seed → epoch
 _VALIDATION = 1 / 6
+_WORSE = 1.25  # an epoch's mean loss over that of the one before
 _AXES = {"seconds": "seconds, with the sampler's set-up", "steps": "steps"}
 
 
@@ -104,9 +105,17 @@ def best_rate(grid: list[float], trials: list[list[Record]]) -> tuple[float, str
 
 
 def _diverged(records: list[Record]) -> bool:
-    """Whether the loss of some step was NaN, or over twice that of the first."""
-    limit = 2 * records[0].get("first_loss", np.inf)  # older results lack both figures
-    return not all(record.get("peak_loss", 0) <= limit for record in records)
+    """Whether some step's loss was NaN, or over twice the first's in an epoch that got worse.
+
+    In small batches, single steps are that high by chance.
+    """
+    first = records[0].get("first_loss", np.inf)  # older results lack it, and the peak
+    means = [record.get("train_loss", np.nan) for record in records]
+    for record, mean, before in zip(records, means, [first, *means], strict=False):
+        peak, got_worse = record.get("peak_loss", 0), not mean <= _WORSE * before
+        if not np.isfinite(peak) or (peak > 2 * first and got_worse):
+            return True
+    return False
 
 
 def planned(settings: Settings) -> dict[str, dict[str, Run]]:
@@ -145,7 +154,7 @@ def seconds_of(records: list[Record], settings: Settings) -> float:
     return sum(record[f"{part}_seconds"] for record in records for part in parts)
 
 
-def _steps(records: list[Record]) -> int:
+def steps_of(records: list[Record]) -> int:
     return int(sum(record["steps"] for record in records))
 
 
@@ -173,7 +182,7 @@ def _table(results: Results, settings: Settings) -> str:
                     spread([100 * run[-1]["test_error"] for run in runs], 2),
                     _class_error(runs),
                     f"{np.mean([run[-1]['test_loss'] for run in runs]):.3f}",
-                    f"{_steps(runs[0]):,}",
+                    f"{steps_of(runs[0]):,}",
                     f"{seconds.mean():.1f}",
                     f"{np.mean([_sampler_share(run) for run in runs]):.0%}",
                     f"{np.mean(headroom):.2f}" if headroom else "",
@@ -196,7 +205,7 @@ def _plot(results: Results, settings: Settings, store: Store) -> None:
             for runs in (runs for m, runs in by_method.items() if m.split(",")[0] == family):
                 errors = [100 * run[-1]["test_error"] for run in runs]
                 seconds = np.mean([seconds_of(run, settings) for run in runs])
-                cost = seconds if settings.against == "seconds" else _steps(runs[0])
+                cost = seconds if settings.against == "seconds" else steps_of(runs[0])
                 points.append((cost, np.mean(errors), np.std(errors, ddof=len(runs) > 1)))
             if points:
                 style = {"color": f"C{k}", "marker": "osD^v<>"[k % 7], "capsize": 2}

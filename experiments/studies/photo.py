@@ -6,7 +6,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from train.data.tables import photo, places
+from train.data.photo import photo, places
 from train.models import make_model
 
 from ..store import Store

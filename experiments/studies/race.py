@@ -8,21 +8,24 @@ from typing import Any
 
 import numpy as np
 
+from mmdbatch.racing.result import FULL, Race, RaceRun
 from mmdbatch.support.storage import Digest
 from train.config import Config
-from train.data import load
+from train.data import load, table_digest
 from train.toml_files import build
 
 from ..store import Store
 from . import budgets
 
+_HALF, _METRIC = f"{FULL}, half", "error in %"
 _METHODS = {
-    "shuffle, full": {"sampler": "shuffle"},
-    "shuffle, half": {"sampler": "shuffle", "budget": 0.5},
+    FULL: {"sampler": "shuffle"},
+    _HALF: {"sampler": "shuffle", "budget": 0.5},
     "mmdbatch": {"keep": 0.5, "rounds": 4, "budget": 0.5},
 }
 _FOR_TABLES = {"dataset": "table", "model": "table-mlp", "optimizer": "adamw"}
 _FOR_IMAGES = {"dataset": "folder", "model": "cnn-small", "optimizer": "nesterov", "augment": True}
+_TABLE_KEYS = ("task", "decimal", "header", "day_first", "split", "group")
 _RATES = {"table": [0.001, 0.003, 0.01, 0.03], "folder": [0.015, 0.05, 0.15, 0.45]}
 _FEWEST_STEPS = 32  # in a full epoch, so that each round of a small set has a few batches
 
@@ -36,55 +39,58 @@ class Settings:
     epochs: int = 12
     seeds: list[int] = field(default_factory=lambda: [0, 1, 2])
     base: dict[str, Any] = field(default_factory=dict)
+    # As in a training config, where `validation_file` is named test_table.
+    task: str = "auto"
+    decimal: str = ""
+    header: bool | None = None
+    day_first: bool | None = None
+    split: str = "random"
+    group: str = ""
+    validation_file: str = ""
 
 
 def run(settings: Settings, store: Store) -> None:
-    path = Path(settings.data).expanduser()
     if settings.epochs % 2 or len(settings.seeds) < 2:
         raise ValueError("A race needs an even number of epochs, and at least two seeds")
+    path = _existing("data", settings.data)
     base: dict[str, Any] = {"schedule": "one-cycle", "epochs": settings.epochs}
+    base |= {key: getattr(settings, key) for key in _TABLE_KEYS}
+    if settings.validation_file:
+        base["test_table"] = str(_existing("validation_file", settings.validation_file))
     if path.is_dir():
         base |= {**_FOR_IMAGES, "root": str(path), "features": "none"}
     else:
         base |= {**_FOR_TABLES, "table": str(path), "target": settings.target}
-    data = load(build(Config, base | settings.base))
-    task = "a regression" if data.regression else f"{data.n_outputs} classes"
-    print(f"{len(data.train):,} training samples of shape {data.shape}, read as {task}", flush=True)
+    data = load(config := build(Config, base | settings.base))
+    images = f"{len(data.train):,} training images, in {data.n_outputs} classes"
+    print(*data.report or [images], sep="\n", flush=True)
     base["batch_size"] = int(np.clip(len(data.train) // _FEWEST_STEPS, 4, 128))
     base["lr_grid"] = [] if "lr" in settings.base else _RATES[base["dataset"]]
     study = budgets.Settings({"race": {}}, _METHODS, "", base | settings.base, settings.seeds)
-    results = budgets.run(study, Store(store.directory / _fingerprint(path)))["race"].values()
-    errors = [[100 * run[-1]["test_error"] for run in runs] for runs in results]
-    full, _, ours = (
-        np.median([budgets.seconds_of(run, study) for run in runs]) for runs in results
-    )
-    print(verdict(errors, float(ours / full)))
-
-
-def verdict(errors: list[list[float]], time_share: float) -> str:
-    """`errors` are each seed's, in %: of shuffling in full and at half, and of the sampler."""
-    full, half, ours = np.mean(errors, 1)
-    spread = np.sqrt(np.var(errors, 1, ddof=1).mean())
-    figures = f"{ours:.2f} % error, against {half:.2f} % for as many shuffled steps"
-    figures += f" and {full:.2f} % for twice as many"
-    if not np.isfinite(errors).all():
-        return "No verdict: a run diverged, so give a lower base.lr."
-    if ours > half + spread:
-        return f"Keep shuffling: the sampler loses here, with {figures}."
-    if ours >= half - spread:
-        return (
-            f"Keep shuffling: the sampler gains nothing beyond the seeds' spread, with {figures}."
+    folder = store.directory / (table_digest(config)[:8] or _fingerprint(path))
+    runs = [
+        RaceRun(
+            method,
+            seed,
+            {_METRIC: 100 * records[-1]["test_error"]},
+            budgets.steps_of(records),
+            budgets.seconds_of(records, study),
         )
-    if time_share >= 1:
-        return f"The sampler saves steps but no time with so quick a model: it ends at {figures}."
-    if ours <= full + spread:
-        return f"Use the sampler: in {time_share:.2f} of the full run's time it ends at {figures}."
-    won = (half - ours) / (half - full)
-    return f"Use the sampler if time is short: it wins back {won:.0%} of the gap, with {figures}."
+        for method, each in budgets.run(study, Store(folder))["race"].items()
+        for seed, records in zip(settings.seeds, each, strict=True)
+    ]
+    print(Race(runs, {"mmdbatch": _HALF}, _METRIC).verdict)
 
 
-def _fingerprint(path: Path) -> str:
-    """So that the results of other data, or of data that has changed, are never reused."""
-    files = sorted(path.rglob("*")) if path.is_dir() else [path]
+def _existing(key: str, name: str) -> Path:
+    path = Path(name).expanduser()
+    if not (path.exists() or path.with_name(f"{path.name}.gz").exists()):
+        raise ValueError(f"{path} is missing. Set {key}= to the path of your data")
+    return path
+
+
+def _fingerprint(folder: Path) -> str:
+    """So that the results of other images, or of ones that have changed, are never reused."""
+    files = sorted(folder.rglob("*"))
     stamps = [(each.resolve(), each.stat().st_size, each.stat().st_mtime_ns) for each in files]
     return Digest(stamps).hex()[:8]

@@ -64,10 +64,13 @@ class Advice:
     def __init__(self) -> None:
         self._given: set[str] = set()
         self._rows_since_a_batch = 0
-        self._neighbours_agreed = False
+        self._neighbours_agreed = self._silent = False
+
+    def silence(self) -> None:
+        self._silent = True
 
     def once(self, topic: str, message: str) -> None:
-        if topic not in self._given:
+        if topic not in self._given and not self._silent:
             self._given.add(topic)
             warn(message)
 

@@ -1,4 +1,4 @@
-"""What an adapter can tell a sampler. None of it is public."""
+"""What an adapter or a race can ask and tell a sampler. None of it is public."""
 
 from __future__ import annotations
 
@@ -47,6 +47,10 @@ class Hooks:
     @property
     def calls_of_observe(self) -> int:
         return self._run.feedback.calls
+
+    @property
+    def batches_sent(self) -> int:
+        return self._run.statistics.batches_sent
 
     @property
     def awaited_rows(self) -> int | None:
@@ -117,6 +121,9 @@ class Hooks:
     def foresee(self, batches: float, set_by: str | None) -> None:
         """The run will have this many batches on each rank, perhaps `set_by` a count of steps."""
         self._run.advice.on_run_length(self._run.planner, batches, set_by)
+
+    def give_no_advice(self) -> None:
+        self._run.advice.silence()
 
     def warn_of_no_feedback(self, message: str) -> None:
         """In place of the sampler's own warning, which would not know the cause."""

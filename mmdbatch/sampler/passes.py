@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from ..feedback.witness import Doubt, cannot_tell
 from ..support.arrays import Ints
 from .consumer import Consumer
 from .schedule import Schedule
+from .sharding import this_thread
 
 
 class Place(NamedTuple):
@@ -49,7 +49,7 @@ class Pass:
     in_groups: bool = False  # it takes that many, trains on them all, and takes as many again
     listed: bool = False  # it had taken all the batches before its first call
     with_gradients: bool = True  # autograd was enabled whenever a batch was asked for
-    thread: int = field(default_factory=threading.get_ident)  # that fetches
+    thread: int = field(default_factory=this_thread)  # that fetches
 
     def __post_init__(self) -> None:
         # A wrapper that skips counts from the epoch's start.

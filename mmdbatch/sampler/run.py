@@ -23,7 +23,7 @@ from .passes import Pass, Place
 from .position import Position
 from .rounds import Rounds, Settings
 from .schedule import Schedule
-from .sharding import Sharding, deepest_fetch, require_one_thread
+from .sharding import Sharding, deepest_fetch, this_thread
 from .statistics import Statistics
 
 _SKIPPED = "A resume that skips batches causes this, and needs the sampler's state_dict() instead"
@@ -82,6 +82,8 @@ class Run:
         position, recorder = self.position, self.feedback.recorder
         (start, after), team = position.opening(consumer), self.sharding.solvers(consumer)
         self.advice.on_start(consumer, position, self.planner, self.sharding.adapted)
+        if after is not None and team.size > 1:
+            self.sharding.require_training_thread(this_thread())
         recorder.finish_exchange(team)
         last = self.catch_up()
         if after is not None:
@@ -116,14 +118,13 @@ class Run:
         while asked.lacks_batches:
             asked.batches.extend(self._next_round(asked))
         batch = asked.send()
-        if asked.sent == asked.length:
-            self.statistics.log(asked, asked.length)
+        self.statistics.count_batch(asked)
         return batch
 
     def observe(self, call: Call, form: Form, indices: ArrayLike | Tensor | None) -> None:
         seen, team = self.position.awaiting(), self.sharding.observers(indices is not None)
         if seen is not None and team.size > 1 and (seen.runs_on or seen.schedule.layout.has_rounds):
-            require_one_thread(seen.thread)
+            self.sharding.require_training_thread(seen.thread)
         rows: Tensor | Ints
         if indices is None:
             rows, checks = self._awaited(seen, call, form, team)
@@ -161,6 +162,8 @@ class Run:
     def _next_round(self, asked: Pass) -> list[Ints]:
         planner, settings, epoch = self.planner, self.rounds.settings, asked.start.epoch
         recorder, team = self.feedback.recorder, self.sharding.solvers(asked.consumer)
+        if team.size > 1 and len(asked.batches) > asked.start.step:
+            self.sharding.require_training_thread(this_thread())
         due = asked.schedule.due(len(asked.batches), recorder.so_far, asked.trained())
         plan = due.planned(planner, team, settings.background)
         if due.feedback is not None:  # its plan has read it, so this seldom waits for a device

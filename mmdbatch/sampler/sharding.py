@@ -33,6 +33,7 @@ class Sharding:
         self.wanted = None if share_solve is None else check_flag("share_solve", share_solve)
         self.adapted = adapted  # an adapter sees to the sharding, the epochs and the checkpoints
         self.dispatched = dispatched  # the first rank loads every rank's batches, as one
+        self._training_thread = this_thread()  # until observe() shows better
 
     @property
     def sharded_elsewhere(self) -> bool:
@@ -50,7 +51,17 @@ class Sharding:
                 "observe() on a sharded sampler needs all ranks to exchange residuals. Call "
                 "torch.distributed.init_process_group for all of them, and leave share_solve on"
             )
+        self._training_thread = this_thread()
         return team
+
+    def require_training_thread(self, fetching: int) -> None:
+        """For plans that ranks make together while their loops train."""
+        if fetching != self._training_thread:
+            raise RuntimeError(
+                "One thread fetches the batches and another trains, on several ranks. Fetch on the "
+                "training thread, with the DataLoader's num_workers, or use rounds=1 and begin "
+                "each epoch after the last. A plan's collectives would otherwise cross the model's"
+            )
 
     def solvers(self, consumer: Consumer) -> Team:
         if consumer.dispatches:
@@ -89,13 +100,9 @@ def deepest_fetch(fetches_ahead: int, team: Team) -> int:
     return max(_of_each_rank(fetches_ahead, team))
 
 
-def require_one_thread(fetching: int) -> None:
-    if fetching != threading.get_ident():
-        raise RuntimeError(
-            "One thread fetches the batches and another calls observe(), on several ranks. Fetch "
-            "on the training thread, with the DataLoader's num_workers, or use rounds=1 and begin "
-            "each epoch after the last. A plan's collectives would otherwise cross the model's"
-        )
+def this_thread() -> int:
+    """The main thread has the same number in every process."""
+    return 0 if threading.current_thread() is threading.main_thread() else threading.get_ident()
 
 
 def _of_each_rank(value: int, team: Team) -> list[int]:

@@ -25,7 +25,7 @@ class Statistics:
 
     def __init__(self) -> None:
         self.sharpness: Sharpness | None = None
-        self._selection = ""
+        self.batches_sent, self._selection = 0, ""
         self._seconds = self._logged_seconds = self._entered = 0.0
         self._unlogged: Pass | None = None
 
@@ -43,10 +43,15 @@ class Statistics:
     def begin(self, new: Pass, last_counted: Pass | None) -> None:
         """An epoch that was cut short gets its line when the next begins."""
         if last_counted is not None and last_counted is self._unlogged:
-            self.log(last_counted, last_counted.delivered())
+            self._log(last_counted, last_counted.delivered())
         self._unlogged = new
 
-    def log(self, served_by: Pass, steps: int) -> None:
+    def count_batch(self, sent_by: Pass) -> None:
+        self.batches_sent += 1
+        if sent_by.sent == sent_by.length:
+            self._log(sent_by, sent_by.length)
+
+    def _log(self, served_by: Pass, steps: int) -> None:
         seconds = self._seconds + time.perf_counter() - self._entered - self._logged_seconds
         self._logged_seconds, self._unlogged = self._logged_seconds + seconds, None
         if _log.isEnabledFor(logging.INFO) and is_first_rank():

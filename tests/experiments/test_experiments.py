@@ -180,6 +180,14 @@ def test_a_rate_that_diverges_loses_to_any_that_does_not():
     assert best == 0.1 and tried.count("diverged") == 2
 
 
+def test_one_high_step_in_a_run_that_improves_is_no_divergence():
+    losses = (0.4, 0.6, 1.4), (0.15, 0.1, 0.4), (0.16, 0.1, 1.3)
+    run = [
+        dict(zip(("train_loss", "first_loss", "peak_loss"), each, strict=True)) for each in losses
+    ]
+    assert not budgets._diverged(run) and budgets._diverged([*run, {**run[0], "train_loss": 0.5}])
+
+
 def test_the_demo_paints_its_pictures(tmp_path):
     rows = run(
         tmp_path,

@@ -25,6 +25,11 @@ def test_a_wheel_runs_the_readme_example_outside_the_checkout(tmp_path):
     digits_as_mnist(tmp_path / "data")
     *shown, loss, location = run_python(["-c", script], tmp_path, path=site).stdout.splitlines()
     assert float(loss.split()[-1]) < 1.5 and location.startswith(str(site))
+    racing = code_block("README.md", "## Will it help").replace("range(6)", "range(2)")
+    setting = code_block("README.md").split("sampler =")[0]
+    table = run_python(["-c", setting + racing], tmp_path, path=site).stdout.splitlines()
+    assert [line.split()[0] for line in table[1:4]] == ["shuffling", "shuffling,", "mmdbatch"]
+    assert "the sampler" in table[-1].lower()
     assert len(shown) == 9 and "\n".join(shown[:4]) in (ROOT / "README.md").read_text(
         encoding="utf-8"
     )

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from helpers import ROOT
 
 from experiments import __main__ as command
-from experiments.studies.race import verdict
+from train import __main__ as training
 from train.config import Config
 from train.data import load
 
@@ -58,6 +59,12 @@ SAVED = {
     "thousands": FRAME.assign(Size=FRAME["Size"].map("{:,.2f}".format)).to_csv(index=False),
     "windows": FRAME.to_csv(index=False, lineterminator="\r\n").encode("utf-8-sig"),
     "gzip": gzip.compress(FRAME.to_csv(index=False).encode()),
+    "a unit": FRAME.assign(Size=FRAME["Size"].map("{} m²".format)).to_csv(index=False),
+    "a currency": FRAME.assign(Size=FRAME["Size"].map("${:,.2f}".format)).to_csv(index=False),
+    "a wrapped heading": FRAME.rename(columns={"Size": "size\n(m2)"}).to_csv(index=False),
+    "odd names": FRAME.set_axis(["PAR1", "self", "Self", "sold"], axis=1).to_csv(index=False),
+    "a last separator": FRAME.to_csv(index=False).replace("\n", ",\n").replace(",\n", "\n", 1),
+    "a named index": FRAME.set_index("Size").to_parquet(),
     "parquet": FRAME.astype({"town": "category", "rooms": "Int64"}).to_parquet(),
 }
 
@@ -68,10 +75,112 @@ def test_each_way_of_saving_gives_the_same_table(name, tmp_path):
     torch.testing.assert_close(read(tmp_path / "other", SAVED[name])[1:], expected)
 
 
+def changed(column, cell, row=7):
+    frame = FRAME.astype({column: object})
+    frame.loc[row, column] = cell
+    return frame
+
+
+PLAIN, TABS = FRAME.to_csv(index=False), FRAME.to_csv(index=False, sep="\t")
+SUMS = f"{FRAME['Size'].sum()},{FRAME['rooms'].sum()}"
+SLIPS = {  # the file, the one that it means, and the warning
+    "totals": (f"{PLAIN}{SUMS},,no\n", FRAME, "totals in row 202"),
+    "the word total": (f"{PLAIN}Total,7,,no\n", FRAME, "totals in row 202"),
+    "a second header": (PLAIN + PLAIN.split("\n")[0], FRAME, "Row 202.*repeats the header"),
+    "an error": (changed("Size", "#DIV/0!"), changed("Size", None), "'#DIV/0!' in row 9"),
+    "a word among few numbers": (changed("rooms", "two"), changed("rooms", None), "'two'"),
+    "another unit": (changed("Size", "12 ft"), changed("Size", None), "'12 ft'"),
+    "NA for a class": (changed("Sold", "NA"), FRAME.drop(7), "row 9.*'NA'"),
+    "an error for a class": (changed("Sold", "#REF!"), FRAME.drop(7), "'#REF!'"),
+    "a misspelt class": (changed("Sold", "yse"), FRAME.drop(7), "alone in their class.*'yse'"),
+    "letter case": (changed("Sold", "YES"), changed("Sold", "yes"), "'YES' and 'yes'"),
+}
+
+
+@pytest.mark.parametrize("name", SLIPS)
+def test_a_slip_is_pointed_out_and_does_no_harm(name, tmp_path):
+    written, meant, message = SLIPS[name]
+    written = written if isinstance(written, str) else written.to_csv(index=False)
+    with pytest.warns(UserWarning, match=message):
+        found = read(tmp_path / "slip", written)[1:]
+    torch.testing.assert_close(found, read(tmp_path / "plain", meant.to_csv(index=False))[1:])
+
+
+def test_stray_quotes_swallow_no_rows(tmp_path):
+    text = TABS.replace("\tNone", '\t"big', 1).replace("Köln\tno", '12"\tno')
+    with pytest.warns(UserWarning, match="quote"):
+        assert len(read(tmp_path / "t.tsv", text)[1]) == 200
+
+
+@pytest.mark.parametrize(
+    "style", ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%Y", "%d %b %Y", "%Y-%m-%dT%H:%M"]
+)
+def test_dates_are_the_same_numbers_in_csv_and_parquet(style, tmp_path):
+    days = np.random.default_rng(1).permutation(200) * 3
+    frame = FRAME.assign(Size=pd.Timestamp("2020-01-01") + pd.to_timedelta(days, "D"))
+    expected = read(tmp_path / "days", FRAME.assign(Size=days).to_csv(index=False))[1]
+    for content in (frame.to_csv(index=False, date_format=style), frame.to_parquet()):
+        torch.testing.assert_close(read(tmp_path / "dates", content)[1], expected)
+
+
+def test_the_keys_settle_what_is_ambiguous(tmp_path):
+    prices = np.arange(200) * 150 + 300
+    expected = read(tmp_path / "plain", FRAME.assign(Size=prices).to_csv(index=False))[1:]
+    points = FRAME.assign(Size=[f"{price:,}".replace(",", ".") for price in prices])
+    text = points.to_csv(index=False, header=False, sep=";", float_format="%d")
+    found = read(tmp_path / "t", text, decimal=",", header=False, target="3")[1:]
+    torch.testing.assert_close(found, expected)
+
+
+def test_a_constant_column_is_zero_and_few_prices_are_a_regression(tmp_path):
+    frame = FRAME[:60].assign(Size=FRAME["Size"].round(), year=2024.1)
+    data, inputs, _ = read(tmp_path / "t", frame.to_csv(index=False), target="size")
+    assert data.regression and not inputs[:, -1].any() and "'year': constant" in data.report[3]
+
+
+def test_a_wide_table_gets_a_line_for_each_kind_of_column(tmp_path):
+    wide = (
+        pd.DataFrame(RNG.integers(9, size=(12, 3000))).add_prefix("x" * 50).assign(sold=range(12))
+    )
+    data = read(tmp_path / "t", wide.to_csv(index=False))[0]
+    assert data.shape == (3000,) and len(data.report) == 3 and "2,997 more" in data.report[0]
+
+
+SERIES = pd.DataFrame({"time": range(300), "shop": np.arange(300) // 10, "sold": np.arange(300.0)})
+
+
+def test_each_split_keeps_its_rows_apart_and_a_random_one_warns_of_a_series(tmp_path):
+    def times(**options):
+        data = read(tmp_path / "t", SERIES.to_csv(index=False), validation=0.25, **options)[0]
+        parts = [each.tensors[1][:, 0] for each in (data.train, data.validation, data.test)]
+        places = torch.cat(parts).argsort().argsort().split(list(map(len, parts)))
+        return data.report[-1], [each.tolist() for each in places]
+
+    with pytest.warns(UserWarning, match="most similar row.*split=last"):
+        assert "at random" in times()[0]
+    said, parts = times(split="last")
+    assert "last rows" in said and parts == [[*range(180)], [*range(180, 240)], [*range(240, 300)]]
+    said, parts = times(group="shop")
+    assert "groups" in said and [len({row // 10 for row in part}) for part in parts] == [18, 6, 6]
+    SERIES[["sold", "shop", "time"]][:30].add(1000).to_csv(tmp_path / "later", index=False)
+    assert times(test_table=str(tmp_path / "later"))[1][2] == [*range(300, 330)]
+
+
+def test_training_says_how_it_read_the_table_and_notices_a_change(tmp_path, capsys):
+    keys = f"table={tmp_path / 't'}", f"out={tmp_path}", "target=sold", "epochs=1", "dataset=table"
+    arguments = [str(ROOT / "train" / "configs" / "covertype.toml"), "batch_size=16", *keys]
+    (tmp_path / "t").write_text(PLAIN)
+    training.main(arguments)
+    assert capsys.readouterr().out.splitlines()[1] == "'rooms': numbers; 23 missing, 0 odd"
+    changed("Size", 5).to_csv(tmp_path / "t", index=False)
+    with pytest.raises(SystemExit, match="has changed"):
+        training.main(arguments)
+
+
 def test_the_task_follows_the_target_unless_it_is_named(tmp_path):
     path = tmp_path / "t.csv"
     assert read(path, FRAME.to_csv(index=False), target="size")[0].regression
-    with pytest.warns(UserWarning, match="23 rows.*left out.*row 2"):
+    with pytest.warns(UserWarning, match="23 rows.*left out.*row 2 "):
         assert read(path, target="rooms")[0].n_outputs == 5
         assert read(path, target="rooms", task="regression")[0].regression
     with pytest.raises(ValueError, match="no class"):
@@ -88,16 +197,21 @@ def test_ids_are_left_out(tmp_path):
     ("content", "message"),
     [
         (FRAME.drop(columns="Sold").to_csv(), "target="),
-        (FRAME.to_csv(index=False) + "12 m2,1,Köln,no\n", "'12 m2' in row 202"),
+        (FRAME.to_csv(index=False) + "some,1,Köln,no\n" * 40, "40 cells such as 'some' in row 202"),
+        ("a;sold\n" + "80.000;no\n950;yes\n" * 10, "'80.000' in row 2.*decimal="),
+        ("a,sold\n" + "01/02/2024,no\n03/04/2024,yes\n" * 10, "'01/02/2024'.*day_first="),
+        (gzip.compress(FRAME.to_csv().encode())[:-20], "damaged gzip"),
+        (FRAME.to_csv(index=False) + '1,1,"Köln, DE,no\n', "close every quote"),
+        ("1.5,sold\n" + "2.5,kept\n3.5,sold\n" * 10, "header=false"),
         (FRAME.to_csv(index=False) + "12,1,Paris, TX,no\n", "line 202"),
         (FRAME.to_csv(index=False) + "1e99,1,Köln,no\n", "row 202"),
         ("a;sold\n" + "1,234;no\n" * 20, "'1,234'.*decimal="),
-        (FRAME.assign(Sold=FRAME["Size"].map("{} $".format)).to_csv(), "plain numbers"),
-        ("a,A,sold\n" + "1,2,no\n" * 20, "two columns"),
+        (FRAME.assign(Sold=FRAME["Size"].map("about {}".format)).to_csv(), "plain numbers"),
+        ("a,Sold,sold\n" + "1,2,no\n" * 20, "two columns"),
         (FRAME.to_csv().encode("cp1252"), "UTF-8"),
         (FRAME.to_parquet()[:-9], "damaged"),
     ],
-    ids=range(9),
+    ids=range(14),
 )
 def test_what_cannot_be_read_is_explained(content, message, tmp_path):
     with pytest.raises(ValueError, match=message):
@@ -107,26 +221,12 @@ def test_what_cannot_be_read_is_explained(content, message, tmp_path):
 def test_a_race_ends_with_a_verdict_and_never_reuses_another_files_runs(tmp_path, capsys):
     path, arguments = (
         tmp_path / "t.csv",
-        ["target=Sold", "epochs=2", "seeds=[0, 1]", "base.lr=0.01"],
+        ["target=Sold", "epochs=2", "seeds=[0, 1]", "base.lr=0.01", "decimal=.", "split=last"],
     )
     for frame in (FRAME, FRAME.assign(Sold=FRAME["Sold"].values[::-1])):
         frame.to_csv(path, sep=";", index=False)
         command.main(["race", f"data={path}", *arguments, "--out", str(tmp_path / "out")])
         lines = capsys.readouterr().out.splitlines()
-        error = float(lines[-1].split(" % error")[0].split()[-1])
-        assert "2 classes" in lines[0] and (error < 20) == (frame is FRAME)
-
-
-@pytest.mark.parametrize(
-    ("ours", "time", "words"),
-    [
-        (13, 0.6, "sampler loses"),
-        (11.95, 0.6, "gains nothing"),
-        (11, 0.6, "wins back 50%"),
-        (10, 0.6, "Use the sampler: in 0.60"),
-        (10, 1.2, "no time"),
-        (np.nan, 0.6, "diverged"),
-    ],
-)
-def test_verdicts(ours, time, words):
-    assert words in verdict([[mean - 0.1, mean + 0.1] for mean in (10, 12, ours)], time)
+        error = float(lines[-1].split("error in % ")[1].split(",")[0])
+        assert "2 classes" in lines[3] and "last rows" in lines[4]
+        assert (error < 20) == (frame is FRAME)

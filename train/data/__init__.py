@@ -15,35 +15,37 @@ from torch import Tensor
 from torch.utils.data import TensorDataset
 
 from mmdbatch.support.randomness import seeded
+from mmdbatch.support.storage import Digest
 
 from ..config import TABLES, TEXTS, Config
-from .files import existing
 from .images import load_images, resized
-from .splits import Data, hold_out, labels_of, subset
+from .splits import Data, labels_of, subset
 from .tables import Table, load_table
 from .texts import load_text
 
-__all__ = ["Data", "labels_of", "load"]
+__all__ = ["Data", "labels_of", "load", "table_digest"]
 
 _OUTLIER_SIZE = 10  # in units of the target's spread
 
 
 def load(config: Config) -> Data:
     """The validation split is held out first, so it keeps its true labels and class shares."""
-    table = Table(config.dataset, config.table, config.target, config.task, config.decimal)
-    saved_at = existing(Path(table.file).expanduser()).stat().st_mtime_ns if table.file else 0
-    data = _load(table, config.root, config.download, config.image_size, saved_at)
+    table = _table_of(config)
+    data = _load(table, config.root, config.download, config.image_size, table_digest(config))
     if data.regression:
         config.require_no_classes()
     if config.resize:
         data = replace(
             data, train=resized(data.train, config.resize), test=resized(data.test, config.resize)
         )
-    train, validation = data.train, None
+    train, validation, rows = data.train, None, np.arange(len(data.train))
     if config.limit:
-        train = subset(train, seeded(0).permutation(len(train))[: config.limit])
+        rows = seeded(0).permutation(len(rows))[: config.limit]
     if config.validation:
-        train, validation = hold_out(train, int(config.validation * len(train)), seeded(1))
+        rows, held = data.split.cut(rows, int(config.validation * len(rows)), seeded(1))
+        validation = subset(train, held)
+    if config.limit or config.validation:
+        train = subset(train, rows)
     if config.long_tail > 1:
         train = subset(train, _long_tail(labels_of(train), data.n_outputs, config.long_tail))
     if config.label_noise:
@@ -51,9 +53,21 @@ def load(config: Config) -> Data:
     return replace(data, train=train, validation=validation)
 
 
+def table_digest(config: Config) -> str:
+    """It changes with the contents of the user's own files."""
+    files = _table_of(config).own_files
+    return Digest([path.read_bytes() for path in files]).hex() if files else ""
+
+
+def _table_of(config: Config) -> Table:
+    keys = "table", "target", "task", "decimal", "header", "day_first", "split", "group"
+    values = [getattr(config, key) for key in (*keys, "test_table")]
+    return Table(config.dataset, *values)
+
+
 @functools.lru_cache(maxsize=4)
-def _load(table: Table, root: str, download: bool, size: int, saved_at: int) -> Data:
-    """`saved_at` keeps a table that has changed from being taken out of the cache."""
+def _load(table: Table, root: str, download: bool, size: int, digest: str) -> Data:
+    """`digest` keeps a table that has changed from being taken out of the cache."""
     name, directory = table.name, Path(root).expanduser()
     if name in TABLES:
         return load_table(table, directory / "tables")

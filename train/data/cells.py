@@ -1,141 +1,156 @@
-"""Read a CSV or Parquet file into a frame whose columns are either numbers or text."""
+"""Read a CSV or Parquet file into a frame of its cells, with every row and column."""
 
 from __future__ import annotations
 
 import csv
 import io
-import itertools
-from collections.abc import Callable
+import re
+import warnings
+from collections import Counter
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from .files import read_text
+from ..toml_files import decoded
+from .files import read_bytes
 
-_SEPARATORS = ",;\t|"
+UNNAMED = "unnamed: "  # and the column's position
+_SEPARATORS = ";\t|,"  # the comma is last, since it may be a decimal mark
 _TITLE_LINES = 20  # the most that may stand above the header
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-"}
-_FEW_CATEGORIES = 20  # a column of more kinds that is mostly numbers has a slip in it
-_GROUPING = " '\u00a0\u202f"  # between thousands, besides the point or the comma
+_NUMBER = re.compile(r"[+-]?\d*[.,]?\d+(e[+-]?\d+)?")
+_HEADER_KEYS = (
+    "If the file has no header, set header=false, and target= to the column's position from 0"
+)
 
 
-def read_cells(path: Path, target: str, decimal: str = "") -> pd.DataFrame:
-    """Names are in lower case, missing cells are NaN, and a CSV file's rows have its line numbers.
+def read_cells(path: Path, target: str, header: bool | None = None) -> pd.DataFrame:
+    """Names are in lower case, and a CSV file's cells are text and its rows have their numbers.
 
-    `decimal` is "." or ",", for a file whose numbers fit both.
+    `header` is for a file whose first row could be either names or data.
     """
-    raw = path.read_bytes()
-    if raw.startswith(b"PAR1"):
-        frame, decimal = _parquet(raw, path), decimal or "."
+    raw = read_bytes(path)
+    if raw.startswith(b"PAR1") and (raw.endswith(b"PAR1") or b"\0" in raw):
+        frame = _parquet(raw, path)
+    elif raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{path} is a workbook or an archive. Save the table as CSV or Parquet")
     else:
-        frame = _csv(read_text(path), path, target)
-    frame.columns = pd.Index([plain_name(str(name)) for name in frame.columns])
-    frame = frame.loc[:, frame.columns != ""]  # an exported index, or a trailing separator
-    if len(twice := frame.columns[frame.columns.duplicated()]):
-        raise ValueError(f"{path} has two columns named {twice[0]!r}. Rename one")
-    if target not in frame.columns:
-        raise ValueError(f"{path} has no column {target!r}. Set target= to one of {[*frame]}")
-    texts = [name for name in frame if not pd.api.types.is_numeric_dtype(frame[name])]
-    decimal = decimal or _decimal_mark(frame[texts], path)
-    return frame.assign(**{name: _typed(frame[name], decimal, path) for name in texts})
+        frame = _csv(decoded(raw, path).encode(), path, target, header)
+    names = [plain_name(str(name)) or f"{UNNAMED}{k}" for k, name in enumerate(frame.columns)]
+    if names.count(target) > 1:
+        raise ValueError(f"{path} has two columns named {target!r}. Rename one")
+    if target not in names:
+        raise ValueError(f"{path} has no column {target!r}. Set target= to one of {names[:50]}")
+    return frame.set_axis(_distinct(names), axis=1)
 
 
 def plain_name(name: str) -> str:
     return " ".join(name.split()).lower()
 
 
+def _distinct(names: list[str]) -> list[str]:
+    taken, repeats, found = set(names), Counter[str](), []
+    for name in names:
+        own = name
+        while repeats[name] and own in taken:
+            own, repeats[name] = f"{name}.{repeats[name]}", repeats[name] + 1
+        repeats[name] = repeats[name] or 1
+        taken.add(own)
+        found.append(own)
+    return found
+
+
 def _parquet(raw: bytes, path: Path) -> pd.DataFrame:
     try:
-        frame = pd.read_parquet(io.BytesIO(raw)).reset_index(drop=True)
+        frame = pd.read_parquet(io.BytesIO(raw))
     except (OSError, ValueError) as error:
         raise ValueError(f"{path} is a damaged Parquet file: {error}") from error
-    for name, column in frame.items():
-        if pd.api.types.is_datetime64_any_dtype(column):
-            frame[name] = (column - column.min()).dt.total_seconds()
-        elif not pd.api.types.is_numeric_dtype(column):
-            frame[name] = column.astype(object).where(column.notna(), "").map(str).str.strip()
-    return frame.set_axis(frame.index + 1)
+    if named := [name for name in frame.index.names if name is not None and name not in frame]:
+        frame = frame.reset_index(named)
+    return frame.set_axis(range(1, len(frame) + 1))
 
 
-def _csv(text: str, path: Path, target: str) -> pd.DataFrame:
-    lines = text.split("\n", _TITLE_LINES)[:_TITLE_LINES]
-    for (above, line), separator in itertools.product(enumerate(lines), _SEPARATORS):
-        names = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-        named = [plain_name(name) for name in names if name.strip()]
-        if target in named and len(named) > 1:
-            return _rows_under(text, above, separator, names, path)
+def _parsed(text: bytes, start: int, separator: str, **options: Any) -> pd.DataFrame:
+    (file := io.BytesIO(text)).seek(start)
+    as_text = {"header": None, "dtype": object, "na_filter": False, "skipinitialspace": True}
+    return pd.read_csv(file, sep=separator, skip_blank_lines=False, **as_text, **options)
+
+
+def _csv(text: bytes, path: Path, target: str, header: bool | None) -> pd.DataFrame:
+    above, start, separator, names = _first_row(text, path, None if header is False else target)
+    frame = _rows(text, start, separator, len(names), path)
+    frame = frame.set_axis(frame.index + above + 1)
+    frame = frame[(frame.to_numpy() != "").any(axis=1)]
+    if header is False:
+        return frame
+    frame = frame.iloc[1:]
+    if (repeats := (frame.to_numpy() == names).all(axis=1)).any():
+        message = f"Row {frame.index[repeats][0]} of {path} repeats the header"
+        warnings.warn(f"{message}. All {repeats.sum()} such rows are left out", stacklevel=1)
+    frame, plain = frame[~repeats], list(map(plain_name, names))
+    counted = plain in ([str(k + first) for k in range(len(plain))] for first in (0, 1))
+    is_a_value = (frame[plain.index(target)] == names[plain.index(target)]).any()
+    if header is None and not counted and (is_a_value or all(map(_NUMBER.fullmatch, plain))):
+        raise ValueError(
+            f"The header of {path} would be {names[:8]}, which looks like a row of data. "
+            f"{_HEADER_KEYS}. If those are the names, set header=true"
+        )
+    return frame.set_axis(names, axis=1)
+
+
+def _first_row(text: bytes, path: Path, target: str | None) -> tuple[int, int, str, list[str]]:
+    """The lines above it, its first byte, its separator and its cells. It names any `target`."""
+    start = 0
+    for above, line in enumerate(text.split(b"\n", _TITLE_LINES)[:_TITLE_LINES]):
+        for separator in _SEPARATORS:
+            if separator.encode() in line or line.count(b'"') % 2:
+                with suppress(pd.errors.ParserError, pd.errors.EmptyDataError):
+                    cells = _parsed(text, start, separator, nrows=1).iloc[0].tolist()
+                    named = [plain_name(cell) for cell in cells if cell.strip()]
+                    if len(named) > 1 and (target is None or target in named):
+                        return above, start, separator, cells
+        start += len(line) + 1
+    begins = text[:200].decode(errors="ignore").partition("\n")[0]
+    if target is None:
+        raise ValueError(f"{path} has no line of several cells. It begins {begins!r}")
     raise ValueError(
-        f"No line at the top of {path} names a column {target!r}. Set target= to the name of "
-        f"the column to predict. The file begins {lines[0][:200]!r}"
+        f"No line at the top of {path} names a column {target!r}. It begins {begins!r}. Set "
+        f"target= to the name of the column to predict. {_HEADER_KEYS}"
     )
 
 
-def _rows_under(
-    text: str, above: int, separator: str, names: list[str], path: Path
-) -> pd.DataFrame:
-    body = io.StringIO(text.split("\n", above)[-1])
+def _rows(text: bytes, start: int, separator: str, width: int, path: Path) -> pd.DataFrame:
+    """A stray quote would swallow the rows up to the next one."""
+    lines = text[start:].removesuffix(b"\n").split(b"\n")
+    mark, failure = separator.encode(), None
+    whole = [line.count(mark) == width - 1 for line in lines if line.strip()]
     try:
-        frame = pd.read_csv(
-            body,
-            sep=separator,
-            header=None,
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
+        # One column to spare, for rows that end in a separator which the header lacks.
+        frame = _parsed(text, start, separator, names=range(width + 1)).fillna("")
+        if len(long := frame.index[frame.pop(width).str.strip() != ""]):
+            raise pd.errors.ParserError(f"more than {width} cells in line {long[0] + 1}")
+        if len(frame) >= len(lines):
+            return frame
     except pd.errors.ParserError as error:
+        failure = error
+    if all(whole):
+        message = f"A quote in {path} is not closed in its row"
+        warnings.warn(f"{message}, so each line is read as one row", stacklevel=1)
+        frame = _parsed(text, start, separator, quoting=csv.QUOTE_NONE)
+        return frame.replace(r'^"(.*)"$', r"\1", regex=True).astype(object)
+    if failure is not None:
         raise ValueError(
             f"{path} has a row that does not fit its header, counted from the header: "
-            f"{str(error).strip()}. Put cells that hold {separator!r} in quotes"
-        ) from error
-    frame = frame.set_axis(frame.index + above + 1).iloc[1:]
-    frame = frame.apply(lambda column: _mapped(column, lambda kinds: kinds.str.strip()))
-    return frame[(frame != "").any(axis=1)].set_axis(names, axis=1)
-
-
-def _mapped(column: pd.Series, change: Callable[[pd.Series], pd.Series]) -> pd.Series:
-    """Each kind of cell is looked at once, since most columns repeat a few."""
-    codes, kinds = pd.factorize(column)
-    return change(pd.Series(kinds, dtype=object)).iloc[codes].set_axis(column.index)
-
-
-def _numbers(cells: pd.Series, decimal: str) -> pd.Series:
-    """NaN for each cell that is no number with this decimal mark."""
-    group = f"[{_GROUPING}{',' if decimal == '.' else '.'}]"
-    whole = rf"(?:[1-9]\d{{0,2}}(?:{group}\d{{3}})+|\d*)"
-    cells = cells.str.replace("\u2212", "-")
-    fitting = cells.str.fullmatch(rf"[+-]?{whole}(?:[{decimal}]\d*)?(?:[eE][+-]?\d+)?")
-    plain = cells.where(fitting, "").str.replace(group, "", regex=True).str.replace(",", ".")
-    return pd.to_numeric(plain, errors="coerce").astype(float)
-
-
-def _decimal_mark(frame: pd.DataFrame, path: Path) -> str:
-    """The mark under which more cells are numbers."""
-    kinds = pd.Series(pd.unique(frame.to_numpy().ravel()), dtype=object)
-    if not kinds.str.contains(",", regex=False).any():
-        return "."
-    point, comma = _numbers(kinds, "."), _numbers(kinds, ",")
-    if point.count() != comma.count():
-        return "." if point.count() > comma.count() else ","
-    if len(either := kinds[point.notna() & comma.notna() & (point != comma)]):
-        raise ValueError(
-            f"{either.iloc[0]!r} in {path} could hold a decimal mark or mark the thousands. "
-            'Set decimal="." or decimal=","'
-        )
-    return "."
-
-
-def _typed(column: pd.Series, decimal: str, path: Path) -> pd.Series:
-    numbers = _mapped(column, lambda kinds: _numbers(kinds, decimal))
-    words = column[numbers.isna()]
-    words = words[~words.str.lower().isin(_MISSING)]
-    if words.empty and numbers.count():
-        return numbers
-    if len(words) < numbers.count() and column.nunique() > _FEW_CATEGORIES:
-        raise ValueError(
-            f"The column {column.name!r} of {path} holds numbers, but also {words.iloc[0]!r} in "
-            f"row {words.index[0]}. Correct or empty that cell"
-        )
-    return column.where(column != "", np.nan)
+            f"{str(failure).strip()}. Put cells that hold {separator!r} in quotes, and close "
+            "every quote"
+        ) from failure
+    for (row, _), cell in frame.stack().loc[lambda cells: cells.str.contains("\n")].items():
+        inner = cell.split("\n")[1:-1]
+        if inner and sum(line.count(separator) >= width - 1 for line in inner) > 0.9 * len(inner):
+            warnings.warn(
+                f"A quote in row {row + 1} of {path}, counted from the header, makes one cell of "
+                f"{len(inner) + 2} lines that look like rows. If they are, remove that quote",
+                stacklevel=1,
+            )
+    return frame

@@ -1,8 +1,9 @@
-"""Text files, compressed or not."""
+"""Files, compressed or not."""
 
 from __future__ import annotations
 
 import gzip
+import zlib
 from pathlib import Path
 
 from ..toml_files import decoded
@@ -18,7 +19,14 @@ def existing(path: Path) -> Path:
     )
 
 
-def read_text(path: Path) -> str:
-    """The text of `path`, or of `path`.gz."""
+def read_bytes(path: Path) -> bytes:
+    """The contents of `path`, or of `path`.gz."""
     raw = (found := existing(path)).read_bytes()
-    return decoded(gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw, found)
+    try:
+        return gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+    except (EOFError, OSError, zlib.error) as error:
+        raise ValueError(f"{found} is a damaged gzip file: {error}. Copy it again") from error
+
+
+def read_text(path: Path) -> str:
+    return decoded(read_bytes(path), path)

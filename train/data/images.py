@@ -17,6 +17,10 @@ from mmdbatch.support.randomness import seeded
 from .splits import Data, hold_out
 
 _PRELOAD_BYTES = 2**30
+_BY_HAND = {
+    "MNIST": "its four unpacked files, such as train-images-idx3-ubyte, into {root}/MNIST/raw",
+    "CIFAR10": "the folder cifar-10-batches-py from cifar-10-python.tar.gz into {root}",
+}
 
 
 def load_images(name: str, directory: Path, download: bool, size: int) -> Data:
@@ -48,9 +52,12 @@ def _torchvision(name: str, root: Path, train: bool, download: bool) -> TensorDa
     kind = datasets.CIFAR10 if name == "cifar10" else datasets.MNIST
     try:
         found = kind(root, train=train, download=download)
-    except RuntimeError as error:
-        fix = f"Downloading failed: {error}" if download else "Set root=, or download=true"
-        raise ValueError(f"{kind.__name__} is not in {root}. {fix}") from error
+    except (RuntimeError, OSError) as error:
+        cause = f"downloading it failed ({error})" if download else "download=true is not set"
+        raise ValueError(
+            f"{kind.__name__} is not in {root}, and {cause}. Set root=, or put "
+            f"{_BY_HAND[kind.__name__].format(root=root)}"
+        ) from error
     images = torch.as_tensor(found.data)
     images = images[:, None] if images.ndim == 3 else images.permute(0, 3, 1, 2).contiguous()
     if name == "mnist-hard":

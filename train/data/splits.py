@@ -2,14 +2,43 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from torch.utils.data import Subset, TensorDataset
 
+from mmdbatch.support.arrays import Ints
 from mmdbatch.support.randomness import seeded
+
+
+@dataclass(frozen=True)
+class Split:
+    """How rows are held out: at random, the last ones, or whole groups."""
+
+    kind: str = "random"
+    groups: Ints | None = None  # of each row
+
+    @property
+    def words(self) -> str:
+        if self.groups is not None:
+            return "whole groups, drawn at random"
+        return "the last rows" if self.kind == "last" else "rows drawn at random"
+
+    def cut(self, rows: Ints, count: int, rng: np.random.Generator) -> tuple[Ints, Ints]:
+        """The rest of `rows`, and about `count` of them."""
+        count = max(1, count)
+        if self.groups is not None:
+            groups = np.unique(self.groups[rows], return_inverse=True)[1]
+            order = rng.permutation(groups.max() + 1)
+            sizes = np.bincount(groups)[order].cumsum()[:-1]
+            held = np.isin(groups, order[: np.abs(sizes - count).argmin() + 1])
+            return rows[~held], rows[held]
+        if self.kind == "last":
+            return np.sort(rows)[:-count], np.sort(rows)[-count:]
+        rows = rows[rng.permutation(len(rows))]
+        return rows[count:], rows[:count]
 
 
 @dataclass(frozen=True)
@@ -20,6 +49,8 @@ class Data:
     validation: Any = None
     regression: bool = False
     vocabulary: int = 0  # if the inputs are token ids
+    split: Split = field(default_factory=Split)  # of `train`, for any validation set
+    report: tuple[str, ...] = ()  # how a table was read
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -32,13 +63,10 @@ def labels_of(dataset: Any) -> NDArray[Any]:
     return np.asarray(dataset.tensors[1] if isinstance(dataset, TensorDataset) else dataset.targets)
 
 
-def hold_out(
-    dataset: Any, count: int | None = None, rng: np.random.Generator | None = None
-) -> tuple[Any, Any]:
-    """The rest, and `count` random samples, which by default are a fifth."""
-    order = (rng or seeded(0)).permutation(len(dataset))
-    count = max(1, len(dataset) // 5 if count is None else count)
-    return subset(dataset, order[count:]), subset(dataset, order[:count])
+def hold_out(dataset: Any) -> tuple[Any, Any]:
+    """The rest, and a random fifth."""
+    rest, held = Split().cut(np.arange(len(dataset)), len(dataset) // 5, seeded(0))
+    return subset(dataset, rest), subset(dataset, held)
 
 
 def subset(dataset: Any, rows: Any) -> Any:

@@ -1,0 +1,181 @@
+"""Call the user's training function with each sampler and seed."""
+
+from __future__ import annotations
+
+import numbers
+import sys
+import time
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any
+
+from ..data.fields import plain
+from ..sampler import MMDBatchSampler
+from ..support.arguments import check_flag, check_int
+from ..support.ranks import is_first_rank
+from .result import FULL, Race, RaceRun
+
+Maker = Callable[..., MMDBatchSampler]
+
+
+class _Shuffled(MMDBatchSampler):
+    """Plain shuffles, end to end, which every adapter accepts. It ignores what it is told."""
+
+    def __init__(self, n: int, batch_size: int, **settings: Any) -> None:
+        super().__init__(range(n), batch_size, features=None, labels=None, **settings)
+        self._hooks.give_no_advice()
+
+    def observe(self, *_: Any, **__: Any) -> None:
+        """Shuffling needs no feedback."""
+
+    def set_features(self, features: Any) -> None:
+        """Nor does it need features."""
+
+
+def race(
+    train: Callable[[MMDBatchSampler, int], Any],
+    data: Any,
+    batch_size: int,
+    *,
+    seeds: int | Iterable[int] = 3,
+    metric: str | None = None,
+    higher_is_better: bool = False,
+    variants: Mapping[str, Mapping[str, Any]] | None = None,
+    **settings: Any,
+) -> Race:
+    """Train with shuffling in full, with shuffling in epochs as short as ours, and with ours.
+
+    >>> print(race(train, dataset, 128, keep=0.5, rounds=4))
+
+    Args:
+        train: Your function of a sampler and a seed. It builds the model and a
+            `DataLoader(data, batch_sampler=sampler)`, fits its schedule to `len(sampler)`, trains,
+            and returns a validation error or a dict of numbers. Every sampler accepts `observe`.
+        data: The training set.
+        batch_size: Samples in each batch.
+        seeds: How many seeds, or which. A verdict needs at least two.
+        metric: The key of the dict that decides. By default it is "error", or else the first.
+        higher_is_better: For a score such as accuracy.
+        variants: Several ways to set the sampler, by name. Each adds to `settings`, and they share
+            the shuffled runs.
+        settings: The sampler's other arguments, such as `keep` and `rounds`.
+
+    Returns:
+        Every run. Print it for a table and a verdict. If `train` raises or is interrupted, the
+        exception holds the finished runs as its attribute `race`.
+    """
+    if not callable(train):
+        raise TypeError(f"race() needs your training function first, but got {train!r:.60}")
+    chosen_seeds, higher = _checked_seeds(seeds), check_flag("higher_is_better", higher_is_better)
+    makers = _our_makers(data, batch_size, settings, variants)
+    # Made before any training, so that a bad setting fails at once.
+    first = {name: _timed(make, seed=chosen_seeds[0]) for name, make in makers.items()}
+    shuffled, baselines = _shuffling_makers({name: made[0] for name, made in first.items()})
+    methods, runs = shuffled | makers, list[RaceRun]()
+    try:
+        for seed in chosen_seeds:
+            for name, make in methods.items():
+                count = f"{len(runs) + 1} of {len(chosen_seeds) * len(methods)}"
+                _say(f"race: run {count}, {name}, seed {seed}")
+                sampler, setup = first.pop(name) if name in first else _timed(make, seed=seed)
+                returned, seconds = _timed(partial(train, sampler, seed))
+                results, steps = _as_results(returned, metric), _steps_of(sampler)
+                metric = metric or ("error" if "error" in results else next(iter(results)))
+                runs.append(RaceRun(name, seed, results, steps, setup + seconds))
+                _say(f"race: {metric} {results[metric]:.4g} in {setup + seconds:.1f} s")
+                del sampler  # or two samplers' features would be in memory at once
+    except BaseException as error:
+        vars(error)["race"] = so_far = Race(runs, baselines, metric or "error", higher)
+        if runs:
+            error.add_note(f"The finished runs are in this exception's attribute race:\n{so_far}")
+        raise
+    return Race(runs, baselines, metric or "error", higher)
+
+
+def _checked_seeds(seeds: int | Iterable[int]) -> list[int]:
+    if not isinstance(seeds, Iterable):
+        return list(range(check_int("seeds", seeds, 1)))
+    chosen = [check_int("Each seed", seed, 0) for seed in seeds]
+    if not 0 < len(chosen) == len(set(chosen)):
+        raise ValueError(f"seeds must be a count, or distinct seeds, but got {chosen}")
+    return chosen
+
+
+def _our_makers(
+    data: Any,
+    batch_size: int,
+    settings: dict[str, Any],
+    variants: Mapping[str, Mapping[str, Any]] | None,
+) -> dict[str, Maker]:
+    variants = {"mmdbatch": {}} if variants is None else variants
+    named = isinstance(variants, Mapping) and all(isinstance(v, Mapping) for v in variants.values())
+    if not (named and variants) or any(str(name).startswith(FULL) for name in variants):
+        raise ValueError(
+            f"variants must map names that do not begin with {FULL!r} to settings, as in "
+            f"{{'half': {{'keep': 0.5}}}}, but got {variants!r:.80}"
+        )
+    if any("seed" in each for each in (settings, *variants.values())):
+        raise ValueError(
+            "The race gives each sampler its run's seed. Pass seeds= in place of seed="
+        )
+    return {
+        str(name): partial(MMDBatchSampler, data, batch_size, **{**settings, **own})
+        for name, own in variants.items()
+    }
+
+
+def _shuffling_makers(ours: dict[str, MMDBatchSampler]) -> tuple[dict[str, Maker], dict[str, str]]:
+    """Also the name of the one whose epochs are as long, for each of `ours`."""
+    cuts = [
+        {name: getattr(each, name) for name in ("drop_last", "num_replicas", "rank")}
+        for each in ours.values()
+    ]
+    if any(cut != cuts[0] for cut in cuts):
+        raise ValueError("The variants differ in drop_last or in their ranks. Give all the same")
+    some = next(iter(ours.values()))
+    full = partial(_Shuffled, some._hooks.n_samples, some.batch_size, **cuts[0])
+    makers: dict[str, Maker] = {FULL: full}
+    baselines = {}
+    for name, each in ours.items():
+        baselines[name] = FULL if each.keep == 1 else f"{FULL}, keep={each.keep:g}"
+        makers[baselines[name]] = partial(full, keep=each.keep)
+    return makers, baselines
+
+
+def _timed(work: Callable[..., Any], **arguments: Any) -> tuple[Any, float]:
+    started = time.perf_counter()
+    return work(**arguments), time.perf_counter() - started
+
+
+def _as_results(returned: Any, metric: str | None) -> dict[str, float]:
+    given = returned if isinstance(returned, Mapping) else {metric or "error": returned}
+    results = {}
+    for name, value in given.items():
+        value = plain(value.reshape(()) if getattr(value, "shape", None) == (1,) else value)
+        if isinstance(value, numbers.Real) and not isinstance(value, bool):
+            results[str(name)] = float(value)
+    if not 0 < len(results) == len(given):
+        raise TypeError(
+            f"The training function returned {returned!r:.80}. Return a validation error, or a "
+            "dict of numbers"
+        )
+    if metric is not None and metric not in results:
+        raise ValueError(
+            f"The training function returned the keys {list(results)}, but not {metric!r}. Return "
+            "the same keys in every run, and pass one of them as metric="
+        )
+    return results
+
+
+def _steps_of(sampler: MMDBatchSampler) -> int:
+    if not (steps := sampler._hooks.batches_sent):
+        raise RuntimeError(
+            "The training function took no batch from its sampler. Build its loader as "
+            "DataLoader(data, batch_sampler=sampler), in this process"
+        )
+    return steps
+
+
+def _say(line: str) -> None:
+    if is_first_rank():
+        print(line, file=sys.stderr, flush=True)
