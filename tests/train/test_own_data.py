@@ -59,6 +59,12 @@ SAVED = {
     "thousands": FRAME.assign(Size=FRAME["Size"].map("{:,.2f}".format)).to_csv(index=False),
     "windows": FRAME.to_csv(index=False, lineterminator="\r\n").encode("utf-8-sig"),
     "gzip": gzip.compress(FRAME.to_csv(index=False).encode()),
+    "a minus behind": FRAME.to_csv(
+        index=False, float_format=lambda x: f"{abs(x)}{'-' * int(x < 0)}"
+    ),
+    "other code points": FRAME.to_csv(index=False)
+    .replace("ö", "o\u0308", 9)
+    .replace("2", "\uff12"),
     "a unit": FRAME.assign(Size=FRAME["Size"].map("{} m²".format)).to_csv(index=False),
     "a currency": FRAME.assign(Size=FRAME["Size"].map("${:,.2f}".format)).to_csv(index=False),
     "a wrapped heading": FRAME.rename(columns={"Size": "size\n(m2)"}).to_csv(index=False),

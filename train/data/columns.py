@@ -46,7 +46,7 @@ class Cells:
             written = np.vectorize(str, [object])(written)
         codes, kinds = pd.factorize(written.T.ravel())
         self._codes = dict(zip(names, codes.reshape(len(names), len(frame)), strict=True))
-        self._texts = pd.Series(kinds, dtype=object).str.strip()
+        self._texts = pd.Series(kinds, dtype=object).str.normalize("NFKC").str.strip()
         lower = self._texts.str.lower()
         self._blank = lower.isin(_MISSING).to_numpy()
         self._none = (lower == "none").to_numpy()  # no number, but often a category
@@ -168,14 +168,16 @@ def _from_the_first(seconds: Floats) -> Floats:
 
 
 def _with_one_spelling(name: str, texts: pd.Series) -> pd.Series:
-    """A rare spelling in another letter case is a slip. Two common ones may be meant."""
+    """A rare spelling in other capitals or with a full stop is a slip. Common ones may differ."""
     counts = texts.value_counts()
-    folded = counts.index.to_series().astype(object).str.casefold()
+    folded = counts.index.to_series().astype(object).str.casefold().str.rstrip(".")
     usual = folded.map(pd.Series(counts.index, folded).groupby(level=0).first())
     others = usual[usual != usual.index]
     slips = others[counts[others.index].to_numpy() <= _MOST_ODD * counts[others].to_numpy()]
     for found, fate in ((slips, "one value"), (others.drop(slips.index), "two values")):
         if len(found):
             message = f"{found.index[0]!r} and {found.iloc[0]!r} in the column {name!r} differ"
-            warnings.warn(f"{message} only in letter case, and count as {fate}", stacklevel=1)
+            warnings.warn(
+                f"{message} only in case or a full stop, and count as {fate}", stacklevel=1
+            )
     return texts.replace(slips.to_dict()) if len(slips) else texts

@@ -9,11 +9,11 @@ import pandas as pd
 
 from mmdbatch.support.arrays import Floats
 
-_GROUPING = " '\u2019\u00a0\u202f"  # between thousands, besides the point or the comma
+_GROUPING = " '\u2019"  # between thousands, besides the point or the comma
 _CURRENCY = r"[$€£¥₹]|USD|EUR|GBP|CHF"
 _WITH_A_UNIT = (
     rf"^(?P<sign>[+-]?)\s*(?P<before>{_CURRENCY})?\s*(?P<number>[+-]?[\d.,][\d.,{_GROUPING}]*?"
-    rf"(?:[eE][+-]?\d+)?)\s*(?P<after>{_CURRENCY}|%|(?:[^\W\d_]|°)(?:[^\W\d_]|/){{0,4}}[23²³]?)?$"
+    rf"(?:[eE][+-]?\d+)?)\s*(?P<after>{_CURRENCY}|%|(?:[^\W\d_]|°)(?:[^\W\d_]|/){{0,4}}[23]?)?$"
 )
 _TIME = r"(?:[T ,]+\d{1,2}:\d\d.*)?"
 _YEAR_FIRST = rf"\d{{4}}(?:[-/.]\d\d?[-/.]\d\d?{_TIME}|-(?:0\d|1[0-2]))"
@@ -26,7 +26,9 @@ def without_units(texts: pd.Series) -> tuple[pd.Series, pd.Series]:
     """The digits of each text that is a number, and its unit. Both are empty for other texts."""
     digits, units = texts.copy(), pd.Series("", texts.index, object)
     others = texts[~texts.str.fullmatch(r"[+-]?[\d.,]+(?:[eE][+-]?\d+)?").astype(bool)]
-    others = others.str.replace("\u2212", "-").str.replace(r"^\((.*)\)$", r"-\1", regex=True)
+    others = others.str.replace("\u2212", "-").str.replace(
+        r"^\((.*)\)$|^(.*\d)-$", r"-\1\2", regex=True
+    )
     parts = others.str.extract(_WITH_A_UNIT).fillna("")
     digits[others.index] = parts["sign"] + parts["number"]
     units[others.index] = parts["before"] + parts["after"]
