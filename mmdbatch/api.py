@@ -166,13 +166,13 @@ def solve(
     """Problem (1.1): minimise ½⟨A, XXᵀ⟩ + ⟨G, X⟩ over 0/1 matrices X with one 1 in each row.
 
     Args:
-        A: An n×n matrix, of which only the symmetric part counts. An indefinite one is shifted by
-            a multiple of I, which is constant on assignments.
+        A: An n×n matrix, or None for zero. Only its symmetric part counts. An indefinite one is
+            shifted by a multiple of I, which is constant on assignments.
         G: An n×m matrix, or None for zero.
         sizes: The m column sums of X, which add up to n.
         solver: A solver's name, or an object from `mmdbatch.solvers`.
         seed: Of the solver's random start.
-        device: Where the solve runs. By default, where A is.
+        device: Where the solve runs. By default, where A is, or else G.
 
     Returns:
         A feasible assignment and its objective. It is a good local minimum, not always the best.
@@ -185,26 +185,34 @@ def solve(
     if n == 0:
         raise ValueError(f"sizes must sum to the number of rows, at least 1, but got {sizes!r}")
     require_memory(
-        8.0 * n * max(n, m),
+        8.0 * n * (m if A is None else max(n, m)),
         as_device(device) or torch.device("cpu"),
         f"A dense problem of {n:,} rows",
         "Use partition(), which needs only features",
     )
     with plain_torch():
-        quadratic = _matrix("A", A, (n, n))
-        home = as_device(device) or (A.device if isinstance(A, Tensor) else CPU)
-        quadratic = quadratic.to(solving_device(home))
-        linear = None if G is None else _matrix("G", G, (n, m)).to(quadratic.device)
-        values, vectors = torch.linalg.eigh((quadratic + quadratic.T) / 2)
-        factor = vectors * (values - values[0].clamp_max(0)).sqrt()
-        problem = Problem.plain(Factor(factor.flip(1), n <= _SWAP_LIMIT), column_sums, rng, linear)
+        given = G if A is None else A
+        home = as_device(device) or (given.device if isinstance(given, Tensor) else CPU)
+        there = solving_device(home)
+        quadratic = None if A is None else _matrix("A", A, (n, n)).to(there)
+        linear = None if G is None else _matrix("G", G, (n, m)).to(there)
+        factor = torch.zeros(n, 1).double().to(there) if quadratic is None else _factor(quadratic)
+        problem = Problem.plain(Factor(factor, n <= _SWAP_LIMIT), column_sums, rng, linear)
         outcome = solver.run(problem, rng, Team())
-        assignment = torch.from_numpy(outcome.assignment).to(quadratic.device)
-        objective = quadratic[assignment[:, None] == assignment].sum() / 2
+        assignment, objective = torch.from_numpy(outcome.assignment).to(there), 0.0
+        if quadratic is not None:
+            objective += float(quadratic[assignment[:, None] == assignment].sum()) / 2
         if linear is not None:
-            objective += linear.gather(1, assignment[:, None]).sum()
+            objective += float(linear.gather(1, assignment[:, None]).sum())
     warn_unless(outcome.converged, solver)
-    return Solution(assignment.to(home), float(objective), outcome.converged, outcome.history)
+    return Solution(assignment.to(home), objective, outcome.converged, outcome.history)
+
+
+def _factor(quadratic: Tensor) -> Tensor:
+    """Of the symmetric part, shifted until it is positive semidefinite. Strong axes come first."""
+    values, vectors = torch.linalg.eigh((quadratic + quadratic.T) / 2)
+    factor: Tensor = vectors * (values - values[0].clamp_max(0)).sqrt()
+    return factor.flip(1)
 
 
 def _matrix(name: str, value: Any, shape: tuple[int, int]) -> Tensor:

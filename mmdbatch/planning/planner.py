@@ -41,7 +41,7 @@ def warn_unless(converged: bool, solver: Solver) -> None:
     if solver.must_converge and not converged:
         warn(
             "The solver did not converge to a binary point. Its result was rounded, and is "
-            "feasible. Give the solver more iterations, or leave them at the default",
+            f"feasible. {solver.convergence_advice}",
             ConvergenceWarning,
         )
 

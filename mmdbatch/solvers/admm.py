@@ -70,9 +70,9 @@ class ADMM(Relaxation):
             (outcome,) = self._run_in_waves([(problem, rng)], team)
             return refined(problem, outcome, rng, team) if self.refine and exact else outcome
         outcome = super().run(problem, rng, team)
-        if self.refine or problem.linear is None:
+        if self.refine or (problem.linear is None and outcome.converged):
             return outcome
-        # The whole solve follows G poorly, and waves mend that.
+        # The whole solve follows G poorly, and collapses if A is nearly diagonal. Waves mend both.
         waves = Waves(replace(problem, start=outcome.assignment), rng, team, self.rank)
         _improve(waves, self._wave_admm(waves, problem.mode.wave_steps))
         found = team.agree(lambda: waves.slots.assignment().cpu().numpy(), len(problem))
@@ -86,7 +86,7 @@ class ADMM(Relaxation):
     def relax(
         self, objective: Quadratic, feasible: Assignments, rng: np.random.Generator, steps: int
     ) -> Relaxed:
-        start, log = feasible.random_point(rng, 4.0), Log()
+        start, log = feasible.random_point(rng, 4.0), Log(objective.value)
         given = objective, feasible.project_affine, start, self.schedule(steps)
         x, y = half_admm(*given, log if self.history else None, stop_early=True)
         return Relaxed(x + y, settled(x, y), log.history())
@@ -126,7 +126,7 @@ class ADMM(Relaxation):
 
         def work(job: int, alone: Team) -> Tensor:
             assignment, admm = self.in_waves(*blocks[job], alone)
-            histories[job] = admm.log.history() if job == 0 else None
+            histories[job] = admm.log.history() if job == 0 and admm.log else None
             return torch.cat([assignment.int(), (admm.gap() <= _SETTLED).int()[None]])
 
         # Each on one core, so that busy loader workers cannot stall a team of threads.

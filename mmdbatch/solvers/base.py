@@ -26,6 +26,11 @@ class Solver(ABC):
         """Whether a failure to converge deserves a warning."""
         return True
 
+    @property
+    def convergence_advice(self) -> str:
+        """The way out that such a warning gives."""
+        return "Give the solver more iterations, or leave them at the default"
+
     @abstractmethod
     def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
         """Return a feasible assignment, the same on every rank of `team`."""

@@ -71,7 +71,7 @@ def half_admm(
         y = project(objective.resolvent(x - u, beta))  # (4.5), with the whole quadratic
         u.add_(y).sub_(x)  # (4.8)
         if log is not None:  # A has left the X-step, so h of (4.14) loses its ½A
-            log.add(beta * (y - previous), beta * (y - x), x, beta * u)
+            log.add(beta * (y - previous), beta * (y - x), x, beta * u, beta, beta * tau)
         if stop_early and step % CHECK_EVERY == 0:
             if _finished(x, last_checked, project):
                 break
@@ -88,13 +88,18 @@ def _finished(x: Tensor, last_checked: Tensor, project: Callable[[Tensor], Tenso
 class Log:
     """Collects the history on the device, and fetches it once at the end."""
 
-    def __init__(self) -> None:
+    def __init__(self, objective: Callable[[Tensor], Tensor]) -> None:
+        self._objective = objective
         self._rows: list[Tensor] = []
+        self._penalties: list[tuple[float, float]] = []
 
-    def add(self, h: Tensor, p: Tensor, x: Tensor, dual: Tensor) -> None:
+    def add(self, h: Tensor, p: Tensor, x: Tensor, dual: Tensor, beta: float, eta: float) -> None:
         nonbinary = ((x > 0) & (x < 1)).to(x.dtype).mean()
         row = [h.norm(), p.norm(), (x - x.round()).norm(), nonbinary, dual.norm()]
-        self._rows.append(torch.stack(row))
+        self._rows.append(torch.stack([*row, self._objective(x)]))
+        self._penalties.append((beta, eta))
 
     def history(self) -> History | None:
-        return History(*torch.stack(self._rows).T.cpu().numpy()) if self._rows else None
+        if not self._rows:
+            return None
+        return History(*torch.stack(self._rows).T.cpu().numpy(), *np.array(self._penalties).T)

@@ -17,7 +17,7 @@ from ..support.modes import WHOLE_EPOCHS, Mode
 class ConvergenceWarning(UserWarning):
     """A relaxation stopped short of a binary point. The rounded result is still feasible.
 
-    Give the solver more `iterations`, or leave them at the default.
+    The message says which of the solver's settings to change.
     """
 
 
@@ -88,13 +88,16 @@ class Choice:
 
 @dataclass(frozen=True)
 class History:
-    """The quantities of the paper's Figure 1, one entry for each ADMM iteration."""
+    """The quantities of the paper's Figure 1 and three more, for each ADMM iteration."""
 
     h: Floats
     p: Floats
     distance_to_binary: Floats
     nonbinary_share: Floats
     dual_norm: Floats
+    objective: Floats  # at X, without the penalty
+    beta: Floats
+    eta: Floats
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -25,7 +26,7 @@ class WaveADMM:
 
     def __init__(self, schedule: list[tuple[float, float]], noise: Tensor, logs: bool) -> None:
         self.schedule, self.noise, self.logs = schedule, noise, logs
-        self.log = Log()  # of the last wave
+        self.log: Log | None = None  # of the last wave
         self._gaps, self._counts = list[Tensor](), list[Tensor]()
 
     def __call__(self, wave: Wave) -> Tensor:
@@ -52,7 +53,8 @@ class WaveADMM:
         """
         costs, u, coupling = self._scaled(wave, feasible)
         x = y = average = torch.zeros_like(u)
-        gradient, last_beta, self.log = costs, 1.0, Log()
+        gradient, last_beta = costs, 1.0
+        self.log = Log(partial(_objective, costs, coupling)) if self.logs else None
         for beta, tau in self.schedule:
             if beta != last_beta:
                 u, last_beta = u * (last_beta / beta), beta
@@ -63,8 +65,8 @@ class WaveADMM:
             if coupling is not None:
                 average = average.lerp(x, min(_AVERAGING / len(self.schedule), 0.5))
                 gradient = coupling(average).add_(costs)
-            if self.logs:
-                self.log.add(beta * (y - previous), beta * (y - x), x, beta * u)
+            if self.log:
+                self.log.add(beta * (y - previous), beta * (y - x), x, beta * u, beta, beta * tau)
         return x, u.sub_(gradient, alpha=1 / last_beta)
 
     def _scaled(
@@ -83,6 +85,10 @@ class WaveADMM:
         # The multipliers start where each row and each column has about one entry that gains.
         duals = (rows + columns) * (-SPREADS * scale) * feasible.mask
         return costs, duals, None if points is None else _coupling(wave, points, scale)
+
+
+def _objective(costs: Tensor, coupling: Callable[[Tensor], Tensor] | None, x: Tensor) -> Tensor:
+    return (x * (costs if coupling is None else costs + coupling(x) / 2)).sum()
 
 
 def _coupling(wave: Wave, points: Tensor, scale: Tensor) -> Callable[[Tensor], Tensor]:

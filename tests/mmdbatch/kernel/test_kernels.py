@@ -2,21 +2,28 @@ import numpy as np
 import pytest
 import torch
 from helpers import blobs, digits, gaussian_kernel, kernel_ratio
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import pdist, squareform
 from sklearn.metrics.pairwise import laplacian_kernel, linear_kernel, rbf_kernel
 from torch.overrides import TorchFunctionMode
 
-from mmdbatch import Kernel, mmd_ratio, partition
+from mmdbatch import Kernel, MMDBatchSampler, mmd_ratio, partition
 from mmdbatch.kernel.factors import kernel_factor
 from mmdbatch.kernel.functions import gram
 from mmdbatch.kernel.geometry import Geometry
 from mmdbatch.kernel.product import Product
+
+
+def cauchy(left, right):
+    return 3 / (1 + torch.cdist(left, right).square())
+
 
 REFERENCES = {
     Kernel(): gaussian_kernel,
     Kernel(bandwidth=15, scale=2): lambda x: rbf_kernel(x, gamma=0.5 / 30**2),
     Kernel("laplacian"): lambda x: laplacian_kernel(x, gamma=1 / np.median(pdist(x, "cityblock"))),
     Kernel("linear"): linear_kernel,
+    Kernel("exponential"): lambda x: np.exp(-squareform(pdist(x)) / pdist(x).mean()),
+    Kernel(cauchy, bandwidth=20): lambda x: 3 / (1 + squareform(pdist(x / 20, "sqeuclidean"))),
 }
 
 
@@ -24,20 +31,21 @@ def centred(k):
     return k - k.mean(0) - k.mean(1, keepdims=True) + k.mean()
 
 
-@pytest.mark.parametrize("kernel", REFERENCES, ids=repr)
+@pytest.mark.parametrize("kernel", REFERENCES, ids=lambda k: getattr(k.name, "__name__", k.name))
 def test_kernel_and_ratio_against_scikit_learn(kernel):
     x = digits(1100)[0].reshape(1100, -1)
     expected = REFERENCES[kernel](x)
     if kernel.name != "linear":
         points = Geometry.of(x, "auto", None, kernel, None, None, 1).points
-        assert np.allclose(gram(kernel.name, points, points), expected, atol=1e-4)
+        atol = 2e-3 if kernel.name == "exponential" else 1e-4  # a root magnifies rounding near 0
+        assert np.allclose(gram(kernel.name, points, points), expected, atol=atol)
     batches = np.split(np.random.permutation(1100), [50, 300, 301, 700])
     assert mmd_ratio(x, batches, kernel=kernel) == pytest.approx(
         kernel_ratio(expected, batches), 2e-3
     )
 
 
-@pytest.mark.parametrize("name", ["gaussian", "laplacian", "linear"])
+@pytest.mark.parametrize("name", ["gaussian", "laplacian", "exponential", "linear"])
 @pytest.mark.parametrize("rank", [400, 120])
 def test_factor_is_near_the_best_of_its_rank(name, rank):
     points = Geometry.of(digits(400)[0], "auto", None, name, None, None, 1).points
@@ -46,6 +54,33 @@ def test_factor_is_near_the_best_of_its_rank(name, rank):
     least = np.linalg.norm(np.linalg.eigvalsh(expected)[:-rank])  # Eckart and Young
     error = np.linalg.norm(factor @ factor.T - expected)
     assert error < 2 * least + 1e-3 * np.linalg.norm(expected)
+
+
+def test_a_function_gives_the_batches_of_the_kernel_that_it_computes(tmp_path):
+    def gaussian(left, right):
+        return torch.exp(-torch.cdist(left, right).square() / 2)
+
+    x = blobs(2400)[0]
+    own, named, other = (
+        MMDBatchSampler(x, 40, kernel=Kernel(each, rank=64), cache_dir=tmp_path)
+        for each in (gaussian, "gaussian", lambda left, right: left[:, :1] @ right[:, :1].T)
+    )
+    assert mmd_ratio(x, own) == pytest.approx(mmd_ratio(x, named), rel=0.15)
+    assert mmd_ratio(x, other) > 5 * mmd_ratio(x, named)
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (torch.cdist, "not a distance"),
+        (lambda left, right: right @ left.T, "a row for each point of the first"),
+        (lambda left, right: (left @ right.T).numpy(), "returned ndarray"),
+        (lambda left, right: (left @ right.T).log(), "not finite"),
+    ],
+)
+def test_a_function_that_is_no_kernel_is_refused(function, message):
+    with pytest.raises(ValueError, match=message):
+        partition(blobs()[0], 8, kernel=Kernel(function))
 
 
 def test_product_factor_is_the_product_kernel():

@@ -1,15 +1,17 @@
 """One suite for every solver, then what is particular to some."""
 
 import itertools
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from helpers import blobs, digits, flat, gaussian_kernel, ratio
+from scipy.optimize import linear_sum_assignment
 from torch.overrides import TorchFunctionMode
 
-from mmdbatch import ConvergenceWarning, Kernel, MMDBatchSampler, partition, solve
+from mmdbatch import ConvergenceWarning, Kernel, MMDBatchSampler, mmd_ratio, partition, solve
 from mmdbatch.kernel.factors import Factor
 from mmdbatch.solvers import ADMM, NAMED, Lp, PaperADMM, Sweep
 from mmdbatch.solvers.feasible import Assignments
@@ -57,7 +59,8 @@ def test_admm_converges_on_few_large_batches():
 @pytest.mark.parametrize("solver", [*(NAMED[name] for name in ITERATIVE), PaperADMM()], ids=repr)
 def test_warns_when_it_does_not_converge(solver):
     x, _ = digits()
-    with pytest.warns(ConvergenceWarning):
+    advice = "β and η" if isinstance(solver, PaperADMM) else "more iterations"
+    with pytest.warns(ConvergenceWarning, match=advice):
         found = partition(x, 32, solver=replace(solver, iterations=1))
     assert not found.converged
     assert sorted(flat(found)) == list(range(len(x)))
@@ -81,6 +84,21 @@ def test_linear_term_is_followed(name):
     wanted = np.random.default_rng(0).permutation(np.arange(60) % 20)
     found = solve(gaussian_kernel(blobs(60)[0]), -50 * np.eye(20)[wanted], [3] * 20, solver=name)
     assert (found.assignment.numpy() == wanted).mean() >= (1 if name != "sweep" else 0.95)
+
+
+@pytest.mark.parametrize(
+    ("x", "kernel"),
+    [
+        (digits(120)[0], "exponential"),
+        (np.random.default_rng(0).normal(size=(120, 80)), "gaussian"),
+    ],
+)
+def test_the_admm_alone_on_a_kernel_that_is_nearly_diagonal(x, kernel):
+    alone, exact = (
+        mmd_ratio(x, partition(x, 20, kernel=kernel, solver=name), kernel=kernel)
+        for name in ("admm-alone", "sweep")
+    )
+    assert alone < 1.05 * exact < 0.8
 
 
 @pytest.mark.parametrize("scale", [1e-20, 1e20])
@@ -108,7 +126,47 @@ def test_algorithm_as_printed_matches_a_transcription():
         h = np.linalg.norm((a / 2 - beta * np.eye(n)) @ (new - y))
         expected = h, beta * np.linalg.norm(new - x), np.linalg.norm(dual)
         assert (history.h[k], history.p[k], history.dual_norm[k]) == pytest.approx(expected, 1e-3)
+        value = np.sum(x * (a @ x / 2 + g))
+        found = history.objective[k], history.beta[k], history.eta[k]
+        assert found == pytest.approx((value, beta, eta), 1e-3)
         y = new
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    ("x", "labels", "batch_size"),
+    [
+        (digits()[0], None, 32),
+        (*digits(), 32),
+        (digits(400)[0], None, 8),
+        (blobs()[0], None, 8),
+        (np.random.default_rng(0).normal(size=(256, 50)), None, 64),
+    ],
+)
+def test_the_algorithm_as_printed_converges_at_its_defaults(x, labels, batch_size, seed):
+    found = partition(x, batch_size, labels=labels, solver=PaperADMM(), seed=seed)
+    assert found.converged and ratio(x, found) < 0.7
+
+
+@pytest.mark.parametrize("name", ["admm", "admm-alone"])
+def test_without_a_quadratic_term_it_is_a_linear_assignment(name):
+    g = np.random.default_rng(0).normal(size=(60, 6))
+    costs = np.repeat(g, 10, 1)
+    found = solve(None, g, [10] * 6, solver=name)
+    assert found.objective == pytest.approx(g[range(60), found.assignment].sum())
+    assert found.objective == pytest.approx(costs[linear_sum_assignment(costs)].sum(), rel=0.02)
+    assert found.assignment.bincount().tolist() == [10] * 6
+
+
+@pytest.mark.parametrize("n", [96, 1200], ids=["whole", "in waves"])
+def test_the_history_has_the_schedule_and_a_falling_objective(n):
+    solver = ADMM(history=True, iterations=15, beta=(0.5, 2), tau=(0.1, 0.4))
+    with warnings.catch_warnings(action="ignore"):
+        history = partition(digits(n)[0], 12, solver=solver).history
+    assert {len(each) for each in vars(history).values()} == {15}
+    assert history.beta[[0, -1]] == pytest.approx([0.5, 2])
+    assert history.eta[[0, -1]] == pytest.approx(np.array([0.05, 0.8]) / (1 if n == 96 else 4))
+    assert history.objective[-1] < max(history.objective[0], 0)
 
 
 def test_history_ends_binary_and_the_rule_stops_early():
