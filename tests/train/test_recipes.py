@@ -150,5 +150,5 @@ def test_outliers_and_mistakes_with_tables(tmp_path):
         load(replace(config, dataset="letter"))
     for split, header in (("train", "a,target"), ("test", "b,target")):
         (tmp_path / "tables" / f"letter-{split}.csv").write_text(header + "\n1,2" * 20)
-    with pytest.raises(ValueError, match="same columns"):
+    with pytest.raises(ValueError, match=r"Only one of .* has the columns"):
         load(replace(config, dataset="letter"))

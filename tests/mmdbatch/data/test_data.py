@@ -268,7 +268,7 @@ def spoilt(value):
         ([torch.ones(2, 4), torch.ones(3, 4)], {}, "ragged.*features="),
         (ROWS, {"solver": "amdm"}, "Did you mean 'admm'"),
         (ROWS, {"features": "pixel"}, "Did you mean 'pixels'"),
-        (ROWS, {"kernel": "rbf"}, "gaussian, laplacian, linear"),
+        (ROWS, {"kernel": "rbf"}, "gaussian, laplacian, exponential, linear"),
         (ROWS, {"features": "hog"}, "needs images"),
         (ROWS, {"batch_size": 0}, "batch_size .* got 0"),
         (ROWS, {"batch_size": 2.5}, "batch_size .* got 2.5"),

@@ -212,7 +212,7 @@ def test_other_ways_to_the_loss_still_give_residuals(way):
 
 
 UNREADABLE = {
-    "packs or flattens": lambda: trainer_of(
+    "packs the samples": lambda: trainer_of(
         llama(),
         {name: column.tolist() for name, column in TEXTS.items()},
         extras={"data_collator": tf.DataCollatorWithFlattening()},
