@@ -17,11 +17,13 @@ CONFIGS = Path(__file__).parent / "configs"
 KINDS = {
     "budgets": "studies.budgets",
     "race": "studies.race",
+    "fine-tuning": "studies.fine_tuning",
     "photo": "studies.photo",
     "idea": "studies.idea",
     "training": "studies.training_curves",
     "variance": "studies.gradient_variance",
     "benchmark": "benchmark.suites",
+    "device": "benchmark.device_check",
     "convergence": "papers.admm_convergence",
     "quadratics": "papers.grouped_quadratics",
     "rivals": "papers.rival_solvers",

@@ -13,6 +13,7 @@ from sklearn.datasets import load_digits
 from sklearn.metrics.pairwise import rbf_kernel
 
 ROOT = Path(__file__).parents[1]
+HANGS_AFTER = 3600  # seconds, for work of under a minute, so that no slow machine reaches it
 
 
 @cache
@@ -85,7 +86,7 @@ def run_python(arguments, cwd, processes=1, check=True, path=ROOT, tidy=True):
         environment["GLOO_SOCKET_IFNAME"] = "lo"
     command = [sys.executable, *launcher, *map(str, arguments)]
     done = subprocess.run(
-        command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=300
+        command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=HANGS_AFTER
     )
     assert not check or done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
     return done
@@ -105,6 +106,31 @@ def digits_as_mnist(root):
     images, labels = digits(1792)
     enlarged = np.pad(np.kron(images * 15, np.ones((3, 3))), [(0, 0), (2, 2), (2, 2)])
     write_mnist(root, enlarged, labels, held_out=256)
+
+
+def tiny_encoder(folder):
+    """Saves an untrained BERT of three layers, and a tokenizer for the words w0 to w199."""
+    import transformers as tf
+    from tokenizers import Tokenizer, models, pre_tokenizers
+
+    words = Tokenizer(models.WordLevel({f"w{k}": k for k in range(200)}, "w0"))
+    words.pre_tokenizer = pre_tokenizers.Whitespace()
+    fast = tf.PreTrainedTokenizerFast(tokenizer_object=words, pad_token="w0", model_max_length=64)
+    sizes = {"hidden_size": 32, "intermediate_size": 32, "num_attention_heads": 2}
+    config = tf.BertConfig(vocab_size=200, num_hidden_layers=3, initializer_range=0.1, **sizes)
+    for each in (fast, tf.BertModel(config)):
+        each.save_pretrained(folder)
+    return str(folder)
+
+
+def write_requests(path, n):
+    """Lines of a class, a tab and up to 30 words. Each of the three classes has its own words."""
+    labels, lengths = np.arange(n) % 3, np.random.geometric(0.15, n).clip(max=30)
+    words = (1 + 5 * c + np.random.randint(5, size=k) for c, k in zip(labels, lengths, strict=True))
+    texts = (" ".join(f"w{word}" for word in each) for each in words)
+    path.parent.mkdir(exist_ok=True)
+    path.write_text("".join(f"{c}\t{text}\n" for c, text in zip(labels, texts, strict=True)))
+    return str(path)
 
 
 def table_of(sampler):

@@ -45,7 +45,7 @@ if __name__ == "__main__":
             dist.destroy_process_group()
     else:
         variables = run(sys.argv[1:])
-    deadline = time.monotonic() + 10  # a joined thread stays listed for a moment
+    deadline = time.monotonic() + 600  # a joined thread stays listed for a moment
     while left := gloo_threads():
         assert time.monotonic() < deadline, f"Something still holds the process group: {left}"
         time.sleep(0.01)

@@ -25,7 +25,7 @@ from mmdbatch.support.modes import WHOLE_EPOCHS
 from mmdbatch.support.randomness import seeded
 from mmdbatch.support.ranks import Team
 
-from . import costs
+from . import costs, lengths
 from .contenders import plausible_logits
 from .workloads import resnet_sample_seconds, workload
 
@@ -124,6 +124,12 @@ CONDITIONS: dict[str, tuple[Callable[[str], Rows], list[str]]] = {
     ),
     "state": (costs.state_size, ["1.28 million samples, 1,000 classes: MB", "bytes a sample"]),
     "weights": (costs.with_weights, ["75,000 samples", "plain, s", "balanced, s", "ratio"]),
+    "padding": (
+        lengths.padding,
+        ["speeches, batch 32", "padded / real", *(f"{n} ranks" for n in lengths.RANKS)],
+    ),
+    "runs of batches": (lengths.runs, ["16 steps in a row", "shuffled", "lengths="]),
+    "lengths": (lengths.scaling, ["samples", "settings", "plain, s", "lengths=, s", "ratio"]),
     "no features": (
         costs.without_features,
         ["10 million samples", "start", "a round", "bytes a sample"],

@@ -121,7 +121,8 @@ def scaling(root: str) -> Rows:
     rows = []
     for rounds, batch_size in itertools.product((4, 1), (32, 4096)):
         small, large = [
-            on_one_core(partial(_four_epochs, n, batch_size, rounds)) for n in (50_000, 500_000)
+            on_one_core(partial(four_epochs, n, batch_size, rounds=rounds))
+            for n in (50_000, 500_000)
         ]
         rows.append(
             [str(rounds), str(batch_size), f"{small:.2f}", f"{large:.2f}", f"{large / small:.1f}"]
@@ -129,11 +130,11 @@ def scaling(root: str) -> Rows:
     return rows
 
 
-def _four_epochs(n: int, batch_size: int, rounds: int) -> float:
+def four_epochs(n: int, batch_size: int, **settings: Any) -> float:
     inputs = torch.randn(n, 54, generator=torch.manual_seed(0))
     outputs, labels = 3 * inputs[:, :7], inputs[:, :7].argmax(1)
     started = time.perf_counter()
-    sampler = MMDBatchSampler(inputs, batch_size, labels=labels, keep=0.5, rounds=rounds)
+    sampler = MMDBatchSampler(inputs, batch_size, labels=labels, keep=0.5, **settings)
     for batch in itertools.chain.from_iterable([sampler] * 4):
         rows = torch.from_numpy(np.array(batch))
         sampler.observe(outputs[rows], labels[rows])

@@ -1,7 +1,7 @@
 import runpy
 
 import pytest
-from helpers import ROOT, digits_as_mnist
+from helpers import ROOT, digits_as_mnist, tiny_encoder, write_requests
 
 # On samples that were held out. Guessing scores 0.9, 0.9, 1, 0.27 and 0.4.
 MOST_ERROR = {
@@ -19,3 +19,11 @@ def test_the_example_learns(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"]()
     assert float(capsys.readouterr().out.split("test error ")[1]) < MOST_ERROR[name]
+
+
+def test_the_fine_tuning_example_learns_with_little_padding(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    files = write_requests(tmp_path / "train.tsv", 800), write_requests(tmp_path / "test.tsv", 90)
+    runpy.run_path(str(ROOT / "examples" / "fine_tuning.py"))["main"](*files, tiny_encoder("m"))
+    printed = capsys.readouterr().out
+    assert float(printed.split("test error ")[1]) < 0.2 and "'mmdbatch/padding': '1.1" in printed

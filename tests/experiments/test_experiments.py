@@ -1,8 +1,12 @@
 import itertools
 import json
+import re
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import torch
+from helpers import tiny_encoder, write_requests
 
 from experiments import __main__ as command
 from experiments.papers import binary_problems as binary
@@ -215,3 +219,25 @@ def test_each_budget_can_pick_its_own_rate():
     for each, expected in ((False, {"full": ["ours"]}), (True, {"half": ["ours"]})):
         settings = budgets.Settings({"s": {}}, methods, tune_each_budget=each)
         assert budgets._tunings(settings, "s", ["ours"]) == expected
+
+
+def test_fine_tuning_counts_the_padding_and_picks_a_rate(tmp_path, monkeypatch):
+    monkeypatch.setattr("experiments.studies.fine_tuning.fresh_processes", ThreadPoolExecutor)
+    monkeypatch.setattr("torch.set_num_threads", lambda _: None)
+    for split, n in (("train", 640), ("val", 60), ("test", 60)):
+        write_requests(tmp_path / "text" / f"clinc150-{split}.tsv", n)
+    small = "epochs=[2]", "seeds=[0]", "lr_grid=[1e-7, 0.003]", "bfloat16=false", "processes=1"
+    given = f"model={tiny_encoder(tmp_path / 'model')}", f"root={tmp_path}"
+    shuffling, grouped, ours, *_, (_, tried) = run(tmp_path, "fine-tuning", *small, *given)
+    assert all(float(row[2]) < 20 for row in (shuffling, grouped, ours)) and "1e-07: " in tried
+    assert float(shuffling[5]) > 2.5 and float(grouped[5]) < 2 and float(ours[5]) < 1.3
+    assert float(ours[7]) > 0 == float(grouped[7])
+
+
+def test_the_check_of_a_device_runs_on_the_cpu(tmp_path, capsys):
+    small = "samples=600", "batch_size=10", "training_seconds=0", "device=cpu"
+    command.main(["device", *small, "--out", str(tmp_path)])
+    report = capsys.readouterr().out.split("```")[1]
+    device, host = re.findall(r"MMD ratio ([\d.]+)", report)
+    assert device == host and float(host) < 0.7 and "from 1 of its 60 steps" in report
+    assert f"torch {torch.__version__}" in report and "All checks passed" in report

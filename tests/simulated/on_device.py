@@ -1,5 +1,6 @@
-"""Every public path on the simulated device. test_simulated.py runs this in its own process."""
+"""Every public path on the simulated device. test_simulated.py runs this in other processes."""
 
+import contextlib
 import io
 
 import device
@@ -11,6 +12,7 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import Subset, TensorDataset
 from transfers import transfers
 
+from experiments.__main__ import main
 from mmdbatch import (
     Kernel,
     MMDBatchSampler,
@@ -25,6 +27,7 @@ from mmdbatch.feedback.observations import Observations
 from mmdbatch.feedback.readings import Step
 from mmdbatch.feedback.recorder import Recorder
 from mmdbatch.solvers import NAMED, PaperADMM
+from mmdbatch.solvers.permutations import Permutations
 from mmdbatch.support.devices import _has_kernels
 from mmdbatch.support.ranks import Team
 from mmdbatch.support.threads import wait_for_jobs
@@ -116,9 +119,11 @@ def test_the_functions(setting, tmp_path):
         {"features": "hog"},
         {"features": "standardized"},
         {"kernel": "laplacian"},
+        {"kernel": "exponential"},
+        {"kernel": Kernel(lambda x, y: (1 + x @ y.T) ** 2)},
         {"solver": PaperADMM(iterations=20)},
     ],
-    ids=str,
+    ids=lambda options: next(iter(options)),
 )
 def test_features_kernels_and_the_cache(options, tmp_path):
     images = sim(torch.tensor(digits(64)[0]))
@@ -293,3 +298,17 @@ def test_lengths_on_the_device():
     batches = list(sampler)
     assert sorted(flat(batches)) == list(range(192))
     assert sum(len(set(lengths[batch])) > 1 for batch in batches) <= 1
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_the_check_of_a_device(broken, tmp_path, monkeypatch):
+    monkeypatch.setattr("mmdbatch.solvers.admm.TORCH_STEPS", 2)  # each is slow here
+    rounded = Permutations.round
+    if broken:  # as if a kernel that the host does not use gave nonsense
+        monkeypatch.setattr(Permutations, "round", lambda self, x: rounded(self, 0 * x))
+    command = ["device", "device=sim", "samples=2112", "batch_size=8", "model=mlp"]
+    with pytest.raises(SystemExit, match="1") if broken else contextlib.nullcontext():
+        main([*command, "training_seconds=0", "--out", str(tmp_path)])
+    report = (tmp_path / "table.md").read_text()
+    assert "device: ADMM in waves, on sim:0" in report and "observe" in report
+    assert ("worse than the host's" in report) == broken != ("All checks passed" in report)

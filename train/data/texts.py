@@ -37,11 +37,16 @@ def _intents(directory: Path) -> Data:
 
 
 def _requests(path: Path) -> list[tuple[int, list[str]]]:
+    words = re.compile(r"[\w']+").findall
+    return [(label, words(text.lower())[:_WORDS]) for label, text in read_requests(path)]
+
+
+def read_requests(path: Path) -> list[tuple[int, str]]:
     requests = []
     for place, line in enumerate(read_text(path).splitlines(), 1):
         label, _, text = line.partition("\t")
         if label.strip().isdecimal() and text:
-            requests.append((int(label), re.findall(r"[\w']+", text.lower())[:_WORDS]))
+            requests.append((int(label), text))
         elif line.strip():
             raise ValueError(f"Line {place} of {path} must be a class number, a tab and a text")
     return requests

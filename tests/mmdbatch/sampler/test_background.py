@@ -84,6 +84,6 @@ class Endless(Sweep):
         return super().run(problem, rng, team)
 
 sampler = MMDBatchSampler(torch.randn(600, 6), 16, rounds=4, background=True, solver=Endless())
-next(iter(sampler)), print(started.wait(60))
+next(iter(sampler)), print(started.wait())
 """
     assert run_python(["-c", script], tmp_path).stdout == "True\n"

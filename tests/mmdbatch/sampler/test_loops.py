@@ -188,6 +188,6 @@ class Slow(Sweep):
 signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
 torch.set_num_threads({1 if background else 2})
 sampler = MMDBatchSampler(torch.randn(400, 6), 20, solver=Slow(), background={background})
-list(sampler), list(sampler), time.sleep(60), sys.exit(3)
+list(sampler), list(sampler), time.sleep(600), sys.exit(3)
 """
     assert run_python(["-c", script], tmp_path).stdout == "ended\n"

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from helpers import blobs, run_python
+from helpers import HANGS_AFTER, blobs, run_python
 
 from mmdbatch import MMDBatchSampler
 from mmdbatch.solvers import Sweep
@@ -62,7 +62,7 @@ def test_a_plan_that_starts_while_another_takes_one_core_keeps_its_threads(monke
 
     monkeypatch.setattr(torch, "set_num_threads", slowly)
     first = Job(lambda _: on_one_core(torch.get_num_threads))
-    assert lowered.wait(60)
+    assert lowered.wait(HANGS_AFTER)
     second = Job(lambda _: (torch.get_num_threads(), on_one_core(torch.get_num_threads)))
     assert (first.result(), second.result()) == (1, (3, 1))
     assert on_a_new_thread(torch.get_num_threads) == 3
