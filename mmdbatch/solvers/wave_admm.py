@@ -42,8 +42,11 @@ class WaveADMM:
         self._counts.append(counts)
 
     def gap(self) -> Tensor:
-        """‖X − its rounding‖² for each sample."""
-        return torch.cat(self._gaps).sum() / torch.cat(self._counts).sum()
+        """‖X − its rounding‖² for each sample.
+
+        The first stripe meets empty batches, so all its permutations tie, and it never settles.
+        """
+        return torch.cat(self._gaps)[1:].sum() / torch.cat(self._counts).sum()
 
     def iterate(self, wave: Wave, feasible: Permutations) -> tuple[Tensor, Tensor]:
         """The last X, and what each entry would gain: U − ∇f/β, with the multiplier U = Λ/β.

@@ -182,7 +182,8 @@ def test_a_linear_problem_comes_near_the_exact_assignment(columns, dimensions):
 
 
 def test_converged_says_whether_rounding_had_much_to_do(form):
-    assert partition(X[:3000], 20, kernel="linear", solver=ADMM(iterations=200)).converged
+    for steps in (200, 400):
+        assert partition(X[:3000], 20, kernel="linear", solver=ADMM(iterations=steps)).converged
     assert not partition(
         X[:3000], 20, kernel="linear", solver=ADMM(tau=(1e-3, 1e-3), beta=(30, 30))
     ).converged
