@@ -1,15 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
-CORE_TESTS := $(addprefix tests/mmdbatch/,kernel planning sampler solvers support) tests/released/test_version_1.py
+CORE_TESTS := $(addprefix tests/mmdbatch/,feedback kernel planning sampler solvers support test_race.py) tests/released/test_version_1.py
+QUICK_TESTS := $(addprefix tests/mmdbatch/,data/test_data.py feedback/test_hook.py kernel solvers test_race.py \
+	$(addprefix planning/test_,harm.py lengths.py rounds.py sharpness.py warmup.py without_features.py) \
+	$(addprefix sampler/test_,evidence.py feedback.py observe.py outputs.py position.py state.py))
 ADAPTER_TESTS := $(addprefix tests/mmdbatch/integrations/,test_adapters.py test_reuse.py)
 # Transformers 4.50 itself cannot resume on two CPU processes, or with another batch size.
 TOO_NEW := (two_processes and transformers) or trainer_resumes_with_another
+# Two processes share the tests. Their idle threads must sleep, or they would spin on each other's cores.
+PYTEST := -m pytest -q -n 2 --dist worksteal
+SLEEPING_THREADS := OMP_WAIT_POLICY=PASSIVE OPENBLAS_NUM_THREADS=1
 
+CONDA ?= micromamba
+NEWEST_PYTHON ?= 3.15
 DATA ?= cifar10
 OPTIMIZER ?= sgd
 PAPER_RATE_adam := lr=0.0001 lr_decay=0.1 lr_decay_every=30
 
-.PHONY: demo paper test test-oldest lint bench
+.PHONY: demo paper check-device test test-quick test-oldest test-newest lint bench
 
 demo: .venv/.train
 	$(BIN)/python -m experiments demo
@@ -19,9 +27,15 @@ demo: .venv/.train
 paper: .venv/.train
 	$(BIN)/python -m train train/configs/paper-$(DATA).toml optimizer=$(OPTIMIZER) $(PAPER_RATE_$(OPTIMIZER)) $(ARGS)
 
-# Two processes share the tests. Their idle threads must sleep, or they would spin on each other's cores.
+# For a bug report: the sampler on this machine's GPU against the host. ARGS can name a device.
+check-device: .venv/.train
+	$(BIN)/python -m experiments device $(ARGS)
+
 test: .venv/.test
-	OMP_WAIT_POLICY=PASSIVE OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(SLEEPING_THREADS) $(BIN)/python $(PYTEST)
+
+test-quick: .venv/.test
+	$(SLEEPING_THREADS) $(BIN)/python $(PYTEST) $(QUICK_TESTS)
 
 # The core and the adapters at the lowest versions that pyproject.toml allows. It downloads a second torch.
 test-oldest:
@@ -29,6 +43,12 @@ test-oldest:
 	$(PYTHON) tests/oldest_versions.py > .venv-oldest/pins.txt
 	.venv-oldest/bin/pip install --quiet --requirement .venv-oldest/pins.txt hypothesis pytest
 	.venv-oldest/bin/python -m pytest -q $(CORE_TESTS) $(ADAPTER_TESTS) -k "not ($(TOO_NEW))"
+
+# The core on the newest Python that both conda-forge and torch offer. It downloads a second torch.
+test-newest:
+	test -d .venv-newest || $(CONDA) create --yes --quiet --prefix ./.venv-newest --channel conda-forge python=$(NEWEST_PYTHON) pip
+	.venv-newest/bin/pip install --quiet --only-binary :all: --editable ".[train]" datasets hypothesis polars pytest pytest-xdist torchdata
+	$(SLEEPING_THREADS) .venv-newest/bin/python $(PYTEST) $(CORE_TESTS)
 
 lint: .venv/.test
 	$(BIN)/ruff check .
@@ -40,6 +60,7 @@ bench: .venv/.bench
 	$(BIN)/python -m experiments benchmark
 
 $(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("This is Python %d.%d, but mmdbatch needs Python 3.11 or later. Name another, as in: make $(MAKECMDGOALS) PYTHON=python3.12" % sys.version_info[:2])'
 	$(PYTHON) -m venv .venv
 
 # One stamp for each extra. torch and torchvision are resolved together, so that they match.

@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 import random
 
@@ -7,6 +8,9 @@ import torch
 from hypothesis import settings
 
 os.environ["HF_HUB_OFFLINE"] = "1"
+if "forkserver" in multiprocessing.get_all_start_methods():  # the default from Python 3.14 on
+    # Or each of a loader's workers would take seconds to import them.
+    multiprocessing.set_forkserver_preload(["mmdbatch", "torchdata.stateful_dataloader"])
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
