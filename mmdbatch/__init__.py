@@ -7,7 +7,7 @@ from .racing import Race, RaceRun, race
 from .sampler import MMDBatchSampler
 from .solvers.problem import ConvergenceWarning
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ConvergenceWarning",
     "GradientVariance",

@@ -48,5 +48,56 @@ def test_the_example_of_weights(capsys):
     assert capsys.readouterr().out == f"{[50] * 10}\n"
 
 
+def test_the_example_of_lengths(capsys):
+    exec(code_block("docs/lengths.md"), {})
+    assert 1 < float(capsys.readouterr().out) < 1.3
+
+
+def test_every_recipe_with_workers_has_a_guard():
+    blocks = [b for page in PAGES for b in page.read_text("utf-8").split("```")[1::2]]
+    with_workers = [block for block in blocks if "num_workers" in block]
+    assert with_workers and all('if __name__ == "__main__":' in each for each in with_workers)
+
+
+def means(page, label, heading=""):
+    """The first number of each cell, in the first row with this label after the heading."""
+    text = (ROOT / page).read_text(encoding="utf-8")
+    row = re.search(rf"^\| {re.escape(label)}†? \|(.*)\|$", text[text.index(heading) :], re.M)
+    return [re.search(r"[\d.]+|$", cell)[0] for cell in row[1].split("|")]
+
+
+MAIN, SHORT = "docs/results.md", "docs/results-short.md"
+COPIES = {
+    "Images: MNIST, small CNN": (MAIN, "MNIST, 6"),
+    "Images: CIFAR-10, four-layer CNN, with HOG": (MAIN, "CIFAR-10, 24"),
+    "Images: CIFAR-10, ResNet-18, with HOG": ("docs/results-images.md", "CIFAR-10, ResNet-18"),
+    "Table: Covertype, MLP": (MAIN, "Covertype, 12"),
+    "Table: CASP, MLP, a regression": (MAIN, "CASP, 24"),
+    "Table: Adult, which is mostly noise": (MAIN, "Adult, 6"),
+}
+EPOCHS, METHODS = ("One epoch", "Three epochs"), ("shuffling", "`group_by_length`", "ours")
+
+
+@pytest.mark.parametrize("label", COPIES)
+def test_the_readme_has_the_figures_of_the_results(label):
+    (page, row), (*errors, share) = COPIES[label], means("README.md", label)
+    assert errors == means(page, row)[:3]
+    assert not share or share == means(MAIN, row, "## Time")[1]
+
+
+@pytest.mark.parametrize("label", EPOCHS)
+def test_the_readme_has_the_figures_of_fine_tuning(label):
+    rows = [means(SHORT, f"{label}, {method}") for method in METHODS]
+    assert means("README.md", label) == [row[k] for k in (0, -1) for row in rows]
+
+
+def test_the_readme_has_no_other_rows_of_figures_and_its_percentages_are_the_docs():
+    readme = prose(ROOT / "README.md")
+    assert {*re.findall(r"^\| ([^|]+) \| \**\d", readme, re.M)} == {*COPIES, *EPOCHS}
+    docs = "".join(map(prose, PAGES[1:]))
+    shares = re.findall(r"([\d.]+) %", readme)
+    assert shares and all(f" {share} %" in docs or f" {share} ±" in docs for share in shares)
+
+
 def test_the_citation_has_this_version():
     assert f"\nversion: {mmdbatch.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

@@ -5,7 +5,7 @@ import json
 
 import pytest
 import torch
-from helpers import ROOT, as_sets, blobs, code_block, flat, run_python
+from helpers import ROOT, as_sets, blobs, code_block, flat, run_python, tiny_encoder
 from torch.utils.data import DataLoader, TensorDataset
 
 from mmdbatch import MMDBatchSampler
@@ -29,6 +29,19 @@ model, dataset = Model(5, 3), torch.utils.data.TensorDataset(x, y)
 devices, checkpoint = int(os.environ.get("WORLD_SIZE", 1)), None
 """
 DICTS = 'dataset = [{"inputs": inputs, "labels": label} for inputs, label in dataset]\n'
+# The first token of each text is its index, and every second text is long.
+TEXTS = """
+import transformers
+tokenizer = transformers.AutoTokenizer.from_pretrained("model")
+model = transformers.AutoModelForSequenceClassification.from_pretrained("model", num_labels=3)
+texts = [f"w{row}" + f" w{150 + row % 7}" * (1 + 9 * (row % 2)) for row in range(128)]
+dataset = [{**tokenizer(text), "labels": int(label)} for text, label in zip(texts, y)]
+
+@model.get_input_embeddings().register_forward_pre_hook
+def write_down(_, arguments):
+    with open(f"seen{os.environ['LOCAL_RANK']}", "a") as log:
+        print(json.dumps(arguments[0][:, 0].tolist()), file=log)
+"""
 X = torch.column_stack([torch.arange(128) / 64, torch.tensor(blobs(128)[0]).float()])
 Y = torch.tensor(blobs(128)[1])
 
@@ -66,12 +79,11 @@ def expected_epochs(count):
         ("Lightning", 2),
         ("Accelerate", 2),
         ("Fabric", 2),
-        ("Transformers Trainer", 2),
         ("torchdata", 1),
     ],
 )
 def test_recipe(name, processes, tmp_path):
-    script = DICTS * name.startswith("Transformers") + recipe(name)
+    script = recipe(name)
     run_script(tmp_path, script, processes, tidy="destroy_process_group" not in script)
     first, second = epochs_seen(tmp_path, processes)
     assert sorted(flat(first)) == sorted(flat(second)) == list(range(128))
@@ -79,6 +91,15 @@ def test_recipe(name, processes, tmp_path):
     expected = expected_epochs(2)
     assert first == expected[0]
     assert (second == expected[1]) == ("observe" not in recipe(name))
+
+
+def test_the_trainers_recipe_on_tokenised_text(tmp_path):
+    tiny_encoder(tmp_path / "model")
+    run_script(tmp_path, TEXTS + recipe("Transformers Trainer"), 2)
+    first, second = epochs_seen(tmp_path, 2)
+    assert sorted(flat(first)) == sorted(flat(second)) == list(range(128))
+    assert not as_sets(first) & as_sets(second)
+    assert all(len({row % 2 for row in batch}) == 1 for batch in first + second)
 
 
 @pytest.mark.parametrize("name", ["Lightning", "Accelerate", "Transformers Trainer"])

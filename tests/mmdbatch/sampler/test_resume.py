@@ -79,7 +79,7 @@ def test_a_state_before_the_first_batch_and_one_with_new_features():
 
 def test_the_recipe_in_the_docs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {"dataset": TensorDataset(X, Y)}
+    names = {"dataset": TensorDataset(X, Y), "__name__": "__main__"}
     exec(code_block("docs/resume.md"), names)
     assert names["remaining"] == list(MMDBatchSampler(names["dataset"], 16))[2:]
 
