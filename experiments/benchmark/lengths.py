@@ -45,7 +45,7 @@ def _tokens(words: Ints, settings: dict[str, Any], ranks: int) -> tuple[Ints, in
     """The padded tokens of each rank in each step of five seeds' epochs, and all the real ones."""
     padded, real = [], 0
     for rank in range(ranks):
-        options = settings | {"features": None, "num_replicas": ranks, "rank": rank}
+        options: dict[str, Any] = settings | {"features": None, "num_replicas": ranks, "rank": rank}
         samplers = (MMDBatchSampler(words, _BATCH_SIZE, seed=k, **options) for k in range(5))
         batches = [words[batch] for sampler in samplers for batch in sampler]
         padded.append([len(batch) * batch.max() for batch in batches])
