@@ -12,20 +12,20 @@ from ..support.ranks import Team
 from .readings import MAX_WIDTH, Reading
 
 _DIGIT = 2**16  # an index travels as two such digits, which float32 holds exactly
-# Those digits, the residuals' width, the doubt, the mark, the rows yet to be sent, and the veto
+# A row begins with: two digits, the residuals' width, doubt, mark, rows still unsent, and veto
 _HEADER = 7
 
 
 class Exchange:
     """Owns the rows that this rank has yet to send.
 
-    Each step is one parcel of a fixed size, so no rank waits to learn the others' sizes.
+    Each step sends one tensor of a fixed size, a parcel, so no rank waits for others' sizes.
     """
 
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
         self._unsent: Tensor | None = None
-        self._last: Reading | None = None  # all ranks read their steps alike
+        self._last: Reading | None = None  # gives the layout, which is the same on all ranks
         self._more: Tensor | None = None  # whether some rank had more than a parcel holds
 
     def send(self, readings: list[Reading], team: Team, veto: bool = False) -> list[Reading]:

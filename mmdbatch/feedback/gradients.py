@@ -27,7 +27,7 @@ class Gradient(Step):
 
 
 def kept_for_backward(step: Step) -> Step:
-    """A copy of as much of a large step as the tests read."""
+    """A copy of as much of a large step as `read_gradient` will need."""
     outputs, targets = thinned(step.outputs, step.form).clone(), step.targets
     if targets is None or step.form.losses == (GRADIENT,):
         targets = None
@@ -55,7 +55,7 @@ def read_gradient(step: Gradient, voting: bool) -> Reading:
     if voting and losses:
         of_the_batch, silent = _is_of_the_batch(delta, step.gradient.dtype), lengths == 0
         votes = [_vote(loss, delta, step) for loss in losses]
-        # A loss of constant slope gives such a gradient too, whenever the errors' signs fall so.
+        # An absolute error gives such a gradient too, if the errors' signs happen to balance.
         one_slope = (silent | (lengths == lengths.max())).all()
         fits = torch.stack([(agrees | silent).all() for agrees, _ in votes]).any()
         silent = silent | (of_the_batch & one_slope & fits)

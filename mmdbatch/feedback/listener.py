@@ -61,7 +61,7 @@ class Listener:
 
 
 def _receive(awaited: _Awaited, place: int, gradient: Tensor | None) -> None:
-    """Of several passes through the outputs, the last of the likeliest kind is the loss's."""
+    """Several backward passes may come. Keep the last of the kind most likely the loss's."""
     if gradient is None or awaited.arrived is None:
         return
     kind, earlier = backward_in_progress(gradient), awaited.gradients.get(place)

@@ -15,7 +15,7 @@ from .readings import REFUTED, Reading
 from .verdict import GRADIENT, MSE, Verdict
 
 EXACT_WIDTH = 32  # wider residuals are rounded to bfloat16, so that a state takes half the room
-_ASTRAY = 0.1  # a shuffle changes more of the targets than this, unless one class is nearly all
+_ASTRAY = 0.1  # if this share of the targets change between visits, the rows were mixed up
 _FEWEST_ASTRAY = 8
 _JITTER = 0.25  # of the targets' spread: a smaller change between visits is only augmentation
 
@@ -147,7 +147,7 @@ class Update:
         return marks
 
     def _real(self, reading: Reading) -> tuple[Ints, Floats, Bools | slice]:
-        """Without the padding of an exchange."""
+        """Its rows and values without the padding of an exchange, and which rows those are."""
         rows = reading.rows.numpy()
         inside = (rows >= 0) & (rows < self.result.n)
         real = slice(None) if inside.all() else inside
@@ -173,7 +173,7 @@ def _rounded(residuals: Floats) -> Floats:
 
 
 def _enter(table: Floats, rows: Ints, found: Floats, width: int, refutable: bool) -> None:
-    """A broken sample keeps its older entry. Of a repeated one, the last counts."""
+    """A sample with NaN or inf keeps its older entry. Of a repeated one, the last counts."""
     if not (whole := np.isfinite(found[:, 0])).all():
         rows, found = rows[whole], found[whole]
     entries = np.zeros((len(rows), table.shape[1]), np.float32)

@@ -57,7 +57,7 @@ class Step:
 class Reading:
     """`values[i, k]` is the residual δ of sample `rows[i]` under `losses[k]`, then its score.
 
-    δ is the derivative of the loss with respect to the outputs. A broken sample's is NaN. Negative
+    δ is the loss's derivative with respect to the outputs, or NaN if that is not finite. Negative
     `rows` are padding, and so are the columns of δ from `width` on.
     """
 
@@ -107,7 +107,7 @@ def _doubts(step: Step) -> Tensor | None:
 
 
 def _marks(targets: Tensor) -> Tensor | None:
-    """Of one target, a row of zeros and ones, or real values. Tokens and masks vary too freely."""
+    """One number that stands for each sample's targets. Tokens and masks get none."""
     if targets.numel() == len(targets):
         return targets.ravel().float()
     marks = None
@@ -135,12 +135,12 @@ def _places_to_read(outputs: Tensor) -> int:
 
 
 def _spread(count: int, like: Tensor) -> Tensor:
-    """Fractions that cover [0, 1) evenly, in step with no row of an image."""
+    """Fractions that cover [0, 1) evenly. A fixed stride could hit one column of an image."""
     return on(like, np.sort(np.arange(count) * (np.sqrt(5) - 1) / 2 % 1).astype(np.float32))
 
 
 def thinned(values: Tensor, form: Form) -> Tensor:
-    """By place, and at the few places that are read of large outputs under several losses."""
+    """As `by_place`, but large outputs keep few places, since several losses must read them."""
     values = by_place(values, form.axis)
     if (count := _places_to_read(values)) == values.shape[2]:
         return values
@@ -294,6 +294,6 @@ def packed(delta: Tensor, score: Tensor) -> Tensor:
 
 @functools.lru_cache(maxsize=8)
 def _signs(width: int, device: torch.device) -> Tensor:
-    """A longer list begins with the shorter ones."""
+    """Random signs. A longer list begins with the shorter ones, so sketches stay comparable."""
     signs = np.where(seeded(0).random(width) < 0.5, -1.0, 1.0)
     return on(torch.empty(0, dtype=torch.float32, device=device), signs)

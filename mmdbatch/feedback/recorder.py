@@ -24,10 +24,10 @@ from .observations import Observations, Update
 from .readings import MAX_WIDTH, Reading, Step, read
 
 _reading = threading.RLock()  # a background solve and state_dict() can ask for the same steps
-_MOST_CLASSES = 1024  # whose logits wait unread
-_LEAST_BACKLOG = 2**22  # values that may wait, however few the samples are
-_MOST_STEPS = 2**14  # that wait on an accelerator, where reading them early costs a wait
-_MOST_UNREAD = 3  # moments: no more rounds are ever fixed ahead of their plans
+_MOST_CLASSES = 1024  # logits of more classes are read at once, since copies would be large
+_LEAST_BACKLOG = 2**22  # this many values may wait unread, however few the samples are
+_MOST_STEPS = 2**14  # this many may wait on an accelerator, where reading them stalls it
+_MOST_UNREAD = 3  # LazyObservations in a chain: one for each round that can await its plan
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ Entry = Step | Reading | Check
 
 
 class LazyObservations:
-    """Those of one moment. The steps up to then are entered when it is first read.
+    """The observations at one moment. The steps up to then are entered when it is first read.
 
     `ready` are events on the streams that made the steps, for a reader on another stream.
     """
@@ -79,7 +79,7 @@ class LazyObservations:
 
     @property
     def unread(self) -> int:
-        """How many moments, up to this one, are yet to be read."""
+        """How many of these objects, in the chain that ends with this one, are unread."""
         before = self._before
         earlier = 0 if isinstance(before, Observations) else before.unread
         return earlier + 1 if self._entries else earlier
@@ -110,8 +110,8 @@ class Recorder:
         self._last, self._batch_size = LazyObservations(observed), batch_size
         self._steps, self._gradients = Exchange(batch_size), Exchange(batch_size)
         self._entries: list[Entry] = []
-        self._streams: set[torch.Stream] = set()  # on which they were made
-        self._backlog = 0  # their values
+        self._streams: set[torch.Stream] = set()  # the device streams that made the entries
+        self._backlog = 0  # the number of values that the entries hold
         per_sample = 2 * MAX_WIDTH if observed.keeps_residuals else 2
         self._most_backlog = max(_LEAST_BACKLOG, observed.n * per_sample)
         self._on_host, self._needs_this_thread = True, False
@@ -182,13 +182,13 @@ class Recorder:
         return self.so_far().read()
 
     def read_to_save(self) -> Observations:
-        """A state lacks the other ranks' last gradients, so the run does without them too."""
+        """Also discards gradients that ranks have yet to exchange, as a resumed run lacks them."""
         observed = self.read()
         self._veto |= self._owed is not None and observed.verdict.none_of_ours
         return observed
 
     def known(self) -> Observations:
-        """As far as they are known without a wait for the device, or a late error."""
+        """The observations that can be had without waiting for a device."""
         return self.read() if self._on_host else self._last.settled
 
     def finish_exchange(self, team: Team) -> None:
@@ -235,7 +235,7 @@ def _can_wait(values: Tensor, form: Form) -> bool:
 
 
 def _on_host(entries: Sequence[Entry]) -> list[Entry]:
-    """With one wait for the device."""
+    """The entries with their tensors on the host. It waits for the device only once."""
     found: list[Any] = list(entries)
     away = [
         (place, name, value)

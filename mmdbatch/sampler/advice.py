@@ -81,7 +81,7 @@ class Advice:
             _log.warning(message)
 
     def on_sizes(self, then: int, now: int, of_the_loader: int | None) -> None:
-        """Of the sampler's dataset when it was made and now, and of the loader's."""
+        """Compare the dataset's size when the sampler was made, now, and in the loader."""
         if now != then:
             message = (
                 f"The dataset now has {now:,} samples, but had {then:,} when the sampler was made. "
@@ -100,7 +100,7 @@ class Advice:
     def on_start(
         self, consumer: Consumer, position: Position, planner: Planner, adapted: bool
     ) -> None:
-        """Of a pass."""
+        """Before each pass: report much padding, and a resume that is not exact."""
         if "padding" not in self._given and planner.lengths is None:
             self._given.add("padding")
             if (padding := planner.padding) is not None and padding[0] > _MUCH_PADDING:
@@ -133,7 +133,7 @@ class Advice:
             )
 
     def on_named_rows(self, seen: Pass, count: int, planner: Planner) -> None:
-        """A loop that has listed an epoch observes no more rows after its end than it holds."""
+        """Notice a loop that replays old batches: it observes many rows, and asks for none."""
         over = seen.exhausted and seen.consumer.gone() and seen.calls >= seen.length
         self._rows_since_a_batch = self._rows_since_a_batch + count if over else 0
         if planner.counts_visits and self._rows_since_a_batch > planner.samples.n:
@@ -144,7 +144,7 @@ class Advice:
             )
 
     def on_outputs(self, outputs: Tensor, planner: Planner) -> None:
-        """Those of the first step."""
+        """Check the outputs of the first observed step."""
         device, classes = outputs.device, planner.samples.targets.classes
         if classes is not None and outputs.ndim == 2 and 1 < outputs.shape[1] <= classes.max():
             self._on_embeddings(planner)

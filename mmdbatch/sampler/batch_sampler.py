@@ -137,7 +137,7 @@ class MMDBatchSampler(Sampler[list[int]]):
             given_lengths, ragged = read_lengths(data, lengths), None
             data, given_weights, labels = split_off_column(data, weights, labels)
             if features is None:
-                as_kernel(kernel)  # these two have no effect, but a slip in them should show
+                as_kernel(kernel)  # kernel and device have no effect here, but typos should show
                 check_device_name(device)
                 samples = list_dataset(data, labels)
             else:
@@ -316,7 +316,7 @@ class MMDBatchSampler(Sampler[list[int]]):
             RuntimeError: It cannot tell which samples are meant. Pass `indices`.
             ValueError, TypeError: The arguments do not fit each other, or any loss.
         """
-        # Only under torch.compile: the wrapper would be a fifth of the cost of a call.
+        # The wrapper that hides a call from torch.compile is slow, so it is used only there.
         observe = _observe_uncompiled if torch.compiler.is_compiling() else _observe
         hints = Hints(loss, ignore_index, class_axis)
         observe(self._run, outputs, targets, scores, indices, hints)

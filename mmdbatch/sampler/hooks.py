@@ -90,7 +90,7 @@ class Hooks:
         self._run.rounds.use(replace(self._run.planner, lengths=lengths))
 
     def check_dataset(self, dataset: object) -> None:
-        """The loader's, which must be as long as the sampler's."""
+        """The loader's dataset must be as long as the sampler's."""
         self._sampler._check_sizes(size_or_none(dataset))
 
     def announce(self, consumer: Consumer) -> None:

@@ -75,12 +75,12 @@ class _Counter:
 class Inspected(Consumer):
     """Holds what the objects that are iterating show of a pass."""
 
-    adapter: str | None = None  # the one that their framework has
+    adapter: str | None = None  # the function of mmdbatch.integrations that fits their framework
     resumed_step: int = 0  # where Lightning believes that the epoch goes on
     _stride: int = 1  # of our batches, for each of the loader's
     _counter: _Counter | None = None
     _prepared: Callable[[], Any] | None = None  # a weak reference to Accelerate's loader
-    _read_ahead: int = 0  # by that loader
+    _read_ahead: int = 0  # batches that Accelerate's loader holds back from the loop
 
     @classmethod
     def calling(cls) -> Inspected:
@@ -125,7 +125,7 @@ class Inspected(Consumer):
         self.released = True
         if self._counter is not None:
             self._counter.read()
-        if self._prepared is not None:  # its flag will speak of its next pass
+        if self._prepared is not None:  # read its flag now, since its next pass resets it
             ended = getattr(self._prepared(), "end_of_dataloader", False)
             self._prepared, self._read_ahead = None, 0 if ended else self._read_ahead
 
@@ -202,7 +202,7 @@ def size_or_none(dataset: object) -> int | None:
 
 
 def _steps_since_snapshot() -> int:
-    """Those that torchdata is about to replay, if it is restoring a loader."""
+    """The steps that torchdata is about to replay, if it is restoring a loader."""
     for frame in frames():
         if frame.f_code.co_name == "__init__" and module_of(frame).startswith("torchdata."):
             return int(

@@ -44,12 +44,12 @@ class Pass:
     batches: list[Ints] = field(default_factory=list)  # of the rounds so far, from step 0 on
     fetching: Fetching = Fetching.UNDER_WAY
     use: Use = Use.OPEN
-    calls: int = 0  # of observe(), with indices= too
+    calls: int = 0  # of observe(), including those that pass indices=
     lead: int = 0  # the batches that the loop holds at once; 0 until a call has been matched
-    in_groups: bool = False  # it takes that many, trains on them all, and takes as many again
-    listed: bool = False  # it had taken all the batches before its first call
+    in_groups: bool = False  # the loop takes `lead` batches, trains on them all, then takes more
+    listed: bool = False  # the loop had taken all the batches before its first observe()
     with_gradients: bool = True  # autograd was enabled whenever a batch was asked for
-    thread: int = field(default_factory=this_thread)  # that fetches
+    thread: int = field(default_factory=this_thread)  # the one that fetches the batches
 
     def __post_init__(self) -> None:
         # A wrapper that skips counts from the epoch's start.
@@ -104,7 +104,7 @@ class Pass:
         return self.matched if self.lead and self.waiting <= self.lead else self.delivered()
 
     def progress(self) -> int:
-        """The same, but a loop that has listed its batches is followed by its calls."""
+        """As `trained`, but for a loop that took all its batches first, it counts the calls."""
         return self._first + self.calls if self.listed else self.trained()
 
     def awaited(self, count: int, shape: torch.Size) -> tuple[Ints, Doubt | None]:
@@ -144,7 +144,7 @@ class Pass:
         self.matched += matched
 
     def take_habits_of(self, earlier: Pass) -> None:
-        """Its first call may come in the middle of a group, and would show too small a lead."""
+        """Keep the earlier `lead`: a group of batches can straddle the start of this pass."""
         if earlier.in_groups:
             self.lead, self.in_groups = earlier.lead, True
 
@@ -163,7 +163,7 @@ class Pass:
         return self.waiting > 0 and self.waiting + later.waiting <= (self.lead or 1)
 
     def disown(self) -> list[Ints]:
-        """The batches that were matched with the wrong calls."""
+        """Undo `run_on`, and return the batches that were matched with the wrong calls."""
         self.lead, self.fetching = 0, Fetching.DONE
         self.schedule.drop_next_solve()
         return self.batches[self._first : self.matched]

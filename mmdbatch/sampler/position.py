@@ -34,11 +34,11 @@ class Position:
     def __init__(self, length: int, whole_set: bool) -> None:
         self.length, self._whole_set = length, whole_set
         self.observed_steps = 0  # how far the last observed pass got; 0 before the first observe()
-        self.idle = 0  # batches of the unobserved passes since
+        self.idle = 0  # batches of the unobserved passes after that one
         self.announced: Consumer | None = None  # by an adapter, for the next pass
         self._queue: list[Pass] = []  # oldest first
         self._fetching: Pass | None = None  # the last that was asked for a batch
-        self._start = Place(0, 0)  # holds until a pass counts as training
+        self._start = Place(0, 0)  # where the next pass starts, until one counts as training
         self._requested: int | None = None  # by set_epoch, which ends the automatic counting
         self._interrupted = False  # a mid-epoch state was loaded after the last set_epoch
 
@@ -74,7 +74,7 @@ class Position:
         self._fetching = new
 
     def attend(self, asked: Pass) -> None:
-        """This pass is asked for a batch. Any later one has come and gone."""
+        """This pass is asked for a batch, so any pass that began after it is over."""
         if asked is not self._fetching:
             self._settle()
             self._fetching = asked
@@ -196,7 +196,7 @@ class Position:
         self._queue, self._fetching = [], None
 
     def follow(self, trainer: Place) -> None:
-        """Take a trainer's word for the step, and for the epoch too if we know of none."""
+        """Go to the trainer's step. Its epoch is used only if no state has given us one."""
         self.request(None)
         if self.last() is None and self._start.step:
             epoch = self._start.epoch
@@ -208,7 +208,7 @@ class Position:
             self.seek(Place(trainer.epoch, trainer.step % max(self.length, 1)))
 
     def with_length(self, length: int) -> Position:
-        """For other batches, which begin with the next whole epoch."""
+        """The position for epochs of another length. It starts at the next whole epoch."""
         (epoch, step), new = self.upcoming(), Position(length, self._whole_set)
         new.restore(Place(epoch + 1 if step else epoch, 0), self.observed_steps, idle=0)
         return new

@@ -79,7 +79,7 @@ class Rounds:
         return number if trained < observed.length and not schedule.is_fixed(number) else None
 
     def use(self, planner: Planner) -> None:
-        """For the rounds that are not planned yet."""
+        """Rounds that have a plan keep it, and later ones get theirs from this planner."""
         self.planner = planner
 
     def state(self, observed: Observations, last: Pass | None, trained: int) -> dict[str, Any]:

@@ -94,7 +94,7 @@ class Run:
             last.train_up_to(after.length)
         midway, several = bool(start.step or consumer.skipped), self.planner.layout.has_rounds
         schedule = self.rounds.schedule_for(start.epoch, last, recorder.so_far(), midway)
-        if after is None and several:  # else it is fixed once the loop has got here too
+        if after is None and several:  # else `observe` fixes it when the loop reaches this pass
             schedule.fix(schedule.number_at(0) + 1, recorder.so_far())
         # Solved first, so that no pass has begun if the solve fails.
         schedule.rounds[0].planned(self.planner, team, self.rounds.settings.background)
@@ -155,7 +155,7 @@ class Run:
         """The next round's batches, of all ranks, solved here alone and without moving on."""
         epoch, now = self.position.upcoming().epoch, self.feedback.recorder.so_far()
         schedule = self.rounds.schedule_for(epoch, self.catch_up(), now, midway=False)
-        # On a copy: if one rank alone had the plan, the others would wait for it in vain.
+        # Plan a copy. A rank that kept the plan would later skip the collectives of the others.
         plan = replace(schedule.rounds[0], job=None).planned(self.planner, Team(), False)
         return schedule.layout.each_round[0].split(plan.order)
 
@@ -170,7 +170,7 @@ class Run:
             observed = due.feedback.read()
             self.statistics.note_selection(planner, observed, plan.sharpness)
             self.advice.on_round(planner, observed, plan)
-            if not asked.consumer.dispatches:  # the other ranks plan nothing, and would hook on
+            if not asked.consumer.dispatches:  # else only this rank would stop hooking gradients
                 recorder.take_verdict(observed)
         self._work_ahead(asked)
         layout, again = asked.schedule.layout.of_round(due.number), epoch % settings.refresh_every
@@ -224,7 +224,7 @@ class Run:
         return team.agree(of_all_ranks, total).reshape(-1, count)[self.sharding.rank], checks
 
     def _require_witnessed(self, earlier: Pass) -> None:
-        """The loop has either fetched ahead across the end of this pass, or skipped its start."""
+        """Calls are missing for this pass. Raise unless the labels show that the rest matched."""
         self.feedback.recorder.read()  # the witness may have checks to make
         if not self.feedback.witness.confirmed:
             self.feedback.recorder.forget(np.concatenate(earlier.disown()))

@@ -38,9 +38,9 @@ class Round:
     number: int  # counted from the start of the run
     stage: Stage
     feedback: LazyObservations | None = None  # until it is reached
-    visits: Visits | None = None  # before it, if the sampler counts any
+    visits: Visits | None = None  # as they stand before this round, if the sampler counts any
     plan: Plan | None = None  # once it is planned
-    job: Job[Plan] | None = None  # that is planning it in the background
+    job: Job[Plan] | None = None  # the background thread that is planning it
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "job": None}
@@ -77,7 +77,7 @@ class Round:
                 self.visits, self.plan = None, Plan(self.plan.order, converged=self.plan.converged)
 
     def visits_after(self, samples: int) -> Visits | None:
-        """Once this many of its samples have been trained on."""
+        """The visits once this many of its samples have been trained on."""
         if self.visits is None or self.plan is None or not samples:
             return self.visits
         order = self.plan.order
@@ -127,7 +127,7 @@ class Schedule:
     def after(
         cls, last: Schedule | None, solve: int, planner: Planner, now: LazyObservations
     ) -> Schedule:
-        """Only what was trained on under feedback counts as a visit."""
+        """The schedule that follows `last`. Visits carry over only once there is feedback."""
         layout = planner.layout
         first = Round(solve * len(layout.each_round), Stage.FIXED, now)
         if last is not None and (last.layout, last.rounds[-1].number) == (layout, first.number):
@@ -150,7 +150,7 @@ class Schedule:
 
     @property
     def first_open_step(self) -> int:
-        """Before training has reached it, no further round's feedback is fixed."""
+        """The step at which training next fixes the feedback of a round."""
         starts, fixed = self.layout.starts, len(self.rounds)
         return starts[fixed - 1] if fixed <= len(starts) else self.layout.steps + 1
 
@@ -237,7 +237,7 @@ class Schedule:
         return cls(solve, layout, rounds, trained, bool(stored["outdated"])) if rounds else None
 
     def _with_visits(self, place: int) -> Round:
-        """Training comes to a round only through the whole of the one before."""
+        """The round at this place. Its visits assume that all of the one before is trained on."""
         found = self.rounds[place]
         if found.awaits_plan and found.visits is None and place:
             found.visits = self.rounds[place - 1].visits_after(self.layout.n)

@@ -33,7 +33,7 @@ class Sharding:
         self.wanted = None if share_solve is None else check_flag("share_solve", share_solve)
         self.adapted = adapted  # an adapter sees to the sharding, the epochs and the checkpoints
         self.dispatched = dispatched  # the first rank loads every rank's batches, as one
-        self._training_thread = this_thread()  # until observe() shows better
+        self._training_thread = this_thread()  # until observe() is called on another
 
     @property
     def sharded_elsewhere(self) -> bool:
@@ -44,7 +44,7 @@ class Sharding:
         if self.replicas == 1 and not with_indices and not self.wanted:
             return _ALONE
         if with_indices and self.sharded_elsewhere:
-            self.wanted = True  # or each rank would solve on other residuals
+            self.wanted = True  # so that all ranks solve on the same residuals
         team = self._team()
         if team.size < self.replicas:
             raise RuntimeError(
@@ -55,7 +55,7 @@ class Sharding:
         return team
 
     def require_training_thread(self, fetching: int) -> None:
-        """For plans that ranks make together while their loops train."""
+        """Ranks that plan together during an epoch must do so on the thread that trains."""
         if fetching != self._training_thread:
             raise RuntimeError(
                 "One thread fetches the batches and another trains, on several ranks. Fetch on the "
@@ -73,12 +73,12 @@ class Sharding:
     def _team(self) -> Team:
         if group_size() == 1 or self.wanted is False:
             return Team()
-        # On a mesh too: ranks that solved alone could round differently, and then overlap.
+        # All ranks join, on a device mesh too. Solved apart, their batches could overlap.
         return Team.world() if self.replicas > 1 or self.wanted else Team()
 
 
 def check_same_on_all_ranks(planner: Planner, number: int, team: Team) -> None:
-    """Sizes only: the features themselves may differ between machines by rounding."""
+    """Compares settings and sizes. The features may differ between machines by rounding."""
     if team.size > 1:
         layout, weights = planner.layout, planner.weights and planner.weights.identity
         sizes = planner.samples.n, layout.n, layout.batch_size, layout.rounds
@@ -95,7 +95,7 @@ def check_same_on_all_ranks(planner: Planner, number: int, team: Team) -> None:
 def deepest_fetch(fetches_ahead: int, team: Team) -> int:
     """Every rank plans a round when the loader that fetches furthest ahead needs it.
 
-    Or one would wait for that plan while another waits for it in the model's own collective.
+    Otherwise one rank would wait in the plan's collective while another waits in the model's.
     """
     return max(_of_each_rank(fetches_ahead, team))
 

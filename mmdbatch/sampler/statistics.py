@@ -84,7 +84,7 @@ class Statistics:
 
 
 def _served(served_by: Pass, steps: int) -> Ints:
-    """The samples of all ranks."""
+    """The samples that all ranks got in this pass, up to step `steps`."""
     schedule, size = served_by.schedule, served_by.schedule.layout.per_step
     orders = [each.plan.order for each in schedule.own_rounds if each.plan is not None]
     return np.concatenate(orders)[served_by.start.step * size : steps * size]

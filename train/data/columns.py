@@ -86,10 +86,8 @@ class Cells:
         point, comma = (spellings.numbers(self._digits, mark) for mark in ".,")
         if lead := int(np.isnan(comma).sum() - np.isnan(point).sum()):
             return "." if lead > 0 else ","
-        either, with_comma = (
-            np.abs(point - comma) > 0,
-            self._digits.str.contains(",").to_numpy(bool),
-        )
+        either = np.abs(point - comma) > 0
+        with_comma = self._digits.str.contains(",").to_numpy(bool)
         for codes in self._codes.values():
             # If all of a column's cells have the point, either reading only changes its scale.
             beside_whole = (np.abs(point[codes[~either[codes]]]) > 0).any()

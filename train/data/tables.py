@@ -151,10 +151,8 @@ def _groups(table: Table, columns: dict[str, Column]) -> Ints | None:
 
 
 def _is_regression(target: Column, table: Table) -> bool:
-    task, values = (
-        {"table": table.task, "casp": "regression"}.get(table.name, "classes"),
-        target.values,
-    )
+    task = {"table": table.task, "casp": "regression"}.get(table.name, "classes")
+    values = target.values
     if target.kind == TEXT and (task == "regression" or _hardly_repeats(values)):
         raise ValueError(
             f"The target {target.name!r} holds text such as {values.iloc[0]!r}. It must hold "
@@ -193,9 +191,8 @@ def _encoded(column: Column, train: Ints) -> tuple[Floats, str]:
     counts = values.iloc[train].value_counts().sort_index()
     kinds = counts.sort_values(ascending=False, kind="stable").index[:_MOST_CATEGORIES]
     one_hot = np.asarray(kinds.get_indexer(values)[:, None] == np.arange(len(kinds)), float)
-    return one_hot, f"text, as {len(kinds)} categories" if len(
-        kinds
-    ) else "left out, as it is empty"
+    words = f"text, as {len(kinds)} categories" if len(kinds) else "left out, as it is empty"
+    return one_hot, words
 
 
 def _described(columns: list[tuple[Column, str]]) -> list[str]:
