@@ -24,7 +24,7 @@ from .baselines import LossPruner
 from .config import SAMPLER_KEYS, Config
 from .data import load, table_digest
 from .loading import augmented, make_loader
-from .metrics import Record, measure, sample_losses
+from .metrics import Record, measure, peak_loss, sample_losses, untrained_loss
 from .models import Classifier, make_model
 from .optimizers import make_optimizer, rate_factor
 from .samplers import AnySampler, check_phases, class_weights, give_feedback, make_sampler
@@ -100,6 +100,8 @@ class _Run:
                 sampler.set_features(self.model.embed)
             sampler.set_epoch(number - 1)
         record = {"epoch": number, "steps": len(sampler), **self._variance(config, sampler, number)}
+        if number == 1:
+            record["untrained_loss"] = untrained_loss(self.model, self.data.train)
         losses, batches = self._steps(config, number, sampler)
         record |= losses
         if isinstance(sampler, MMDBatchSampler) and "converged" in sampler.stats:
@@ -148,7 +150,8 @@ class _Run:
                 batches.append(rows)
             means = (self.team.sum(torch.stack(step_losses)) / self.team.size).cpu().numpy()
         mean = np.average(means, weights=[len(rows) for rows in batches])
-        found = {"train_loss": mean, "first_loss": means[0], "peak_loss": means.max()}
+        peak = peak_loss(means, len(batches[0]) * self.team.size)
+        found = {"train_loss": mean, "first_loss": means[0], "peak_loss": peak}
         return {name: float(value) for name, value in found.items()}, batches
 
     def _with_a_bar(self, loader: Iterable[Any], number: int) -> Iterable[Any]:

@@ -1,4 +1,4 @@
-"""What is measured after an epoch. None of it is counted in the times."""
+"""What is measured around an epoch. None of it is counted in the times."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from torch.nn.functional import cross_entropy, mse_loss
 from torch.utils.data import BatchSampler, Subset
 
 from mmdbatch import mmd_ratio
+from mmdbatch.support.arrays import Floats
 from mmdbatch.support.randomness import seeded
 
 from .config import Config
@@ -20,6 +21,7 @@ from .samplers import input_features
 
 Record = dict[str, float]
 _RATIO_SAMPLES = 4096
+_STEADY_SAMPLES = 128  # the loss of fewer is too much a matter of chance to show a divergence
 
 
 def measure(model: nn.Module, data: Data, config: Config, batches: list[list[int]]) -> Record:
@@ -32,6 +34,18 @@ def measure(model: nn.Module, data: Data, config: Config, batches: list[list[int
         record["full_loss"] = evaluate(model, data.train, config.workers)["loss"]
     options = {"kernel": config.kernel, "extract": input_features(config)}
     return record | {"mmd_ratio": sampled_ratio(data.train, batches, seeded(0), **options)}
+
+
+def untrained_loss(model: nn.Module, dataset: Any) -> float:
+    """Estimated from a random few samples, before the first step."""
+    rows = seeded(0).permutation(len(dataset))[:_STEADY_SAMPLES]
+    return evaluate(model, Subset(dataset, rows.tolist()))["loss"]
+
+
+def peak_loss(step_losses: Floats, step_samples: int) -> float:
+    """The highest loss, once small steps are averaged with their neighbours."""
+    groups = len(step_losses) // -(-_STEADY_SAMPLES // step_samples)
+    return float(np.max([each.mean() for each in np.array_split(step_losses, max(groups, 1))]))
 
 
 def sample_losses(outputs: Tensor, targets: Tensor, smoothing: float = 0.0) -> Tensor:

@@ -105,11 +105,12 @@ def best_rate(grid: list[float], trials: list[list[Record]]) -> tuple[float, str
 
 
 def _diverged(records: list[Record]) -> bool:
-    """Whether some step's loss was NaN, or over twice the first's in an epoch that got worse.
+    """Whether the loss was ever NaN, or over twice that at the start in an epoch that got worse.
 
-    In small batches, single steps are that high by chance.
+    The loss of a small first step can be low by chance, so the untrained model's counts too.
     """
-    first = records[0].get("first_loss", np.inf)  # older results lack it, and the peak
+    # Older results lack these two, and the peak.
+    first = max(records[0].get("first_loss", np.inf), records[0].get("untrained_loss", 0))
     means = [record.get("train_loss", np.nan) for record in records]
     for record, mean, before in zip(records, means, [first, *means], strict=False):
         peak, got_worse = record.get("peak_loss", 0), not mean <= _WORSE * before

@@ -17,6 +17,7 @@ from experiments.studies import budgets
 from experiments.studies import training_curves as training
 from mmdbatch.solvers import NAMED
 from train.config import Config
+from train.loop import train
 from train.toml_files import build, read_toml
 
 
@@ -190,6 +191,17 @@ def test_one_high_step_in_a_run_that_improves_is_no_divergence():
         dict(zip(("train_loss", "first_loss", "peak_loss"), each, strict=True)) for each in losses
     ]
     assert not budgets._diverged(run) and budgets._diverged([*run, {**run[0], "train_loss": 0.5}])
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("rate", "diverges"), [(1e-3, False), (3.0, True)])
+def test_a_lucky_first_batch_is_no_divergence(rate, diverges, seed, tmp_path):
+    """The loss of four samples can be a fifth of the mean by chance."""
+    path, cells = tmp_path / "noise.csv", np.random.default_rng(0).normal(size=(320, 4))
+    np.savetxt(path, cells, delimiter=",", header="a,b,c,target", comments="")
+    keys = {"dataset": "table", "table": str(path), "model": "table-mlp", "sampler": "shuffle"}
+    config = Config(**keys, batch_size=4, epochs=2, lr=rate, seed=seed, out=str(tmp_path / "out"))
+    assert budgets._diverged(train(config)) == diverges
 
 
 def test_the_demo_paints_its_pictures(tmp_path):
