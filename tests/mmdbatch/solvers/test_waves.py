@@ -144,8 +144,9 @@ def test_any_permutation_of_the_stripes_keeps_the_constraints(n, m, kinds, seed)
 
 def test_ties_and_the_ordering_make_the_errors_of_neighbouring_batches_cancel(form, monkeypatch):
     def runs_of_eight():
-        batches = partition(X, 30, kernel="linear").batches
-        return error(flat(batches[first : first + 8]) for first in range(len(batches) - 7))
+        # Over several seeds, since rounding alone moves one seed's error by a twentieth.
+        splits = (partition(X, 30, kernel="linear", seed=seed).batches for seed in range(4))
+        return error(flat(each[k : k + 8]) for each in splits for k in range(len(each) - 7))
 
     ordered = runs_of_eight()
     monkeypatch.setattr(ADMM, "orders_batches", True)
