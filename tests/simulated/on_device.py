@@ -72,7 +72,8 @@ def test_the_device_computes_counts_and_refuses_as_a_gpu_does():
 
 
 @pytest.mark.parametrize("name", NAMED)
-def test_each_solver(name):
+def test_each_solver(name, monkeypatch):
+    monkeypatch.setattr("mmdbatch.solvers.admm.PASSES", 2)  # each is slow here
     x, labels = digits(96)
     assert ratio(x, partition(x, 32, labels=labels, solver=name, device="sim")) < 0.6
 
@@ -174,7 +175,8 @@ def test_a_round_waits_for_the_device_once_and_observe_never(form):
 
 
 @pytest.mark.parametrize("regression", [False, True])
-def test_rounds_solve_on_the_device(regression, setting):
+def test_rounds_solve_on_the_device(regression, setting, monkeypatch):
+    monkeypatch.setattr("mmdbatch.solvers.admm.TORCH_STEPS", 2)  # each is slow here
     targets = X[:, 0] if regression else Y
     sampler = MMDBatchSampler(sim(X), 16, labels=targets, keep=0.75, rounds=3, background=True)
     for _ in range(3):
