@@ -84,27 +84,73 @@ static int run(Build *b, const Settings *settings, int lanes) {
     return 1;
 }
 
+enum { FACTOR, SPECTRUM, SHARES, SUMS, ROWS, BATCHES, COUNTS, LOOKAHEAD, COLUMNS, GAPS, NOISE, SCHEDULE, ARRAYS };
+static const char KINDS[ARRAYS + 1] = "fffFqqqfQFff"; /* float32 or int64; capitals are written to */
+
+static int holds(const Py_buffer *view, char kind) {
+    const char *format = view->format + (*view->format == '@');
+    if ((uintptr_t)view->buf % view->itemsize) return 0;
+    if (kind == 'f' || kind == 'F') return !strcmp(format, "f");
+    return view->itemsize == 8 && (!strcmp(format, "q") || !strcmp(format, "l"));
+}
+
+static int all_within(const int64_t *values, Py_ssize_t count, int64_t least, int64_t end) {
+    while (count--)
+        if (values[count] < least || values[count] >= end) return 0;
+    return 1;
+}
+
+/* Whether the arrays fit each other, so that no index leads outside one. */
+static int fit(const Py_buffer *v, Build *b, Settings *s) {
+    Py_ssize_t n[ARRAYS];
+    for (int k = 0; k < ARRAYS; k++) n[k] = v[k].len / v[k].itemsize;
+    b->rank = n[SPECTRUM], b->n_batches = n[SHARES], b->n_stripes = n[COUNTS];
+    if (!b->rank || !b->n_stripes || b->factor_stride < b->rank) return 0;
+    const Py_ssize_t width = n[ROWS] / b->n_stripes, slots = width * b->n_stripes;
+    if (width > 4096 || !n[SCHEDULE] || n[SCHEDULE] % 2 || n[SCHEDULE] > INT32_MAX) return 0;
+    s->steps = (int)(n[SCHEDULE] / 2), s->width = (int)width;
+    return n[ROWS] == slots && n[BATCHES] == slots && n[COLUMNS] == slots
+        && n[LOOKAHEAD] == b->n_stripes && n[GAPS] == b->n_stripes && n[NOISE] == width * width
+        && n[SUMS] == (b->n_batches + 1) * b->rank && all_within(b->counts, b->n_stripes, 1, width + 1)
+        && all_within(b->rows, slots, 0, n[FACTOR] / b->factor_stride)
+        && all_within(b->batches, slots, 0, b->n_batches + 1);
+}
+
 static PyObject *build(PyObject *module, PyObject *arguments) {
-    Py_buffer v[12];
+    /* Not "y*": PyArg_ParseTuple has room to note only eight buffers within nested tuples. */
+    PyObject *o[ARRAYS];
+    Py_buffer v[ARRAYS];
     Build b;
     Settings s;
-    int lanes, done;
-    if (!PyArg_ParseTuple(arguments, "(y*y*y*w*nff)(y*y*y*y*w*w*)(y*y*fffffi)i", v, v + 1, v + 2,
-                          v + 3, &b.factor_stride, &b.tie, &b.tie_decay, v + 4, v + 5, v + 6, v + 7,
-                          v + 8, v + 9, v + 10, v + 11, &s.cost_unit, &s.spreads, &s.long_step,
+    int lanes, held = 0, done = 0;
+    if (!PyArg_ParseTuple(arguments, "(OOOOnff)(OOOOOO)(OOfffffi)i", o, o + 1, o + 2, o + 3,
+                          &b.factor_stride, &b.tie, &b.tie_decay, o + 4, o + 5, o + 6, o + 7, o + 8,
+                          o + 9, o + 10, o + 11, &s.cost_unit, &s.spreads, &s.long_step,
                           &s.second_choice, &s.noise_size, &s.rounding_passes, &lanes))
         return NULL;
-    b.factor = v[0].buf, b.spectrum = v[1].buf, b.shares = v[2].buf, b.sums = v[3].buf;
-    b.rows = v[4].buf, b.batches = v[5].buf, b.counts = v[6].buf, b.lookahead = v[7].buf;
-    b.columns = v[8].buf, b.gaps = v[9].buf, s.noise = v[10].buf, s.schedule = v[11].buf;
-    b.rank = v[1].len / 4, b.n_batches = v[2].len / 4, b.n_stripes = v[6].len / 8;
-    s.steps = (int)(v[11].len / 8), s.width = (int)(v[4].len / v[6].len);
+    for (; held < ARRAYS; held++) {
+        if (PyObject_GetBuffer(o[held], v + held, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)) goto end;
+        if (!holds(v + held, KINDS[held]) || (KINDS[held] < 'a' && v[held].readonly)) {
+            PyErr_Format(PyExc_TypeError, "Array %d has the wrong type, or is read-only", held++);
+            goto end;
+        }
+    }
+    b.factor = v[FACTOR].buf, b.spectrum = v[SPECTRUM].buf, b.shares = v[SHARES].buf;
+    b.sums = v[SUMS].buf, b.rows = v[ROWS].buf, b.batches = v[BATCHES].buf;
+    b.counts = v[COUNTS].buf, b.lookahead = v[LOOKAHEAD].buf, b.columns = v[COLUMNS].buf;
+    b.gaps = v[GAPS].buf, s.noise = v[NOISE].buf, s.schedule = v[SCHEDULE].buf;
+    if (!fit(v, &b, &s)) {
+        PyErr_SetString(PyExc_ValueError, "The arrays' sizes or indices do not fit each other");
+        goto end;
+    }
     Py_BEGIN_ALLOW_THREADS
     done = run(&b, &s, lanes);
     Py_END_ALLOW_THREADS
-    for (int k = 0; k < 12; k++) PyBuffer_Release(v + k);
+    if (!done) PyErr_NoMemory();
+end:
+    while (held--) PyBuffer_Release(v + held);
     /* Not Py_RETURN_NONE: with the headers of Python 3.12, it takes no reference, which 3.11 needs. */
-    return done ? Py_BuildValue("") : PyErr_NoMemory();
+    return done ? Py_BuildValue("") : NULL;
 }
 
 static PyMethodDef methods[] = {{"build", build, METH_VARARGS, "See _wave.pyi."}, {NULL}};

@@ -78,3 +78,16 @@ def test_broken_costs_still_give_an_assignment(value, in_c):
     points = torch.randn(117, 8)
     points[::3] = value
     assert built(points, [3] * 37 + [2] * 3, in_c, 4)[0].bincount().tolist() == [3] * 37 + [2] * 3
+
+
+@pytest.mark.parametrize("spoil", [lambda a: a.astype(np.float64), lambda a: a.ravel()[:-1], bytes])
+@pytest.mark.parametrize("place", range(6))
+def test_a_wrong_table_is_refused(place, spoil, monkeypatch):
+    build = compiled._wave.build
+
+    def spoilt(batches, tables, *rest):
+        build(batches, (*tables[:place], spoil(tables[place]), *tables[place + 1 :]), *rest)
+
+    monkeypatch.setattr(compiled._wave, "build", spoilt)
+    with pytest.raises((TypeError, ValueError)):
+        built(torch.randn(12, 3), [3] * 4, True)
