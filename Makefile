@@ -65,6 +65,6 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 # One stamp for each extra. torch and torchvision are resolved together, so that they match.
-.venv/.%: pyproject.toml setup.py $(wildcard mmdbatch/solvers/*.[ch]) | $(BIN)/pip
+.venv/.%: pyproject.toml setup.py $(wildcard mmdbatch/solvers/engine/*.[ch]) | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@

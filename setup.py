@@ -7,9 +7,9 @@ from setuptools import Extension, setup
 # Free-threaded Python has no stable ABI, and setuptools refuses to build any wheel that claims it.
 stable_abi = not sysconfig.get_config_var("Py_GIL_DISABLED")
 wave = Extension(
-    "mmdbatch.solvers._wave",
-    ["mmdbatch/solvers/_wave.c"],
-    depends=["mmdbatch/solvers/_wave.h", "mmdbatch/solvers/_stripe.h"],
+    "mmdbatch.solvers.engine._wave",
+    ["mmdbatch/solvers/engine/_wave.c"],
+    depends=["mmdbatch/solvers/engine/_wave.h", "mmdbatch/solvers/engine/_stripe.h"],
     extra_compile_args=["-O3", "-fno-math-errno", "-ffp-contract=fast"],
     define_macros=[("Py_LIMITED_API", "0x030B0000")] if stable_abi else [],
     py_limited_api=stable_abi,

@@ -198,7 +198,7 @@ def solve(
         linear = None if G is None else _matrix("G", G, (n, m)).to(there)
         factor = torch.zeros(n, 1).double().to(there) if quadratic is None else _factor(quadratic)
         problem = Problem.plain(Factor(factor, n <= _SWAP_LIMIT), column_sums, rng, linear)
-        outcome = solver.run(problem, rng, Team())
+        outcome = solver.run_general(problem, rng, Team())
         assignment, objective = torch.from_numpy(outcome.assignment).to(there), 0.0
         if quadratic is not None:
             objective += float(quadratic[assignment[:, None] == assignment].sum()) / 2

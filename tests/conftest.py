@@ -8,6 +8,8 @@ import torch
 from hypothesis import settings
 
 os.environ["HF_HUB_OFFLINE"] = "1"
+if not torch.cuda.is_available():  # Triton reads this when it is imported
+    os.environ["TRITON_INTERPRET"] = "1"
 if "forkserver" in multiprocessing.get_all_start_methods():  # the default from Python 3.14 on
     # Or each of a loader's workers would take seconds to import them.
     multiprocessing.set_forkserver_preload(["mmdbatch", "torchdata.stateful_dataloader"])

@@ -15,6 +15,7 @@ from mmdbatch.support.storage import Digest
 
 from .config import Config
 from .data import Data, load
+from .devices import described, training_device
 from .loop import train
 from .metrics import Record
 from .toml_files import build, read_toml
@@ -43,8 +44,9 @@ def main(arguments: list[str] | None = None) -> None:
         config.out = config.out or f"runs/{config.dataset}-{config.model}-{config.sampler}-{name}"
         if processes > 1:
             _join_process_group(config)
-        if (report := _loaded_once(config).report) and is_first_rank():
-            print(*report, sep="\n", flush=True)
+        device, report = training_device(config.device), _loaded_once(config).report
+        if is_first_rank():
+            print(*report, f"Training on {described(device)}", sep="\n", flush=True)
         records = train(config, lambda record: print(_line(record), flush=True), progress=True)
     except (ValueError, MemoryError, OSError) as error:
         sys.exit(f"error: {error}")

@@ -57,9 +57,19 @@ _COUNTS = (
     "cutout",
     "resize",
     "measure_every",
+    "ratio_every",
 )
 _FRACTIONS = ("label_smoothing", "label_noise", "validation", "prune", "dropout")
-_FREE = ("root", "download", "device", "workers", "cache_dir", "out", "measure_every")
+_FREE = (
+    "root",
+    "download",
+    "device",
+    "workers",
+    "cache_dir",
+    "out",
+    "measure_every",
+    "ratio_every",
+)
 # Left out of the identity while at their defaults, so that version-1 runs keep their names.
 _OPTIONAL = (
     *("keep", "schedule", "weight_decay", "shift", "cutout", "long_tail", "precision"),
@@ -147,6 +157,7 @@ class Config:
     split: str = "random"
     group: str = ""
     test_table: str = ""
+    ratio_every: int = 1
 
     def __post_init__(self) -> None:
         for key, known in _CHOICES.items():

@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.data import DataLoader, Dataset, TensorDataset, default_collate
 
+from mmdbatch.support.devices import on
+
 from .config import Config
 
 
@@ -21,7 +23,7 @@ class _WholeBatches(Dataset[Any]):
 
     def __getitems__(self, rows: list[int]) -> tuple[Any, ...]:
         if isinstance(self.dataset, TensorDataset):
-            return *self.dataset[torch.as_tensor(rows)], rows
+            return *self.dataset[on(self.dataset.tensors[0], np.asarray(rows))], rows
         return *default_collate([self.dataset[row] for row in rows]), rows
 
 
@@ -29,12 +31,16 @@ def _as_it_is(batch: Any) -> Any:
     return batch
 
 
-def make_loader(dataset: Any, batch_sampler: Any, workers: int = 0) -> DataLoader[Any]:
+def make_loader(
+    dataset: Any, batch_sampler: Any, workers: int = 0, pin: bool = False
+) -> DataLoader[Any]:
+    """With `pin`, a GPU can fetch the batches while the loop goes on."""
     return DataLoader(
         _WholeBatches(dataset),
         batch_sampler=batch_sampler,
         collate_fn=_as_it_is,
         num_workers=0 if isinstance(dataset, TensorDataset) else workers,
+        pin_memory=pin,
     )
 
 
@@ -42,7 +48,7 @@ def augmented(images: Tensor, config: Config, rng: np.random.Generator) -> Tenso
     if config.augment:
         photographs = config.dataset in ("cifar10", "folder")
         images = _shifted(images, config.shift or images.shape[2] // 8, rng)
-        mirrored = torch.from_numpy(np.flatnonzero(rng.random(len(images)) < photographs / 2))
+        mirrored = on(images, np.flatnonzero(rng.random(len(images)) < photographs / 2))
         images[mirrored] = images[mirrored].flip(-1)
     return _cut_out(images, config.cutout, rng) if config.cutout else images
 
@@ -50,8 +56,8 @@ def augmented(images: Tensor, config: Config, rng: np.random.Generator) -> Tenso
 def _shifted(images: Tensor, most: int, rng: np.random.Generator) -> Tensor:
     count, _, height, width = images.shape
     crops = pad(images, (most,) * 4).unfold(2, height, 1).unfold(3, width, 1)
-    down, right = torch.from_numpy(rng.integers(2 * most + 1, size=(count, 2))).T
-    return crops[torch.arange(count), :, down, right]
+    down, right = on(images, rng.integers(2 * most + 1, size=(count, 2))).T
+    return crops[torch.arange(count, device=images.device), :, down, right]
 
 
 def _cut_out(images: Tensor, side: int, rng: np.random.Generator) -> Tensor:
@@ -59,7 +65,7 @@ def _cut_out(images: Tensor, side: int, rng: np.random.Generator) -> Tensor:
 
     def inside(length: int) -> Tensor:
         first = rng.integers(length, size=(len(images), 1)) - side // 2
-        return torch.from_numpy((first <= np.arange(length)) & (np.arange(length) < first + side))
+        return on(images, (first <= np.arange(length)) & (np.arange(length) < first + side))
 
     square = inside(images.shape[2])[:, None, :, None] & inside(images.shape[3])[:, None, None]
     return images.masked_fill(square, 0 if images.shape[1] == 1 else 128)  # 0 after scaling

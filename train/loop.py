@@ -15,7 +15,6 @@ from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
 from mmdbatch import MMDBatchSampler, gradient_variance
-from mmdbatch.support.devices import as_device
 from mmdbatch.support.randomness import seeded
 from mmdbatch.support.ranks import Team, group_size
 
@@ -23,8 +22,9 @@ from . import checkpoints
 from .baselines import LossPruner
 from .config import SAMPLER_KEYS, Config
 from .data import load, table_digest
+from .devices import kept_on, training_device
 from .loading import augmented, make_loader
-from .metrics import Record, measure, peak_loss, sample_losses, untrained_loss
+from .metrics import Record, batches_ratio, measure, peak_loss, sample_losses, untrained_loss
 from .models import Classifier, make_model
 from .optimizers import make_optimizer, rate_factor
 from .samplers import AnySampler, check_phases, class_weights, give_feedback, make_sampler
@@ -55,11 +55,9 @@ class _Run:
     def __init__(self, config: Config, solver: Any, progress: bool) -> None:
         self.config, self.solver, self.progress = config, solver, progress
         self.team = Team.world() if group_size() > 1 else Team()
-        wanted = config.device
-        if wanted == "auto":
-            wanted = "cuda" if torch.cuda.is_available() else "cpu"
-        self.device = as_device(wanted) or torch.device("cpu")
+        self.device = training_device(config.device)
         self.data = data = load(config)
+        self._served = kept_on(self.device, data.train)
         check_phases(config, data.train, self.team, self.device)
         # Selection in any phase needs the feedback of all of them.
         self._selects = any(each.selects for each in (config, *config.stages().values()))
@@ -107,12 +105,18 @@ class _Run:
         if isinstance(sampler, MMDBatchSampler) and "converged" in sampler.stats:
             record["converged"] = sampler.stats["converged"]
         record |= {f"{part}_seconds": seconds for part, seconds in self._seconds.items()}
-        due = config.measure_every and number % config.measure_every == 0
-        if self.team.rank == 0 and (due or number == config.epochs):
-            record |= measure(self.model, self.data, config, batches)
+        if self._is_due(number, config.measure_every):
+            record |= measure(self.model, self.data, config)
+            if self._is_due(number, config.ratio_every):
+                record["mmd_ratio"] = batches_ratio(self.data, config, batches)
             if isinstance(sampler, MMDBatchSampler) and sampler.headroom is not None:
                 record["headroom"] = sampler.headroom
         self.records.append(record)
+
+    def _is_due(self, epoch: int, every: int) -> bool:
+        return self.team.rank == 0 and (
+            epoch == self.config.epochs or (every > 0 and epoch % every == 0)
+        )
 
     def _steps(
         self, config: Config, number: int, sampler: AnySampler
@@ -126,13 +130,16 @@ class _Run:
             order: Iterable[list[int]] = sampler
             if not config.keeps_order:
                 order = _reordered(list(sampler), config.seed, number)
-            loader = make_loader(self.data.train, self._timed(order), config.workers)
+            on_cuda = self.device.type == "cuda"
+            pin = on_cuda and self._served is self.data.train
+            loader = make_loader(self._served, self._timed(order), config.workers, pin)
             for step, (inputs, labels, rows) in enumerate(self._with_a_bar(loader, number)):
                 done = (number - 1 + (step + 0.5) / len(sampler)) / config.epochs
                 for group in self.optimizer.param_groups:
                     group["lr"] = rate * rate_factor(config.schedule, done)
-                outputs = self._forward(augmented(inputs, config, rng).to(self.device))
-                labels = labels.to(self.device)
+                inputs = inputs.to(self.device, non_blocking=on_cuda)
+                labels = labels.to(self.device, non_blocking=on_cuda)
+                outputs = self._forward(augmented(inputs, config, rng))
                 losses = sample_losses(outputs, labels, config.label_smoothing)
                 weights = self._class_weights
                 loss = (losses if weights is None else losses * weights[labels]).mean()

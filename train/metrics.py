@@ -24,7 +24,7 @@ _RATIO_SAMPLES = 4096
 _STEADY_SAMPLES = 128  # the loss of fewer is too much a matter of chance to show a divergence
 
 
-def measure(model: nn.Module, data: Data, config: Config, batches: list[list[int]]) -> Record:
+def measure(model: nn.Module, data: Data, config: Config) -> Record:
     test = evaluate(model, data.test, config.workers)
     record = {f"test_{name}": value for name, value in test.items()}
     if data.validation is not None:
@@ -32,8 +32,12 @@ def measure(model: nn.Module, data: Data, config: Config, batches: list[list[int
         record |= {f"validation_{name}": value for name, value in held_out.items()}
     if config.full_loss:
         record["full_loss"] = evaluate(model, data.train, config.workers)["loss"]
+    return record
+
+
+def batches_ratio(data: Data, config: Config, batches: list[list[int]]) -> float:
     options = {"kernel": config.kernel, "extract": input_features(config)}
-    return record | {"mmd_ratio": sampled_ratio(data.train, batches, seeded(0), **options)}
+    return sampled_ratio(data.train, batches, seeded(0), **options)
 
 
 def untrained_loss(model: nn.Module, dataset: Any) -> float:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mmdbatch import Kernel, MMDBatchSampler
 from mmdbatch.support.arrays import Floats
+from mmdbatch.support.devices import CPU, takes_threads
 from mmdbatch.support.ranks import Team
 
 from .baselines import InfoBatch, LossPruner, OrderDP, RandomSampler, WeightedDraws
@@ -72,7 +73,7 @@ def make_sampler(
             drop_last=drop_last,
             seed=config.seed,
             refresh_every=_NEVER if config.solve_once else config.refresh_every,
-            device=device,
+            device=device if takes_threads(device) else CPU,
             num_replicas=team.size,
             rank=team.rank,
             background=config.background,

@@ -8,7 +8,6 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -19,9 +18,8 @@ from mmdbatch import MMDBatchSampler
 from mmdbatch.kernel.functions import gram
 from mmdbatch.planning.selection import favour, visit_rates
 from mmdbatch.planning.sharpness import sharpness
-from mmdbatch.solvers import ADMM, Sweep
+from mmdbatch.solvers import ADMM, Sweep, waves
 from mmdbatch.solvers.problem import Problem
-from mmdbatch.support.modes import WHOLE_EPOCHS
 from mmdbatch.support.randomness import seeded
 from mmdbatch.support.ranks import Team
 
@@ -61,14 +59,14 @@ def rounding(root: str) -> Rows:
     """How far the last X is from its rounding, and the MMD ratio that the factor sees."""
     features = workload("mnist", 60_000, root)[0]
     planner, rows = MMDBatchSampler(features, 256)._run.planner, []
-    factor = planner.geometry.blocks[0].factor
-    untied = replace(WHOLE_EPOCHS, tie=0.0)
-    problem = replace(Problem.plain(factor, planner.layout.sizes, seeded(0)), mode=untied)
+    factor = planner.geometry.block.factor
+    problem = Problem.plain(factor, planner.layout.sizes, seeded(0))
     of_a_shuffle = float(factor.energies.sum()) / 2
     for steps in (1, 12, 24, 64):
-        found, admm = ADMM(iterations=steps).in_waves(problem, seeded(0), Team())
-        ratio = problem.objective(found.numpy()) / of_a_shuffle
-        rows.append([str(steps), f"{float(admm.gap()):.2f}", f"{ratio:.4f}"])
+        schedule = ADMM(iterations=steps).wave_schedule(problem)
+        (built,) = waves.build([(problem, seeded(0))], schedule, Team())
+        ratio = problem.objective(built.assignment) / of_a_shuffle
+        rows.append([str(steps), f"{built.gap:.2f}", f"{ratio:.4f}"])
     exact = Sweep().run(problem, seeded(0), Team()).assignment
     return [*rows, ["exact assignments", "", f"{problem.objective(exact) / of_a_shuffle:.4f}"]]
 

@@ -19,8 +19,9 @@ import torch
 from mmdbatch import MMDBatchSampler
 from mmdbatch.kernel.functions import gram
 from mmdbatch.kernel.geometry import Geometry
-from mmdbatch.solvers import ADMM, NAMED, Solver
-from mmdbatch.solvers.problem import Outcome, Problem
+from mmdbatch.solvers import ADMM, NAMED, Solver, waves
+from mmdbatch.solvers.engine import backends
+from mmdbatch.solvers.problem import Outcome, Problem, Seeded
 from mmdbatch.solvers.sweep import refined
 from mmdbatch.support.arguments import check_name
 from mmdbatch.support.ranks import Team
@@ -37,10 +38,12 @@ class _RefinementAlone(Solver):
 
 
 class _InTorch(ADMM):
-    """The deep waves that an accelerator gets."""
+    """What a machine without a C compiler gets."""
 
-    def _is_compiled(self, device: torch.device) -> bool:
-        return False
+    def in_waves(self, problems: list[Seeded], team: Team) -> list[Outcome]:
+        steps = self.wave_schedule(problems[0][0])
+        built = waves.build(problems, steps, team, backend=backends.load("torch"))
+        return [Outcome(each.assignment) for each in built]
 
 
 class _OneIteration(ADMM):
@@ -117,7 +120,7 @@ def _set_up(method: str, features: Any, classes: Any, batch_size: int) -> tuple[
         sampler = MMDBatchSampler(features, batch_size, labels=labels, **_OURS[method])
         # Factors are built when first read. That counts as set-up.
         geometry = sampler._run.planner.geometry
-        _ = geometry.make_factor() if feedback else geometry.blocks
+        _ = geometry.make_factor() if feedback else geometry.block
     else:
         strata = classes if method == "stratified" else None
         sampler = RandomSampler(len(features), len(features), batch_size, classes=strata)

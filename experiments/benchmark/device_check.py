@@ -9,25 +9,33 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy, interpolate
+from torch.utils.data import TensorDataset
 
 import mmdbatch
 from mmdbatch import MMDBatchSampler
 from mmdbatch.kernel.geometry import Geometry
 from mmdbatch.kernel.ratio import RatioMeter
+from mmdbatch.solvers import ADMM, waves
+from mmdbatch.solvers.engine import backends
+from mmdbatch.solvers.problem import Problem
 from mmdbatch.support.arguments import check_int
+from mmdbatch.support.arrays import spans
 from mmdbatch.support.devices import CPU, as_device
+from mmdbatch.support.randomness import seeded
+from mmdbatch.support.ranks import Team
+from train.devices import described, kept_on
 from train.models import make_model
 from train.optimizers import make_optimizer
 
 from ..store import Store
 
 _CLASSES = 10
-_MOST_WORSE = 1.15  # the device's MMD ratio over the host's; its waves are wider and shorter
+_MOST_WORSE = 1.08  # the device's MMD ratio over the host's; its stripes are narrower
 
 
 @dataclass
@@ -45,7 +53,7 @@ class Settings:
 def run(settings: Settings, store: Store) -> None:
     checks = _Checks(settings)
     lines, failed = [*_machine(checks.device)], False
-    for check in (checks.training, checks.batches, checks.selection):
+    for check in (checks.training, checks.batches, checks.backends, checks.selection):
         print(f"Checking: {check.__name__}", file=sys.stderr, flush=True)
         try:
             for line in check():
@@ -63,9 +71,7 @@ def _machine(device: torch.device) -> Iterator[str]:
     versions = mmdbatch.__version__, torch.__version__, platform.python_version()
     yield "mmdbatch {}, torch {}, Python {}".format(*versions)
     yield f"{platform.platform()}, {torch.get_num_threads()} threads"
-    module = getattr(torch, device.type, None)
-    name = module.get_device_name(device) if module and hasattr(module, "get_device_name") else ""
-    yield f"device: {device} {name}".rstrip()
+    yield f"device: {described(device)}"
     if device == CPU:
         yield "No accelerator is in use, so this compares the CPU with itself."
 
@@ -88,12 +94,13 @@ class _Checks:
     def training(self) -> Iterator[str]:
         model = make_model(self.settings.model, (3, 32, 32), _CLASSES).to(self.device)
         optimizer = make_optimizer("wmsgd", model.parameters(), 0.01)
-        batches = torch.arange(len(self.images)).split(self.settings.batch_size)
+        data = kept_on(self.device, TensorDataset(self.images, self.labels))
+        batches = spans(len(data), self.settings.batch_size)
 
-        def step(rows: Tensor) -> None:
+        def step(rows: slice) -> None:
+            images, labels = (each.to(self.device) for each in data[rows])
             optimizer.zero_grad()
-            outputs = model(self.images[rows].to(self.device))
-            cross_entropy(outputs, self.labels[rows].to(self.device)).backward()
+            cross_entropy(model(images), labels).backward()
             optimizer.step()
 
         step(batches[0])  # the first loads kernels
@@ -114,45 +121,69 @@ class _Checks:
         for name, device in (("device", self.device), ("host", CPU)):
             started = self._now()
             sampler = MMDBatchSampler(self.images, self.settings.batch_size, device=device)
-            list(sampler)
+            first = list(sampler)
             ready = self._now()
+            sampler.reset()
             batches = list(sampler)
             seconds = self._now() - ready
+            ratios.append(self._meter.ratio(batches))
+            yield f"{name}: {_path(sampler)}"
+            yield f"  MMD ratio {ratios[-1]:.3f}, where shuffling has 1"
+            yield f"  the set-up and the first solve {ready - started:.2f} s"
+            yield f"  each later solve {self._beside_training(seconds)}"
             _require(
                 sorted(itertools.chain(*batches)) == list(range(len(self.images))),
                 f"The batches of the {name} do not hold each sample once",
             )
-            ratios.append(self._meter.ratio(batches))
-            (path,) = (line for line in repr(sampler).splitlines() if "batches:" in line)
-            yield f"{name}: {path.partition(':')[2].strip()}"
-            yield f"  MMD ratio {ratios[-1]:.3f}, where shuffling has 1"
-            yield f"  the set-up and the first solve {ready - started:.2f} s"
-            yield f"  each later solve {self._beside_training(seconds)}"
+            _require(batches == first, f"The {name} gives other batches for the same inputs")
+            _require_no_fallback(sampler, device)
         _require(
             ratios[0] <= _MOST_WORSE * ratios[1] + 0.01,
             "The device's batches are worse than the host's",
         )
 
+    def backends(self) -> Iterator[str]:
+        """Each one that is there places the same stripes."""
+        planner = MMDBatchSampler(
+            self.images, self.settings.batch_size, device=self.device
+        )._run.planner
+        factor = planner.geometry.block.factor
+        problem = Problem.plain(factor, planner.layout.sizes, seeded(0))
+        yield f"each backend, on a factor of {len(problem):,} × {factor.matrix.shape[1]:,}:"
+        for name in backends.PREFERRED.get(factor.matrix.device.type, backends.PREFERRED["cpu"]):
+            try:
+                backend = backends.load(name)
+            except ImportError as error:
+                yield f"  {name}: not installed ({error})"
+                continue
+            steps, started = ADMM().wave_schedule(problem), self._now()
+            (built,) = waves.build([(problem, seeded(0))], steps, Team(), backend=backend)
+            seconds = self._now() - started
+            ratio = 2 * problem.objective(built.assignment) / factor.energies.sum()
+            yield f"  {name}: {seconds:.3f} s, for an MMD ratio of {ratio:.4f} in the factor"
+
     def selection(self) -> Iterator[str]:
         """Half of the samples are easy. The first two epochs are the first pass."""
         size, hard = self.settings.batch_size, torch.arange(len(self.labels)) % 2 == 0
         logits = torch.eye(_CLASSES)[self.labels] * torch.where(hard, 2.0, 9.0)[:, None]
-        sampler = MMDBatchSampler(
-            self.images, size, labels=self.labels, keep=0.5, rounds=4, device=self.device
-        )
-        for _ in range(4):
-            observing, served, before = 0.0, [], sampler.stats["seconds"]
-            for rows in sampler:
-                outputs = logits[rows].to(self.device).requires_grad_()
-                targets = self.labels[rows].to(self.device)
-                observing += self._seconds(sampler.observe, outputs, targets)
-                cross_entropy(outputs, targets).backward()
-                served += rows
-        share = float(hard[served].float().mean())
-        yield f"keep=0.5, rounds=4: {share:.0%} of the samples served are from the hard half"
-        yield f"  all of an epoch {self._beside_training(sampler.stats['seconds'] - before)}"
-        yield f"  observe {1000 * observing / len(sampler):.3f} ms for each step"
-        _require(share > 0.6, "The sampler does not favour the hard samples")
+        make = partial(MMDBatchSampler, self.images, size, labels=self.labels, keep=0.5, rounds=4)
+        for name, device in (("device", self.device), ("host", CPU)):
+            sampler = make(device=device)
+            for _ in range(4):
+                observing, served, before = 0.0, [], sampler.stats["seconds"]
+                for rows in sampler:
+                    outputs = logits[rows].to(self.device).requires_grad_()
+                    targets = self.labels[rows].to(self.device)
+                    observing += self._seconds(sampler.observe, outputs, targets)
+                    cross_entropy(outputs, targets).backward()
+                    served += rows
+            share = float(hard[served].float().mean())
+            yield f"keep=0.5, rounds=4 on the {name}: {_path(sampler)}"
+            yield f"  {share:.0%} of the samples served are from the hard half"
+            yield f"  all of an epoch {self._beside_training(sampler.stats['seconds'] - before)}"
+            yield f"  observe {1000 * observing / len(sampler):.3f} ms for each step"
+            _require(share > 0.6, "The sampler does not favour the hard samples")
+            _require_no_fallback(sampler, device)
 
     @cached_property
     def _meter(self) -> RatioMeter:
@@ -161,7 +192,7 @@ class _Checks:
         return RatioMeter("gaussian", points)
 
     def _beside_training(self, seconds: float) -> str:
-        return f"{seconds:.2f} s, or {seconds / self.epoch_seconds:.1%} of the epoch above"
+        return f"{seconds:.3f} s, or {seconds / self.epoch_seconds:.1%} of the epoch above"
 
     def _seconds(self, work: Callable[..., None], *arguments: Tensor) -> float:
         started = self._now()
@@ -172,6 +203,20 @@ class _Checks:
         """The time at which the device has finished all that it was given."""
         torch.zeros(1, device=self.device).item()
         return time.perf_counter()
+
+
+def _path(sampler: MMDBatchSampler) -> str:
+    """A backend that has failed is not tried again, so after a solve this names the one that ran."""
+    (line,) = (line for line in repr(sampler).splitlines() if "batches:" in line)
+    return line.partition(":")[2].strip()
+
+
+def _require_no_fallback(sampler: MMDBatchSampler, device: torch.device) -> None:
+    wanted = f"in {'C' if device == CPU else 'Triton'} waves, on {device}"
+    _require(
+        wanted in _path(sampler),
+        f"The solve has fallen back, and is not {wanted}. The batches are as good, but may be slower",
+    )
 
 
 def _require(holds: bool, failure: str) -> None:

@@ -102,7 +102,8 @@ def _side_by_side(targets: object, outputs: Tensor) -> object:
     one_each = isinstance(targets, list | tuple) and len(targets) == len(outputs)
     if one_each or not parts or any(len(part) != len(outputs) for part in parts):
         return targets
-    return torch.hstack([part.reshape(len(part), -1).to(outputs.device).float() for part in parts])
+    columns = (part.reshape(len(part), -1).float() for part in parts)
+    return torch.hstack([each.to(outputs.device, non_blocking=outputs.is_cuda) for each in columns])
 
 
 def _plain(value: object) -> Tensor:

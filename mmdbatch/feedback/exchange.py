@@ -22,8 +22,8 @@ class Exchange:
     Each step sends one tensor of a fixed size, a parcel, so no rank waits for others' sizes.
     """
 
-    def __init__(self, capacity: int) -> None:
-        self._capacity = capacity
+    def __init__(self, capacity: int, keeps_residuals: bool) -> None:
+        self._capacity, self._keeps_residuals = capacity, keeps_residuals
         self._unsent: Tensor | None = None
         self._last: Reading | None = None  # gives the layout, which is the same on all ranks
         self._more: Tensor | None = None  # whether some rank had more than a parcel holds
@@ -32,10 +32,13 @@ class Exchange:
         """Returns the readings of all ranks. If any rank gives a `veto`, they hold no rows."""
         if team.size == 1:
             return readings
+        rows, found = [_packed(each, self._keeps_residuals) for each in readings], []
+        if self._unsent is not None and self._unsent.shape[1] != rows[0].shape[1]:
+            found = self.finish(team)  # the rows that wait are of another layout
         earlier = [self._unsent] if self._unsent is not None and len(self._unsent) else []
-        self._unsent, self._last = torch.vstack([*earlier, *map(_packed, readings)]), readings[-1]
-        first = self._parcel(team, veto)
-        return [first, *self.finish(team)] if first.values.is_cpu else [first]
+        self._unsent, self._last = torch.vstack([*earlier, *rows]), readings[-1]
+        found.append(self._parcel(team, veto))
+        return found + self.finish(team) if found[-1].values.is_cpu else found
 
     def finish(self, team: Team) -> list[Reading]:
         """Send what is left. On an accelerator this waits, so it comes between epochs."""
@@ -63,14 +66,16 @@ class Exchange:
         )
 
 
-def _packed(reading: Reading) -> Tensor:
+def _packed(reading: Reading, keeps_residuals: bool) -> Tensor:
     values, width = reading.values, reading.values.shape[2] - 1
     rows = reading.rows.to(values.device, non_blocking=values.is_cuda) + 1
     zeros = torch.zeros_like(rows)
     notes = (zeros if each is None else each for each in (reading.doubts, reading.marks))
     columns = rows // _DIGIT, rows % _DIGIT, zeros + width, *notes, zeros, zeros
     header = torch.stack([column.float() for column in columns], 1)
-    residuals = pad(values[..., :-1], (0, MAX_WIDTH - width))
-    if not width:  # the first column tells whether a sample is broken
-        residuals = residuals + 0 * values
+    # Ranks' residuals may differ in width, so they are padded to the widest that there can be.
+    if keeps_residuals and (width or reading.of_gradient):
+        residuals = pad(values[..., :-1], (0, MAX_WIDTH - width))
+    else:  # the first column tells whether a sample is broken
+        residuals = 0 * values[..., :1]
     return torch.hstack([header, torch.cat([residuals, values[..., -1:]], 2).flatten(1)])

@@ -35,7 +35,7 @@ _MARKED = 8  # of a sample's real targets, this many are looked at
 _HUGE = 1e30  # float32 holds sums of a few of these
 _READ_WHOLE = 2**14  # outputs of one sample; of more, only some tokens or pixels are read
 _FEWEST_PLACES = 16  # fewer would make a score mostly noise
-_CHUNK_VALUES = 2**19  # in float32 at one time
+_CHUNK_VALUES = 2**19  # in float32 at one time, on a CPU
 
 
 @dataclass
@@ -170,8 +170,8 @@ def _read_classes(outputs: Tensor, targets: Tensor | None, form: Form) -> Tensor
         if counted_classes(numbers, form).all():
             values = _read_plain_classes(outputs[..., 0], numbers)
             return values[:, -1:] if targets is None else values
-    parts = []
-    for span in spans(count, max(1, _CHUNK_VALUES // (n_classes * _places_to_read(outputs)))):
+    parts, fitting = [], max(1, _CHUNK_VALUES // (n_classes * _places_to_read(outputs)))
+    for span in spans(count, fitting if outputs.is_cpu else count):  # a device's launches are dear
         logits, wanted, weight = _some_places(outputs[span], classes[span], form)
         chances = torch.where(normalised, logits, logits.softmax(2, dtype=torch.float32)).float()
         counted = counted_classes(wanted, form).float()

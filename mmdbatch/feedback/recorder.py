@@ -59,7 +59,7 @@ class LazyObservations:
         self,
         before: Observations | LazyObservations,
         entries: Sequence[Entry] = (),
-        ready: Sequence[torch.Event] = (),
+        ready: Sequence[tuple[torch.device, Any]] = (),
     ) -> None:
         self._before, self._entries, self._ready = before, entries, ready
 
@@ -88,8 +88,8 @@ class LazyObservations:
         """If a check that was put off fails, it raises once, and its steps are dropped."""
         with _reading, plain_torch():
             before = self._before if isinstance(self._before, Observations) else self._before.read()
-            for event in self._ready:
-                event.synchronize()
+            for device, event in self._ready:
+                event.wait(current_stream(device))
             entries = _on_host(self._entries)
             try:
                 for check in (entry for entry in entries if isinstance(entry, Check)):
@@ -108,7 +108,8 @@ class Recorder:
 
     def __init__(self, observed: Observations, batch_size: int) -> None:
         self._last, self._batch_size = LazyObservations(observed), batch_size
-        self._steps, self._gradients = Exchange(batch_size), Exchange(batch_size)
+        self._steps = Exchange(batch_size, observed.keeps_residuals)
+        self._gradients = Exchange(batch_size, observed.keeps_residuals)
         self._entries: list[Entry] = []
         self._streams: set[torch.Stream] = set()  # the device streams that made the entries
         self._backlog = 0  # the number of values that the entries hold
@@ -171,7 +172,7 @@ class Recorder:
         if self._alone:
             self._take_gradients(Team())
         if self._entries:
-            ready = [stream.record_event() for stream in self._streams]
+            ready = [(stream.device, stream.record_event()) for stream in self._streams]
             self._last = LazyObservations(self._last, self._entries, ready)
             self._entries, self._streams, self._backlog = [], set(), 0
             if self._needs_this_thread or self._last.unread > _MOST_UNREAD:

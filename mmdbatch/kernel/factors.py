@@ -5,10 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.arrays import Ints, spans
+from ..support.arrays import Floats, Ints, spans
 from ..support.devices import on, take
 from ..support.memory import require_memory
 from ..support.progress import progress
@@ -131,12 +132,6 @@ class Factor:
         return Factor(self.matrix.cpu(), self.exact)
 
     @cached_property
-    def energies(self) -> Tensor:
-        """‖φᵢ‖² for each row."""
-        return torch.square(torch.linalg.vector_norm(self.matrix, dim=1))
-
-    @cached_property
-    def spectrum(self) -> Tensor:
-        """Each column's share of the total energy."""
-        columns = self.matrix[:: 1 if self.exact else 1 + len(self.matrix) // 1024].square().sum(0)
-        return columns / columns.sum().clamp_min(torch.finfo(columns.dtype).tiny)
+    def energies(self) -> Floats:
+        """‖φᵢ‖² for each row, on the host."""
+        return np.square(torch.linalg.vector_norm(self.matrix, dim=1).cpu().numpy())

@@ -1,4 +1,4 @@
-"""The kernel that batches are balanced under, as independent blocks of samples."""
+"""The kernel that batches are balanced under."""
 
 from __future__ import annotations
 
@@ -11,13 +11,14 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..data.features import extract
 from ..data.readers import open_source
 from ..data.reading import Summary, read_dataset
 from ..data.targets import Targets
-from ..support.arrays import Bools, Floats, Ints, members, sampled
-from ..support.devices import as_device, solving_device, take
+from ..support.arrays import Floats, Ints, members, renumbered, sampled
+from ..support.devices import as_device, on, solving_device
 from ..support.memory import require_memory
 from ..support.modes import WHOLE_EPOCHS, Mode
 from ..support.progress import progress
@@ -38,20 +39,21 @@ _TARGET_RANK = 48  # of the kernel on continuous targets, which have few dimensi
 _FACTOR_VALUES = 640 * 2**20  # 2.7 GB: past this, the default rank falls
 _PROBE_CLASSES = 16  # with more, the product factor has too few columns for each class
 _RESIDUAL_FLOOR = 0.4  # of the residuals' root mean square
-_OWN_BLOCK_SHARE = 2  # a class with fewer places in a batch has too little to balance on its own
+_OWN_GROUP_SHARE = 2  # a class with fewer places in a batch has too little to balance on its own
 
 
 @dataclass(frozen=True)
 class Block:
-    samples: Ints
-    factor: Factor
+    """The kernel on some samples. It is 0 between samples of different `groups`."""
 
-    def within(self, wanted: Bools) -> Block:
-        """On the `wanted` samples alone, and centred on them, so that they are the whole."""
-        if (inside := wanted[self.samples]).all():
-            return self
-        matrix = take(self.factor.matrix, np.flatnonzero(inside))
-        return Block(self.samples[inside], Factor(matrix.sub_(matrix.mean(0)), self.factor.exact))
+    samples: Ints  # of the factor's rows, in rising order
+    factor: Factor
+    groups: Ints | None = None  # of those rows, from 0 on. Each group has axes of its own
+
+    def rows_of(self, samples: Ints) -> Ints:
+        lookup = np.empty(self.samples[-1] + 1, np.int64)
+        lookup[self.samples] = np.arange(len(self.samples))
+        return lookup[samples]
 
 
 @dataclass(frozen=True)
@@ -133,24 +135,27 @@ class Geometry:
         """Factors are built when first read. This refuses at once those that cannot fit."""
         rank, rows = self._rank(self.mode.input_rank), self.n
         if self.targets.classes is not None and self.mode.lasting_kernel and not self._probed:
-            rank, rows = self._rank(self.mode.class_rank), max(map(len, self._groups))
+            rank, rows = self._rank(self.mode.class_rank), np.bincount(self._groups).max()
         require_factor_memory(self.kernel.name, self.points, rows, rank)
 
     @cached_property
-    def blocks(self) -> list[Block]:
+    def block(self) -> Block:
         """Before any feedback: k(x, x′), times a kernel on whatever the targets tell."""
         everyone = np.arange(self.n)
         if self.targets.values is not None:
-            return [self._multiplied_by(self._target_factor(self.targets.values), everyone)]
+            return self._multiplied_by(self._target_factor(self.targets.values), everyone)
         if self._probed:
             guessed = probe_residuals(self._uncentred, self.classes, self.mode.probe_samples)
-            return [self.for_residuals(guessed.cpu().numpy(), everyone)]
-        groups = self._groups
-        rank = self._rank(self.mode.input_rank, len(groups))
-        return [
-            Block(rows, Factor(self._factor(rows, rank, centre=True), self.exact))
-            for rows in (progress(groups, "classes") if len(groups) > 1 else groups)
-        ]
+            return self.for_residuals(guessed.cpu().numpy(), everyone)
+        each = members(self._groups, self._groups.max() + 1)
+        rank = self._rank(self.mode.input_rank, len(each))
+        if len(each) == 1:
+            return Block(everyone, Factor(self._factor(everyone, rank, centre=True), self.exact))
+        factors = [self._factor(rows, rank, centre=True) for rows in progress(each, "classes")]
+        matrix = self.points.new_empty(self.n, width := max(f.shape[1] for f in factors))
+        for rows in reversed(each):  # each factor is freed as it is copied
+            matrix[on(matrix, rows)] = pad(factors[-1], (0, width - factors.pop().shape[1]))
+        return Block(everyone, Factor(matrix, self.exact), self._groups)
 
     def steadily(self, work: Callable[[], T]) -> T:
         """A round's many small operations are quickest on one core, where no thread waits."""
@@ -200,7 +205,7 @@ class Geometry:
         return self.points if few else self._uncentred[:, :_NEIGHBOUR_COLUMNS]
 
     def _multiplied_by(self, multipliers: Floats, rows: Ints) -> Block:
-        """k(x, x′) · ⟨wᵢ, wⱼ⟩, which ties all samples into one block."""
+        """k(x, x′) · ⟨wᵢ, wⱼ⟩, in which all samples are one group."""
         product = Product.of(self._uncentred, multipliers, self._rank(self.mode.product_rank), rows)
         return Block(rows, Factor(product.matrix(), self.exact))
 
@@ -213,21 +218,20 @@ class Geometry:
     def _probed(self) -> bool:
         return bool(1 <= self.classes.max() < _PROBE_CLASSES) and not self.exact
 
-    @property
-    def _groups(self) -> list[Ints]:
-        own = self._shares >= _OWN_BLOCK_SHARE
-        block = np.unique(np.where(own, self.classes, -1), return_inverse=True)[1]
-        return members(block, block.max() + 1)
+    @cached_property
+    def _groups(self) -> Ints:
+        own = self._shares >= _OWN_GROUP_SHARE
+        return renumbered(np.where(own, self.classes + 1, 0))
 
     @property
     def exact(self) -> bool:
         landmarks = landmarks_for(self.kernel.rank or WHOLE_EPOCHS.input_rank)
         return self.mode.exact_when_small and self.n <= min(landmarks, _MOST_EXACT)
 
-    def _rank(self, wanted: int, blocks: int = 1) -> int:
+    def _rank(self, wanted: int, groups: int = 1) -> int:
         if self.kernel.rank is not None or self.exact:
             return self.kernel.rank or WHOLE_EPOCHS.input_rank
-        wanted = max(self.mode.class_rank, wanted // blocks)
+        wanted = max(self.mode.class_rank, wanted // groups)
         return max(64, min(wanted, _FACTOR_VALUES // self.n))
 
     @cached_property

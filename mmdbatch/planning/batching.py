@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from ..data.reading import Listing
+from ..kernel.factors import Factor
 from ..kernel.geometry import Block, Geometry
 from ..solvers import Solver
 from ..solvers.problem import Problem
-from ..support.arrays import Bools, Ints, renumbered, stable_order
+from ..support.arrays import Bools, Ints, members, renumbered, stable_order
+from ..support.devices import group_sums, on, take
 from ..support.randomness import seeded
 from ..support.strata import stratified
-from ..support.threads import on_one_core
 from .layout import Layout
 from .ordering import balanced_order
 from .repeats import kept_apart
@@ -59,22 +60,29 @@ class Dealt:
     path = "dealt at random, since there are no features"
 
     def batch(self, picked: Picked, this: Context) -> Batches:
-        rows, layout, rng = picked.rows, this.layout, this.rng
+        buckets = picked.buckets(this.layout)
+        each = [self._dealt(picked.rows[span], layout, this.rng) for span, layout in buckets]
+        return Batches(np.concatenate(each))
+
+    def apart(self, order: Ints, layout: Layout, rng: np.random.Generator) -> Ints:
+        if self.weights is None:
+            return order
+        return kept_apart(order, layout.sizes, self.weights.classes, rng)
+
+    def _dealt(self, rows: Ints, layout: Layout, rng: np.random.Generator) -> Ints:
         if self.weights is not None:
-            return Batches(self.apart(_dealt_with_repeats(rows, self.weights.classes, this), this))
+            dealt = _dealt_with_repeats(rows, self.weights.classes, layout, rng)
+            return self.apart(dealt, layout, rng)
         if self.classes is None:
-            return Batches(rows)
-        batch = stratified(self.classes[rows], layout.sizes, layout.n_full, rng)
-        return Batches(rows[stable_order(batch)])
-
-    def apart(self, order: Ints, this: Context) -> Ints:
-        assert self.weights is not None
-        return kept_apart(order, this.layout.sizes, self.weights.classes, this.rng)
+            return rows
+        return rows[stable_order(stratified(self.classes[rows], layout.sizes, layout.n_full, rng))]
 
 
-def _dealt_with_repeats(rows: Ints, classes: Ints, this: Context) -> Ints:
+def _dealt_with_repeats(
+    rows: Ints, classes: Ints, layout: Layout, rng: np.random.Generator
+) -> Ints:
     """The repeats of a sample go to different batches."""
-    (samples, visits), layout, rng = np.unique(rows, return_counts=True), this.layout, this.rng
+    samples, visits = np.unique(rows, return_counts=True)
     shuffled = rng.permutation(len(samples))
     line = np.repeat(samples[shuffled], visits[shuffled])
     batch = stratified(classes[line], layout.sizes, layout.n_full, rng, in_order=True)
@@ -84,7 +92,10 @@ def _dealt_with_repeats(rows: Ints, classes: Ints, this: Context) -> Ints:
 
 @dataclass(frozen=True)
 class Balanced:
-    """Batches of least MMD. Each block of the kernel is solved on its own."""
+    """Batches of least MMD. Each group of the kernel, in each bucket, is a problem of its own.
+
+    With weights, each visit counts as a sample, so that the whole is the weighted set.
+    """
 
     geometry: Geometry
     solver: Solver
@@ -98,51 +109,65 @@ class Balanced:
     def batch(self, picked: Picked, this: Context) -> Batches:
         if this.faded:
             return self.dealt.batch(picked, this)
-        blocks = picked.blocks or self.geometry.steadily(partial(self._blocks, picked.rows, this))
-        if picked.is_bucket:
-            wanted = np.bincount(picked.rows, minlength=self.geometry.n) > 0
-            blocks = [block.within(wanted) for block in blocks if wanted[block.samples].any()]
-        if self.dealt.weights is None:
-            return self._solve(picked.rows, self.geometry.classes, blocks, this)
-        # Each visit is a sample of its own, so that the whole is the weighted set.
-        (block,), visits = blocks, np.arange(len(picked.rows))
-        classes, own = self.geometry.classes[block.samples], Block(visits, block.factor)
-        batches = self._solve(this.rng.permutation(visits), classes, [own], this)
-        return replace(batches, order=self.dealt.apart(block.samples[batches.order], this))
+        block = picked.block or self.geometry.steadily(partial(self._block, picked.rows, this))
+        spans, layouts = zip(*picked.buckets(this.layout), strict=True)
+        factor, rows, rng = block.factor, block.rows_of(picked.rows), this.rng
+        groups = np.zeros(len(rows), np.int64) if block.groups is None else block.groups[rows]
+        parts = [
+            (number, span.start + own)
+            for number, span in enumerate(spans)
+            for own in members(groups[span], groups.max() + 1)
+            if len(own)
+        ]
+        if picked.bucket_sizes:  # a bucket is unlike the whole set, so it is a whole of its own
+            factor, rows = _centred(factor, rows, [own for _, own in parts]), np.arange(len(rows))
+        classes = self.geometry.classes[picked.rows]
+        starts = [
+            _start(classes[span], each, rng) for span, each in zip(spans, layouts, strict=True)
+        ]
+        batch, classes, rare = map(np.concatenate, zip(*starts, strict=True))
+        problems = []
+        for job, (bucket, own) in enumerate(parts):
+            given = batch[own], len(layouts[bucket].sizes), renumbered(classes[own]), rare[own]
+            problem = Problem(factor, rows[own], *given, mode=self.geometry.mode)
+            problems.append((problem, seeded(*this.stream, job)))
+        outcomes = self.solver.run_each(problems, this.team)
+        for (_, own), outcome in zip(parts, outcomes, strict=True):
+            batch[own] = outcome.assignment
+        counts = [len(layout.sizes) for layout in layouts]
+        batch += np.repeat(np.cumsum(counts) - counts, picked.bucket_sizes or len(batch))
+        if not self.solver.orders_batches:
+            order = partial(balanced_order, factor.matrix, rows, groups, batch, layouts, rng)
+            batch = np.argsort(this.team.agree(order, sum(counts)))[batch]
+        samples = picked.rows[stable_order(batch)]
+        for span, layout in zip(spans, layouts, strict=True):
+            samples[span] = self.dealt.apart(
+                samples[span], layout, seeded(*this.stream, span.stop, 0)
+            )
+        return Batches(samples, all(each.converged for each in outcomes), outcomes[0].history)
 
-    def _blocks(self, picked: Ints, this: Context) -> list[Block]:
+    def _block(self, picked: Ints, this: Context) -> Block:
         """The kernel that the batches of these samples are balanced under."""
         geometry, rows, seen = self.geometry, np.sort(picked), this.observed.residuals
         if this.residuals is not None and seen is not None and not np.isnan(seen[rows, 0]).all():
-            return [geometry.for_residuals(this.residuals[rows], rows)]
+            return geometry.for_residuals(this.residuals[rows], rows)
         if self.dealt.weights is not None or not geometry.mode.lasting_kernel:
-            return [geometry.for_residuals(geometry.untrained_residuals[rows], rows)]
-        return geometry.blocks
+            return geometry.for_residuals(geometry.untrained_residuals[rows], rows)
+        return geometry.block
 
-    def _solve(self, kept: Ints, classes: Ints, blocks: list[Block], this: Context) -> Batches:
-        layout, rng, assignment = this.layout, this.rng, np.full(len(classes), -1)
-        counts = np.bincount(classes[kept], minlength=classes.max() + 1)
-        rare = counts * layout.batch_size < len(kept)
-        # Rare classes are dealt one after another, so that they can share stripes.
-        turn = np.argsort(np.argsort(rare + rng.random(len(rare))))
-        rare, classes = rare[classes], turn[classes]
-        assignment[kept] = stratified(classes[kept], layout.sizes, layout.n_full, rng, in_turn=True)
-        blocks = [block for block in blocks if (assignment[block.samples] >= 0).any()]
-        problems = [self._problem(each, assignment, classes, rare) for each in blocks]
-        rngs = [seeded(*this.stream, job) for job in range(len(blocks))]
-        outcomes = self.solver.run_each(list(zip(problems, rngs, strict=True)), this.team)
-        for block, problem, outcome in zip(blocks, problems, outcomes, strict=True):
-            assignment[block.samples[problem.rows]] = outcome.assignment
-        place = np.arange(len(layout.sizes))
-        if not self.solver.orders_batches:
-            errors = (p.sums(found.assignment) for p, found in zip(problems, outcomes, strict=True))
-            order = partial(on_one_core, partial(balanced_order, errors, layout, rng))
-            place[: layout.n_full] = np.argsort(this.team.agree(order, layout.n_full))
-        samples = kept[stable_order(place[assignment[kept]])]
-        return Batches(samples, all(each.converged for each in outcomes), outcomes[0].history)
 
-    def _problem(self, block: Block, assignment: Ints, classes: Ints, rare: Bools) -> Problem:
-        rows = np.flatnonzero(assignment[block.samples] >= 0)
-        samples, mode = block.samples[rows], self.geometry.mode
-        start, classes, rare = assignment[samples], renumbered(classes[samples]), rare[samples]
-        return Problem(block.factor, rows, start, self.n_batches, classes, rare, mode=mode)
+def _start(classes: Ints, layout: Layout, rng: np.random.Generator) -> tuple[Ints, Ints, Bools]:
+    """For each sample: a batch that keeps the classes' shares, its class's turn, and if it is rare."""
+    rare = np.bincount(classes) * layout.batch_size < len(classes)
+    # Rare classes are dealt one after another, so that they can share stripes.
+    turns = np.argsort(np.argsort(rare + rng.random(len(rare))))[classes]
+    return stratified(turns, layout.sizes, layout.n_full, rng, in_turn=True), turns, rare[classes]
+
+
+def _centred(factor: Factor, rows: Ints, parts: list[Ints]) -> Factor:
+    """These `rows` of the factor, each less the mean of its part. `parts` holds places in `rows`."""
+    sizes, part = np.array(list(map(len, parts))), np.empty_like(rows)
+    part[np.concatenate(parts)] = np.repeat(np.arange(len(parts)), sizes)
+    means = group_sums(factor.matrix, rows, part, len(parts)) / on(factor.matrix, sizes[:, None])
+    matrix = take(factor.matrix, rows).sub_(take(means, part))
+    return Factor(matrix, factor.exact)

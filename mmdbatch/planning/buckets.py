@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,23 +21,23 @@ class ByLength:
     """A bucket is a whole number of steps, so all ranks get like lengths in each step."""
 
     lengths: Floats
-    batcher_for: Callable[[Layout], Batcher]  # of a bucket
-    path: str
+    within: Batcher  # a bucket
+
+    @property
+    def path(self) -> str:
+        return f"{self.within.path}, in buckets of like length"
 
     def batch(self, picked: Picked, this: Context) -> Batches:
-        rows, layout = picked.rows, this.layout
-        if not len(rows):
-            return Batches(rows)
-        buckets = cut_into_buckets(self.lengths[rows], layout)
-        each = []
-        for number, bucket in enumerate(buckets):
-            own = replace(
-                this, layout=replace(layout, n=len(bucket)), stream=(*this.stream, number)
-            )
-            within = Picked(rows[np.sort(bucket)], picked.blocks, is_bucket=True)
-            each.append(self.batcher_for(own.layout).batch(within, own))
-        order = self._interleaved([batches.order for batches in each], this)
-        return Batches(order, all(batches.converged for batches in each), each[0].history)
+        if not len(picked.rows):
+            return Batches(picked.rows)
+        buckets = cut_into_buckets(self.lengths[picked.rows], this.layout)
+        rows, sizes = (
+            picked.rows[np.concatenate(list(map(np.sort, buckets)))],
+            list(map(len, buckets)),
+        )
+        batches = self.within.batch(Picked(rows, picked.block, sizes), this)
+        each = np.split(batches.order, np.cumsum(sizes)[:-1])
+        return replace(batches, order=self._interleaved(each, this))
 
     def _interleaved(self, buckets: list[Ints], this: Context) -> Ints:
         """Each bucket's steps keep their order, in which their errors cancel."""

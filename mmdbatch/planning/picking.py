@@ -88,11 +88,11 @@ class ByCredit:
         most_free = None if share is None else int(share * size)
         start, free, credit = visits.due(rates, size, self._gap, most_free)
         residuals = np.ones((self.n, 1), np.float32) if this.residuals is None else this.residuals
-        blocks = [geometry.for_residuals(residuals, np.arange(self.n))] if geometry.exact else None
+        block = geometry.for_residuals(residuals, np.arange(self.n)) if geometry.exact else None
 
         def terms() -> tuple[Tensor, Tensor]:
-            if blocks is not None:
-                matrix = blocks[0].factor.matrix
+            if block is not None:
+                matrix = block.factor.matrix
                 return take(matrix, free), on(matrix, start - rates) @ matrix
             product = geometry.for_choice(residuals)
             return product.matrix(free), product.combination(start - rates)
@@ -100,7 +100,7 @@ class ByCredit:
         steady = partial(geometry.steadily, terms)
         choice = Choice(start, rates, free, credit, steady, geometry.mode)
         chosen = self.solver.choose(choice, this.rng, this.team)
-        return Picked(this.rng.permutation(np.flatnonzero(chosen)), blocks)
+        return Picked(this.rng.permutation(np.flatnonzero(chosen)), block)
 
     @property
     def _gap(self) -> int:

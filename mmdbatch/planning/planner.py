@@ -234,10 +234,7 @@ class Planner:
     def batcher(self, layout: Layout) -> Batcher:
         """For a round of this layout."""
         plain = self._plain_batcher(layout)
-        if self.lengths is None:
-            return plain
-        path = f"{plain.path}, in buckets of like length"
-        return ByLength(self.lengths, self._plain_batcher, path)
+        return plain if self.lengths is None else ByLength(self.lengths, plain)
 
     def _plain_batcher(self, layout: Layout) -> Batcher:
         return batcher_for(self.samples, layout, self.solver, self.weights)

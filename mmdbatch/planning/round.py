@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -25,15 +27,22 @@ class Context:
     residuals: Floats | None
     faded: bool  # only noise is left to learn, which quieter gradients would fit sooner too
     rng: np.random.Generator
-    stream: tuple[int, ...]  # seeds the blocks, whose results must not depend on who solves them
+    stream: tuple[int, ...]  # seeds the problems, whose results must not depend on who solves them
     team: Team
 
 
 @dataclass(frozen=True)
 class Picked:
-    rows: Ints  # the round's samples, in a random order
-    blocks: list[Block] | None = None  # the kernel on all samples, if picking has made it
-    is_bucket: bool = False  # the rows are those of one length, and so unlike the whole set
+    rows: Ints  # the round's samples, bucket after bucket, and in a random order within each
+    block: Block | None = None  # the kernel on all samples, if picking has made it
+    bucket_sizes: Sequence[int] = ()  # with `lengths=`. Each bucket is batched on its own
+
+    def buckets(self, layout: Layout) -> list[tuple[slice, Layout]]:
+        """Each one's part of `rows`, and its batches, given the `layout` of the round."""
+        if not self.bucket_sizes:
+            return [(slice(0, len(self.rows)), layout)]
+        edges = pairwise(accumulate(self.bucket_sizes, initial=0))
+        return [(slice(first, end), replace(layout, n=end - first)) for first, end in edges]
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ from ..feedback.observations import Observations
 from ..planning.planner import Plan, Planner
 from ..planning.sharpness import Obstacle, obstacle
 from ..support.callers import warn
-from ..support.devices import takes_threads
 from ..support.ranks import is_first_rank
 from .consumer import Consumer
 from .inspection import Inspected
@@ -145,14 +144,9 @@ class Advice:
 
     def on_outputs(self, outputs: Tensor, planner: Planner) -> None:
         """Check the outputs of the first observed step."""
-        device, classes = outputs.device, planner.samples.targets.classes
+        classes = planner.samples.targets.classes
         if classes is not None and outputs.ndim == 2 and 1 < outputs.shape[1] <= classes.max():
             self._on_embeddings(planner)
-        if device.type != "cpu" and planner.balances and planner.geometry.points.is_cpu:
-            way_out = f'To solve there, pass device="{device}"'
-            if not takes_threads(device):
-                way_out = "A solve is not safe there, so device= cannot change this"
-            self._notice(f"The model is on {device}, but batches are made on the CPU. {way_out}")
 
     def on_round(self, planner: Planner, observed: Observations, plan: Plan) -> None:
         found, decided = obstacle(observed), observed.entered >= observed.n

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 import torch
 
+from ..support.arguments import check_int
 from ..support.arrays import Bools, Ints
 from ..support.ranks import Team
 from .choice import least_mmd_subset
-from .problem import Choice, Outcome, Problem
-
-Block = tuple[Problem, np.random.Generator]
+from .problem import Choice, Outcome, Problem, Seeded
 
 
 class Solver(ABC):
@@ -33,22 +33,33 @@ class Solver(ABC):
 
     @abstractmethod
     def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
-        """Return a feasible assignment, the same on every rank of `team`."""
+        """Return a feasible assignment. `team` is this rank alone."""
 
-    def run_each(self, blocks: list[Block], team: Team) -> list[Outcome]:
-        """Independent problems, which the ranks and cores share."""
-        if len(blocks) == 1:
-            return [self.run(*blocks[0], team)]
-        outcomes: dict[int, Outcome] = {}
+    def run_general(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
+        """The same for `solve`, whose A need not be a kernel, and which may have a G."""
+        return self.run(problem, rng, team)
+
+    def run_side_by_side(self, problems: list[Seeded], team: Team) -> list[Outcome]:
+        """The same for independent problems that share a factor, on an accelerator."""
+        return [self.run(problem, rng, team) for problem, rng in problems]
+
+    def run_each(self, problems: list[Seeded], team: Team) -> list[Outcome]:
+        """The same outcomes on every rank. Ranks and cores share the problems of a CPU."""
+        on_host, histories = problems[0][0].factor.matrix.is_cpu, {}
 
         def work(job: int, alone: Team) -> Ints:
-            outcome = outcomes[job] = self.run(*blocks[job], alone)
-            return np.append(outcome.assignment, outcome.converged)
+            if on_host:
+                found = [self.run(*problems[job], alone)]
+            else:
+                found = self.run_side_by_side(problems, alone)
+            histories[job] = found[0].history
+            return np.concatenate([np.append(each.assignment, each.converged) for each in found])
 
-        lengths = [len(problem) + 1 for problem, _ in blocks]
-        results = team.share(work, lengths, threads=blocks[0][0].factor.matrix.is_cpu)
-        history = outcomes[0].history if 0 in outcomes else None
-        return [Outcome(each[:-1], bool(each[-1]), history) for each in results]
+        lengths = [len(problem) + 1 for problem, _ in problems]
+        jobs = lengths if on_host else [sum(lengths)]
+        joined = np.concatenate(team.share(work, jobs, threads=len(jobs) > 1))
+        results = np.split(joined, np.cumsum(lengths)[:-1])
+        return [Outcome(each[:-1], bool(each[-1]), histories.get(0)) for each in results]
 
     def choose(self, choice: Choice, rng: np.random.Generator, team: Team) -> Bools:
         """The samples of a round. Whatever makes the batches, the ℓ1/2-ADMM makes this choice."""
@@ -57,3 +68,21 @@ class Solver(ABC):
     def path(self, exact: bool, n_batches: int, device: torch.device) -> str:
         """How it makes batches, and where, in a few words."""
         return f"{type(self).__name__}, on {device}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Iterative(Solver):
+    """A continuous method with a budget of iterations, whose result is rounded and then refined."""
+
+    refine: bool = True
+    iterations: int | None = None  # None chooses by the problem
+    rank: int | None = None  # the columns of the factor that it sees; refinement sees them all
+
+    def __post_init__(self) -> None:
+        for name in ("iterations", "rank"):
+            if getattr(self, name) is not None:
+                check_int(name, getattr(self, name), 1)
+
+    @property
+    def must_converge(self) -> bool:
+        return self.iterations is not None  # its own budget leaves the last rows to rounding

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .objectives import Resolvable
+from .objectives import Quadratic
 from .problem import History
 from .prox import half_prox
 
@@ -47,7 +47,7 @@ def schedule(
 
 
 def half_admm(
-    objective: Resolvable,
+    objective: Quadratic,
     project: Callable[[Tensor], Tensor],
     y: Tensor,
     schedule: list[tuple[float, float]],
@@ -71,7 +71,8 @@ def half_admm(
         y = project(objective.resolvent(x - u, beta))  # (4.5), with the whole quadratic
         u.add_(y).sub_(x)  # (4.8)
         if log is not None:  # A has left the X-step, so h of (4.14) loses its ½A
-            log.add(beta * (y - previous), beta * (y - x), x, beta * u, beta, beta * tau)
+            h, p = beta * (y - previous), beta * (y - x)
+            log.add(h, p, x, beta * u, objective.value(x), beta, beta * tau)
         if stop_early and step % CHECK_EVERY == 0:
             if _finished(x, last_checked, project):
                 break
@@ -88,16 +89,17 @@ def _finished(x: Tensor, last_checked: Tensor, project: Callable[[Tensor], Tenso
 class Log:
     """Collects the history on the device, and fetches it once at the end."""
 
-    def __init__(self, objective: Callable[[Tensor], Tensor]) -> None:
-        self._objective = objective
+    def __init__(self) -> None:
         self._rows: list[Tensor] = []
-        self._penalties: list[tuple[float, float]] = []
+        self._penalties: list[tuple[float, ...]] = []  # β and η
 
-    def add(self, h: Tensor, p: Tensor, x: Tensor, dual: Tensor, beta: float, eta: float) -> None:
+    def add(
+        self, h: Tensor, p: Tensor, x: Tensor, dual: Tensor, value: Tensor, *penalties: float
+    ) -> None:
         nonbinary = ((x > 0) & (x < 1)).to(x.dtype).mean()
         row = [h.norm(), p.norm(), (x - x.round()).norm(), nonbinary, dual.norm()]
-        self._rows.append(torch.stack([*row, self._objective(x)]))
-        self._penalties.append((beta, eta))
+        self._rows.append(torch.stack([*row, value]))
+        self._penalties.append(penalties)
 
     def history(self) -> History | None:
         if not self._rows:

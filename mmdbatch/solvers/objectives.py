@@ -10,6 +10,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from .feasible import Assignments
+
 
 class Smooth(Protocol):
     def value(self, x: Tensor) -> Tensor: ...
@@ -74,6 +76,28 @@ class OnAffineSet:
 
     def resolvent(self, v: Tensor, weight: float) -> Tensor:
         return self.project(self.inner.resolvent(v, weight))
+
+
+def at_unit_scale(
+    points: Tensor, costs: Tensor | None, feasible: Assignments, shares: Tensor | float = 0
+) -> Quadratic:
+    """½‖Φᵀ(X − shares)‖² + ⟨G, X⟩, at a scale at which one set of step sizes suits every problem.
+
+    Centring each group of `points`, in place, makes the Y-step commute with the projection. The
+    groups' means return as a linear term.
+    """
+    offsets, least = (
+        points.mT @ (feasible.centre() - shares),
+        1e-12 * points.square().sum(-1).mean(),
+    )
+    points -= feasible.spread(feasible.group_means(points))
+    linear = points @ offsets if costs is None else points @ offsets + costs
+    linear = feasible.project_affine(linear) - feasible.centre()
+    scale = points.square().mean(1).sum(-1)
+    if costs is not None:
+        scale = torch.maximum(scale, linear.square().mean((1, 2)).sqrt())
+    scale = torch.where(scale > least, scale, 1.0)[:, None, None]
+    return Quadratic(points.div_(scale.sqrt()), linear.div_(scale))
 
 
 def _inverse_from(lower: Tensor) -> Tensor:

@@ -66,9 +66,7 @@ class PaperADMM(Solver):
         feasible = Assignments(quota, 1, factor)
         start = feasible.random_point(rng, _START_NOISE * problem.n_batches)
         relaxed = self.iterate(Quadratic(factor, linear), feasible, start)
-        assignment = team.agree(
-            lambda: feasible.round(relaxed.point)[np.argsort(order)], len(problem)
-        )
+        assignment = feasible.round(relaxed.point)[np.argsort(order)]
         return Outcome(assignment, relaxed.converged, relaxed.history)
 
     def iterate(self, objective: Quadratic, feasible: Assignments, y: Tensor) -> Relaxed:
@@ -77,7 +75,7 @@ class PaperADMM(Solver):
         eta = self.eta or tau * beta
         g = 0.0 if objective.linear is None else objective.linear
         dual = torch.zeros_like(y)
-        log = Log(objective.value)
+        log = Log()
         for step in range(1, self.iterations + 1):
             previous = y
             r = y + (dual - objective.apply(y) / 2) / beta
@@ -90,7 +88,7 @@ class PaperADMM(Solver):
                 h = objective.apply(y - previous) / 2 - beta * (y - previous)  # (4.14)
                 p = beta * (y - x)
                 if self.history:
-                    log.add(h, p, x, dual, beta, eta)
+                    log.add(h, p, x, dual, objective.value(x), beta, eta)
                 if checking and float(torch.maximum(h.norm(), p.norm())) < self.tolerance * beta:
                     break
         return Relaxed(x + y, settled(x, y), log.history())

@@ -63,11 +63,22 @@ class Problem:
         """XᵀΦ: one row for each batch."""
         return group_sums(self.factor.matrix, self.rows, assignment, self.n_batches)
 
+    def stripe_costs(self, samples: Ints, sums: Tensor) -> Tensor:
+        """Of each of these samples in the place of each other, given the `sums` of `start`."""
+        points, batches = self.points(samples), self.start[samples]
+        costs = points @ take(sums, batches).sub_(points).T
+        return (
+            costs if self.linear is None else costs + take(take(self.linear, samples).T, batches).T
+        )
+
     def objective(self, assignment: Ints) -> float:
         value = 0.5 * float(self.sums(assignment).square().sum())
         if self.linear is not None:
             value += float(self.linear[np.arange(len(self)), assignment].sum())
         return value
+
+
+Seeded = tuple[Problem, np.random.Generator]
 
 
 @dataclass(frozen=True)

@@ -1,75 +1,55 @@
 """Stripes: sets of samples from distinct batches, which may trade places in any way.
 
 A stripe holds samples of one class, or whole rare classes. So however it is permuted, each batch
-keeps its size and its class counts.
+keeps its size and its class counts. The host lays them out, from the norms of the factor's rows.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
-import torch
-from torch import Tensor
 
-from ..support.arrays import Ints, place_within, stable_order
-from ..support.devices import on
+from ..support.arrays import Floats, Ints, place_within, stable_order
+from .engine import Stripes, widest_stripe
 from .problem import Problem
 
-
-@dataclass(frozen=True)
-class Stripes:
-    """One row for each stripe, padded to one width with a spare slot and a spare batch."""
-
-    slots: Tensor
-    batches: Tensor
-    counts: Tensor  # of the slots that are not padding, which come first
-
-    def __len__(self) -> int:
-        return len(self.counts)
-
-    def __getitem__(self, which: slice | Tensor) -> Stripes:
-        return Stripes(self.slots[which], self.batches[which], self.counts[which])
+LOOKAHEAD = 10.0
+_JITTER, _JITTER_AS_PLACED = 0.02, 0.3  # on the norms: enough to give each pass other stripes
 
 
-class Slots:
-    """The places that the batches have for each class, and the sample that is in each.
+def lay_out(problem: Problem, rng: np.random.Generator, *, as_placed: bool = False) -> Stripes:
+    """The stripes, with the largest samples first. Their `rows` number the problem's samples.
 
-    The places follow from `problem.start`, so the host lays them out. The samples are sorted into
-    them on the device, where their norms are.
+    With `as_placed`, each sample stands at its batch in `problem.start`.
+
+    Later samples can cancel an error along a strong axis cheaply. So the look-ahead discounts
+    such errors, and early stripes spend their freedom on the weak axes, which nobody can mend later.
     """
+    energies, pool = problem.factor.energies[problem.rows], _pools(problem)
+    jitter = rng.standard_normal(len(problem), dtype=np.float32)
+    priority = energies * np.exp((_JITTER_AS_PLACED if as_placed else _JITTER) * jitter)
+    if problem.linear is not None:  # norms say nothing about where G wants a sample
+        priority = np.exp(jitter)
+    cell = pool * problem.n_batches + problem.start
+    held = _by_falling(priority, cell) if as_placed else stable_order(cell)
+    width = min(problem.mode.stripe_width, widest_stripe(problem.factor.matrix.device))
+    line, counts = _cut(pool[held], problem.start[held], cell[held], width, rng)
+    samples = held[line] if as_placed else _by_falling(priority, pool)
+    firsts = np.cumsum(counts) - counts
+    totals = np.add.reduceat(energies[samples], firsts, dtype=float)
+    turn = np.argsort(-totals / counts, kind="stable")
+    totals, counts = totals[turn], counts[turn]
+    left = (np.cumsum(totals[::-1])[::-1] - totals) / problem.n_batches
+    to_come = (left * counts / totals.clip(1e-30)).clip(0, 1e9).astype(np.float32)
+    table = firsts[turn, None] + np.minimum(np.arange(counts.max()), counts[:, None] - 1)
+    batches = problem.start[held[line]][table]
+    lookahead = to_come * (LOOKAHEAD if problem.linear is None else 0)
+    return Stripes(samples[table], batches, counts, lookahead, np.array([0, len(counts)]))
 
-    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        like, pool = problem.factor.matrix, _pools(problem)
-        held = stable_order(pool * problem.n_batches + problem.start)
-        pool, batch = pool[held], problem.start[held]
-        cell = pool * problem.n_batches + batch
-        line, table = _lay_stripes(pool, batch, cell, problem.mode.stripe_width, rng)
-        self._pool, self._cell, self._line = on(like, np.stack([pool, cell, line]))
-        self.held, self._batch = on(like, np.append([held, batch], [[0], [problem.n_batches]], 1))
-        slots = on(like, table)
-        self.stripes = Stripes(slots, self._batch[slots], (slots < len(problem)).sum(1))
 
-    def deal(self, priority: Tensor) -> None:
-        """Move samples between batches, so that each stripe holds neighbours in `priority`."""
-        self.held.index_copy_(0, self._line, self._sorted_within(self._pool, priority))
-
-    def sort(self, priority: Tensor) -> None:
-        """The same, as far as it goes while each sample stays in its batch."""
-        self.held[:-1] = self._sorted_within(self._cell, priority)
-
-    def move(self, stripes: Stripes, columns: Tensor) -> None:
-        """Put each sample of `stripes` into the slot of its column."""
-        self.held[stripes.slots.gather(1, columns)] = self.held[stripes.slots]
-
-    def assignment(self) -> Tensor:
-        return torch.empty_like(self._cell).index_copy_(0, self.held[:-1], self._batch[:-1])
-
-    def _sorted_within(self, keys: Tensor, priority: Tensor) -> Tensor:
-        """The samples, by their slots' keys and then by falling priority, in a single sort."""
-        held = self.held[:-1]
-        bits = priority[held].float().view(torch.int32)  # these rise with a positive number
-        return held[((keys << 31) - bits).argsort(stable=True)]
+def _by_falling(priority: Floats, keys: Ints) -> Ints:
+    """The samples by their keys, and then by falling priority, in a single sort."""
+    bits = priority.astype(np.float32).view(np.int32)  # these rise with a positive number
+    return np.argsort((keys << 32) - bits)
 
 
 def _pools(problem: Problem) -> Ints:
@@ -96,23 +76,18 @@ def _pools(problem: Problem) -> Ints:
     return pools
 
 
-def _lay_stripes(
+def _cut(
     pool: Ints, batch: Ints, cell: Ints, width: int, rng: np.random.Generator
 ) -> tuple[Ints, Ints]:
-    """The slots stripe after stripe, in one line and as a table."""
+    """Of places that are sorted by pool and batch: their line-up in stripes, and each one's count."""
     place, count = place_within(cell)
     most = np.zeros(pool[-1] + 1, np.int64)
     np.maximum.at(most, pool, count)
-    # A tier takes one slot from each batch. A batch with fewer slots skips tiers evenly, so it
+    # A tier takes one place from each batch. A batch with fewer places skips tiers evenly, so it
     # still gets every kind of sample.
     skipped = (rng.random(batch.max() + 1)[batch] * most[pool]).astype(np.int64)
     tier = (np.cumsum(most) - most)[pool] + (place * most[pool] + skipped) // count
-    line = rng.permutation(len(tier))
-    line = line[stable_order(tier[line])]
-    place, count = place_within(tier[line])
-    piece = place * -(-count // width) // count
-    stripe = np.cumsum((place == 0) | (np.diff(piece, prepend=0) != 0)) - 1
-    place = place_within(stripe)[0]
-    table = np.full((stripe[-1] + 1, place.max() + 1), len(line))
-    table[stripe, place] = line
-    return line, table
+    line, sizes = rng.permutation(len(tier)), np.bincount(tier)
+    owner = np.repeat(np.arange(len(sizes)), -(-sizes // width))  # the tier of each stripe
+    piece, pieces = place_within(owner)
+    return line[stable_order(tier[line])], (sizes[owner] + piece) // pieces

@@ -1,183 +1,115 @@
-"""Fill the batches in waves. A wave is a stack of stripes, which are placed at the same time."""
+"""Hand problems to the engine, to fill their batches or to improve them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.arrays import Floats, spans
-from ..support.devices import add_rows, on
+from ..support.arrays import Floats, Ints
 from ..support.ranks import Team
-from .problem import Problem
-from .stripes import Slots, Stripes
+from . import engine
+from .engine import Backend, Schedule, Stripes
+from .problem import Problem, Seeded
+from .stripes import lay_out
 
-LOOKAHEAD = 10.0
-TIE_DECAY = float(np.exp(-1 / 8))  # from one batch to the next, about as momentum fades
-_TIED_RUN = 256  # batches are tied in runs of at most this many, which keeps the cost linear
-_JITTER, _JITTER_TO_IMPROVE = 0.02, 0.3  # on the norms: enough to give each pass other stripes
-_TAPER = 64  # over a batch's last samples, this many, the waves shrink to a single stripe
-_WAVE_VALUES = {True: 2**22, False: 2**25}  # in one tensor, on a CPU and on an accelerator
-_COUPLED_RANK = 256  # the columns through which the stripes of a wave see each other
+_LINEAR_SCALE = 1e-4  # of G in the factor: small enough for its square to vanish
 
 
 @dataclass(frozen=True)
-class Wave:
-    """Problem (1.1), with one permutation matrix in X for each stripe."""
-
-    costs: Tensor  # G, stripes × samples × batches: each sample's product with each batch's error
-    counts: Tensor
-    batches: Tensor
-    n_batches: int
-    # A = PPᵀ. Within a stripe its term is constant, so it only couples the stripes to each other.
-    points: Tensor | None = None
+class Built:
+    assignment: Ints
+    gap: float  # ‖X − its rounding‖² for each sample
+    last: Ints  # the samples of the last stripe
 
 
-Assign = Callable[[Wave], Tensor]  # gives each sample's column
+def build(
+    problems: list[Seeded],
+    schedule: Schedule,
+    team: Team,
+    rank: int | None = None,
+    backend: Backend | None = None,
+) -> list[Built]:
+    """Fill the empty batches of problems that share one factor, in one call of the engine."""
+    laid = [lay_out(problem, rng) for problem, rng in problems]
+    joined = _joined([problem for problem, _ in problems], laid)
+    factor, sums = _terms(problems[0][0], rank)
+    columns, gaps = engine.place(factor, joined, schedule, sums, backend, team.check)
+    found = []
+    for (problem, _), stripes, first in zip(problems, laid, joined.edges, strict=False):
+        own, real = slice(first, first + len(stripes.rows)), stripes.real
+        batches = np.take_along_axis(stripes.batches, columns[own, : real.shape[1]], 1)
+        assignment = np.empty(len(problem), np.int64)
+        assignment[stripes.rows[real]] = batches[real]
+        # The first stripe meets empty batches, so all its permutations tie, and it never settles.
+        gap = float(gaps[own][1:].sum()) / len(problem)
+        found.append(Built(assignment, gap, stripes.rows[-1, real[-1]]))
+    return found
 
 
-class Waves:
-    """One solve. It never waits for the device."""
-
-    def __init__(
-        self, problem: Problem, rng: np.random.Generator, team: Team, rank: int | None = None
-    ) -> None:
-        self.problem, self.rng, self.team = problem, rng, team
-        self.slots = Slots(problem, rng)
-        self.factor = problem.factor.matrix[:, :rank]
-        self.spectrum = problem.factor.spectrum[:rank]
-        self._rows = on(self.factor, problem.rows)
-        self._energies = problem.factor.energies[self._rows]
-
-    def lay_out(self) -> tuple[Stripes, Tensor]:
-        """The stripes for empty batches, the largest samples first, and each one's look-ahead.
-
-        Later samples can cancel an error along a strong axis cheaply. So the error along axis k is
-        discounted by 1/(1 + look-ahead · λₖ), where λₖ is its share of the variance. Early waves
-        then spend their freedom on the weak axes, which nobody can mend later.
-        """
-        self.slots.deal(self._priority(_JITTER))
-        stripes, energies = self._by_falling_energy()
-        left = (energies.sum() - energies.cumsum(0)).clamp_min(0) / self.problem.n_batches
-        to_come = (left * stripes.counts / energies.clamp_min(1e-30)).clamp_max(1e9)
-        return stripes, to_come * (LOOKAHEAD if self.problem.linear is None else 0)
-
-    def build(self, assign: Assign, depth: int, tie: float = 0.0) -> None:
-        """Fill empty batches. A wave gives each about `depth` samples, or is a single stripe."""
-        (stripes, lookahead), sums = self.lay_out(), self.empty_sums()
-        tied = self.ties(tie) if tie else None
-        for span in self._spans(depth):
-            self.team.check()
-            wave, errors = stripes[span], sums if tied is None else tied(sums)
-            points = self.points(wave)
-            columns = assign(self.pose(wave, points, errors, lookahead[span.stop - 1]))
-            add_rows(sums, wave.batches.gather(1, columns), points)
-            self.slots.move(wave, columns)
-
-    def pose(self, wave: Stripes, points: Tensor, errors: Tensor, lookahead: Tensor) -> Wave:
-        weights, coupled = 1 / (1 + lookahead * self.spectrum), None
-        costs = self._costs(wave, points, _rows_of(errors, wave.batches).mul_(weights))
-        if len(wave) > 1:
-            coupled = points[..., :_COUPLED_RANK] * weights[:_COUPLED_RANK].sqrt()
-        return Wave(costs, wave.counts, wave.batches, self.problem.n_batches, coupled)
-
-    def improve(self, assign: Assign, waves: int) -> None:
-        """Place each sample again, in this many waves. The objective never rises."""
-        self.slots.sort(self._priority(_JITTER_TO_IMPROVE))
-        stripes, sums = self._by_falling_energy()[0], self.empty_sums()
-        each = [stripes[span] for span in spans(len(stripes), -(-len(stripes) // waves))]
-        for wave in each:
-            add_rows(sums, wave.batches, self.points(wave))
-        for wave in each:
-            self.team.check()
-            self._place_again(assign, wave, sums)
-
-    def empty_sums(self) -> Tensor:
-        """A row for each batch, and one for the padding."""
-        return self.factor.new_zeros(self.problem.n_batches + 1, self.factor.shape[1])
-
-    def factor_rows(self, stripes: Stripes) -> Tensor:
-        return self._rows[self.slots.held[stripes.slots]]
-
-    def points(self, wave: Stripes) -> Tensor:
-        return _rows_of(self.factor, self.factor_rows(wave))
-
-    def shares(self, length: int) -> Floats:
-        """Each batch's share of the samples."""
-        return np.bincount(self.problem.start, minlength=length) / len(self.problem)
-
-    def ties(self, tie: float) -> Callable[[Tensor], Tensor]:
-        """Adds to each batch's error a part of the errors of those that are trained on near it."""
-        runs = -(-(self.problem.n_batches + 1) // _TIED_RUN)
-        steps = np.arange(-(-(self.problem.n_batches + 1) // runs))
-        near = tie * TIE_DECAY ** np.abs(steps[:, None] - steps) + (1 - tie) * np.eye(len(steps))
-        ties, shares = on(self.factor, near), on(self.factor, self.shares(runs * len(steps)))
-
-        def tied(sums: Tensor) -> Tensor:
-            errors = torch.nn.functional.pad(sums[:-1], (0, 0, 0, len(shares) + 1 - len(sums)))
-            errors.addr_(shares, errors.sum(0), alpha=-1)  # no move changes the total
-            return (ties @ errors.view(runs, len(ties), -1)).flatten(0, 1)
-
-        return tied
-
-    def _place_again(self, assign: Assign, wave: Stripes, sums: Tensor) -> None:
-        """Each stripe is solved as if the others stayed. Then as many move as lowers the total."""
-        points = self.points(wave)
-        costs = self._costs(wave, points, _rows_of(sums, wave.batches).sub_(points))
-        stay = torch.arange(costs.shape[1], device=costs.device)
-        columns = assign(Wave(costs, wave.counts, wave.batches, len(sums) - 1))
-        columns = torch.where(_change(costs, columns)[:, None] < 0, columns, stay)
-        moved = torch.empty_like(points).scatter_(1, columns[..., None].expand_as(points), points)
-        moved -= points
-        if len(wave) > 1:
-            each = sums.new_zeros(len(wave), *sums.shape)
-            each.scatter_(1, wave.batches[..., None].expand_as(moved), moved)
-            together = (each.cumsum(0).sub_(each) * each).sum((1, 2))
-            last = (_change(costs, columns) + together).cumsum(0).argmin()
-            moving = (torch.arange(len(wave), device=costs.device) <= last)[:, None]
-            columns, moved = torch.where(moving, columns, stay), moved.mul_(moving[..., None])
-        add_rows(sums, wave.batches, moved)
-        self.slots.move(wave, columns)
-
-    def _costs(self, wave: Stripes, points: Tensor, errors: Tensor) -> Tensor:
-        costs = points @ errors.mT
-        if (linear := self.problem.linear) is not None:
-            batches = wave.batches.clamp_max(linear.shape[1] - 1)
-            costs += linear[self.slots.held[wave.slots][:, :, None], batches[:, None]]
-        return costs
-
-    def _priority(self, jitter: float) -> Tensor:
-        noise = self.rng.standard_normal(len(self.problem), dtype=np.float32)
-        if self.problem.linear is not None:  # norms say nothing about where G wants a sample
-            return on(self.factor, np.exp(noise))
-        return self._energies * on(self.factor, np.exp(jitter * noise))
-
-    def _by_falling_energy(self) -> tuple[Stripes, Tensor]:
-        stripes = self.slots.stripes
-        real = stripes.slots < len(self.problem)
-        energies = (self._energies[self.slots.held[stripes.slots]] * real).sum(1)
-        turn = (energies / stripes.counts).argsort(descending=True, stable=True)
-        return stripes[turn], energies[turn]
-
-    def _spans(self, depth: int) -> list[slice]:
-        count, width = self.slots.stripes.slots.shape
-        layer = -(-self.problem.n_batches // width)  # stripes that give each batch one sample
-        fitting = _WAVE_VALUES[self.factor.is_cpu] // (width * max(width, self.factor.shape[1]))
-        found, first = list[slice](), 0
-        while first < count:
-            height = max(min(-(-depth * (count - first) // _TAPER), fitting), layer)
-            found.append(slice(first, min(first + max(min(height, depth * layer), 1), count)))
-            first = found[-1].stop
-        return found
+def improve(
+    problem: Problem,
+    assignment: Ints,
+    assign: Callable[[Floats], Ints],
+    passes: int,
+    rng: np.random.Generator,
+    team: Team,
+) -> Ints:
+    """Place each stripe again, given all others, on the host. The objective never rises."""
+    problem = replace(problem.on_host(), start=(assignment := assignment.copy()))
+    sums = problem.sums(assignment)
+    for _ in range(passes):
+        stripes = lay_out(problem, rng, as_placed=True)
+        for samples, count in zip(stripes.rows, stripes.counts, strict=True):
+            team.check()
+            samples = samples[:count]
+            costs = problem.stripe_costs(samples, sums).numpy()
+            columns = assign(costs)
+            if costs[np.arange(count), columns].sum() < costs.trace():
+                points = problem.points(samples).numpy()
+                sums.numpy()[assignment[samples]] += points[columns.argsort()] - points
+                assignment[samples] = assignment[samples[columns]]
+    return assignment
 
 
-def _rows_of(matrix: Tensor, table: Tensor) -> Tensor:
-    return matrix.index_select(0, table.flatten()).view(*table.shape, -1)
+def by_admm(schedule: Schedule, costs: Floats) -> Ints:
+    """Each row's column. The costs are the factor of one stripe, whose batches hold unit vectors."""
+    places, count = np.arange(len(costs))[None], np.array([len(costs)])
+    stripe = Stripes(places, places, count, np.zeros(1, np.float32), np.array([0, 1]))
+    factor, sums = costs / (np.abs(costs).max() or 1), np.eye(len(costs))
+    return engine.place(torch.from_numpy(factor), stripe, schedule, torch.from_numpy(sums))[0][0]
 
 
-def _change(costs: Tensor, columns: Tensor) -> Tensor:
-    """In each stripe's cost, if its samples moved to these columns."""
-    return (costs.gather(2, columns[..., None])[..., 0] - costs.diagonal(dim1=1, dim2=2)).sum(1)
+def _joined(problems: list[Problem], laid: list[Stripes]) -> Stripes:
+    """One table, in which the samples are rows of the factor, and no two problems share a batch."""
+    edges = np.cumsum([0, *(len(each.rows) for each in laid)])
+    rows, batches = np.zeros((2, edges[-1], max(each.rows.shape[1] for each in laid)), np.int64)
+    earlier = 0
+    for problem, stripes, first, end in zip(problems, laid, edges, edges[1:], strict=False):
+        own = slice(first, end), slice(stripes.rows.shape[1])
+        rows[own], batches[own] = problem.rows[stripes.rows], stripes.batches + earlier
+        earlier += problem.n_batches
+    counts = np.concatenate([each.counts for each in laid])
+    return Stripes(rows, batches, counts, np.concatenate([each.lookahead for each in laid]), edges)
+
+
+def _terms(problem: Problem, rank: int | None) -> tuple[Tensor, Tensor | None]:
+    """The factor, and what the batches start with, at a scale that float32 can hold.
+
+    The engine has no G. It gets Φ′ = [Φ, εG], and batch j starts with 1/ε in the j-th new column.
+    """
+    factor, linear = problem.factor.matrix[:, :rank], problem.linear
+    if linear is None and factor.dtype == torch.float32:
+        return factor, None
+    size = float(problem.factor.energies.max()) + (
+        0 if linear is None else float(linear.abs().max())
+    )
+    factor = factor / (size or 1) ** 0.5
+    if linear is None:
+        return factor, None
+    sums = factor.new_zeros(linear.shape[1], factor.shape[1] + linear.shape[1])
+    sums.diagonal(factor.shape[1]).fill_(1 / _LINEAR_SCALE)
+    return torch.hstack([factor, linear * (_LINEAR_SCALE / (size or 1))]), sums

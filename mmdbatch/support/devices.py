@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -72,14 +73,6 @@ def group_sums(matrix: Tensor, rows: Ints, keys: Ints, count: int) -> Tensor:
     )
 
 
-def add_rows(sums: Tensor, keys: Tensor, rows: Tensor) -> None:
-    """`sums[keys] += rows`, where keys may repeat. Each device gets its deterministic form."""
-    if sums.is_cpu:
-        sums.index_add_(0, keys.flatten(), rows.flatten(0, -2))
-    else:
-        sums.index_put_((keys,), rows, accumulate=True)
-
-
 @contextmanager
 def plain_torch() -> Iterator[None]:
     """Step out of the caller's autocast, inference mode and autograd.
@@ -120,7 +113,7 @@ def as_device(device: str | torch.device | None) -> torch.device | None:
 
 def solving_device(device: torch.device) -> torch.device:
     """`device`, or the CPU if it lacks something that a solve needs."""
-    return device if device == CPU or (takes_threads(device) and _has_kernels(device)) else CPU
+    return CPU if device != CPU and _is_refused(device) else device
 
 
 def takes_threads(device: torch.device) -> bool:
@@ -128,12 +121,19 @@ def takes_threads(device: torch.device) -> bool:
 
 
 @functools.cache
-def _has_kernels(device: torch.device) -> bool:
+def _is_refused(device: torch.device) -> bool:
+    """It says why, once for each device."""
     try:
+        if not takes_threads(device):
+            raise RuntimeError("two threads there can abort the process")
         matrix, rows = torch.eye(2, device=device), torch.arange(2, device=device)
         torch.linalg.eigh(matrix.double())
         torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrix).L, matrix, upper=False)
         torch.nn.functional.embedding_bag(rows, matrix, rows, mode="sum")
-    except (TypeError, RuntimeError):
-        return False
-    return True
+    except (TypeError, RuntimeError) as error:
+        logging.getLogger("mmdbatch").warning(
+            f"No solve can run on {device}, so it runs on the CPU. The batches are as good, and "
+            f'device="cpu" avoids this message. The cause: {error}'
+        )
+        return True
+    return False

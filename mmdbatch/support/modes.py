@@ -16,15 +16,14 @@ class Mode:
     bandwidth: float  # as a share of the automatic one
     probe_samples: int  # to which the logistic probe is fitted
     stripe_width: int  # the batches that a sample can choose among; the cost is proportional
-    tie: float  # the weight of the errors of batches that are near each other
-    wave_steps: int  # of the compiled ADMM; from about 60, it converges
+    wave_steps: int  # of the ADMM on a stripe; from about 60, it converges
     least_favour: float  # of a sample in selection, where the mean is 1
     free_share: float | None  # the most samples that the choice may change, of a round's size
     choice_beta: tuple[float, float]
     choice_steps: int
     choice_stages: int
     choice_exchanges: bool  # the best exchanges follow the choice's ADMM
-    exact_when_small: bool  # a small set gets the exact kernel, and the slow solve that suits it
+    exact_when_small: bool  # a small set gets the exact kernel, and refinement
     lasting_kernel: bool  # until there is feedback, one kernel on all samples serves every solve
     one_core: bool  # a plan is the same to the last bit on any number of threads
 
@@ -37,7 +36,6 @@ WHOLE_EPOCHS = Mode(
     bandwidth=1.0,
     probe_samples=2**16,
     stripe_width=256,
-    tie=0.1,
     wave_steps=64,
     least_favour=0.1,
     free_share=None,
@@ -61,7 +59,6 @@ ROUNDS = replace(
     choice_rank=32,
     bandwidth=0.5,  # on tables, a narrower kernel lowers the test error
     stripe_width=128,  # keeps the cost linear at small batch sizes
-    tie=0.0,  # the ordering alone trains better than ties alone
     wave_steps=24,
     least_favour=0.03,  # a hard sample can come in every round, so the freed visits are used
     free_share=0.5,

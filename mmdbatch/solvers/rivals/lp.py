@@ -16,7 +16,7 @@ from ...support.devices import on
 from ..feasible import Assignments
 from ..iteration import Relaxed, settled
 from ..objectives import Quadratic, Smooth
-from ..relaxation import Relaxation
+from .relaxation import Relaxation
 
 _POWER = 0.75
 _EPSILON = 0.1

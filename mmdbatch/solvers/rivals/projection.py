@@ -13,7 +13,7 @@ from ...support.arguments import check_range
 from ..feasible import Assignments
 from ..iteration import Relaxed, settled, staircase
 from ..objectives import OnAffineSet, Quadratic, Resolvable
-from ..relaxation import Relaxation
+from .relaxation import Relaxation
 
 _STAGES = 12
 

@@ -13,7 +13,7 @@ from ..feasible import Assignments
 from ..iteration import Relaxed, settled
 from ..objectives import OnAffineSet, Quadratic, Resolvable
 from ..prox import PEAK_CURVATURE, sharp_peak, sharp_peak_prox
-from ..relaxation import Relaxation
+from .relaxation import Relaxation
 
 
 @dataclass(frozen=True, kw_only=True)

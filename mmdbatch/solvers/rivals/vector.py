@@ -44,11 +44,10 @@ class Vector(Solver):
             check_int(name, getattr(self, name), 1)
 
     def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
-        result = team.agree(lambda: self._choose_all(problem, rng, team), len(problem) + 1)
-        outcome = Outcome(result[:-1], bool(result[-1]))
+        outcome = self._choose_all(problem, rng, team)
         return refined(problem, outcome, rng, team) if self.refine else outcome
 
-    def _choose_all(self, problem: Problem, rng: np.random.Generator, team: Team) -> Ints:
+    def _choose_all(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
         problem = problem.on_host()  # each batch would wait for a device several times
         # With a centred factor, MMD(chosen, rest) is a multiple of the norm of the chosen sum.
         assignment = np.full(len(problem), -1)
@@ -74,7 +73,7 @@ class Vector(Solver):
             chosen, missed = self._choose(points, linear, Assignments(split, 1, points), rng)
             assignment[candidates[chosen]] = batch
             chosen_sum, misses = chosen_sum + take(points, chosen).sum(0), misses + missed
-        return np.append(assignment, misses <= 0.25 * max(len(problem), 20))
+        return Outcome(assignment, misses <= 0.25 * max(len(problem), 20))
 
     def _choose(
         self, points: Tensor, linear: Tensor, split: Assignments, rng: np.random.Generator

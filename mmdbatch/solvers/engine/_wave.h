@@ -14,25 +14,6 @@ typedef int32_t Masks __attribute__((vector_size(4 * LANES), may_alias));
 
 #include "_stripe.h"
 
-/* What ties add to each batch's sum: Waves.ties, as one recursive filter in each direction. */
-TARGET static void NAMED(tie)(const Build *b) {
-    const Py_ssize_t rank = b->rank, last = b->n_batches - 1;
-    const float *restrict total = b->sums + b->n_batches * rank, tie = b->tie, decay = b->tie_decay;
-    float *restrict carried = b->spare;
-    for (int back = 0; back < 2; back++) {
-        memset(carried, 0, rank * sizeof *carried);
-        for (Py_ssize_t step = 0; step <= last; step++) {
-            const Py_ssize_t batch = back ? last - step : step;
-            const float *restrict sum = b->sums + batch * rank, share = b->shares[batch];
-            float *restrict nearby = b->nearby + batch * rank;
-            for (Py_ssize_t axis = 0; axis < rank; axis++) {
-                nearby[axis] = (back ? nearby[axis] : -share * total[axis]) + tie * carried[axis];
-                carried[axis] = decay * (carried[axis] + sum[axis] - share * total[axis]);
-            }
-        }
-    }
-}
-
 /* A tile of the costs. `errors` holds panels of 2 * LANES batches, axis after axis. */
 TARGET static inline __attribute__((always_inline)) void NAMED(tile)(
     const Build *b, const Stripe *s, const float *const *points, int row, int column,
@@ -52,18 +33,16 @@ TARGET static void NAMED(costs)(const Build *b, const Stripe *s, const int64_t *
                                 const int64_t *batches, float lookahead) {
     const Py_ssize_t rank = b->rank;
     const int count = s->count;
-    float *restrict weights = b->spare;
+    float *restrict weights = b->weights;
     for (Py_ssize_t axis = 0; axis < rank; axis++) weights[axis] = 1 / (1 + lookahead * b->spectrum[axis]);
     for (int column = 0; column < s->stride; column += 4) {
         float *restrict four = b->four; /* the last batch fills the padding */
         for (int k = 0; k < 4; k++) {
             const int at = column + k < count ? column + k : count - 1;
             const float *restrict sum = b->sums + batches[at] * rank;
-            const float *restrict nearby = b->nearby + batches[at] * rank;
-            for (Py_ssize_t axis = 0; axis < rank; axis++)
-                four[k * rank + axis] = (sum[axis] + nearby[axis]) * weights[axis];
+            for (Py_ssize_t axis = 0; axis < rank; axis++) four[k * rank + axis] = sum[axis] * weights[axis];
             for (Py_ssize_t axis = 0; axis < rank; axis += 16)
-                __builtin_prefetch(b->factor + rows[at] * b->factor_stride + axis, 0, 2);
+                __builtin_prefetch(b->factor + rows[at] * b->rank + axis, 0, 2);
         }
         float *restrict panel = b->errors + (column & -2 * LANES) * rank + (column & (2 * LANES - 1));
         for (Py_ssize_t axis = 0; axis < rank; axis++)
@@ -74,7 +53,7 @@ TARGET static void NAMED(costs)(const Build *b, const Stripe *s, const int64_t *
         for (int row = 0; row < count; row += TILE_ROWS) {
             const float *points[TILE_ROWS];
             for (int r = 0; r < TILE_ROWS; r++)
-                points[r] = b->factor + rows[row + r < count ? row + r : row] * b->factor_stride;
+                points[r] = b->factor + rows[row + r < count ? row + r : row] * b->rank;
             if (column + LANES < s->stride) NAMED(tile)(b, s, points, row, column, 2);
             else NAMED(tile)(b, s, points, row, column, 1);
         }
@@ -82,20 +61,15 @@ TARGET static void NAMED(costs)(const Build *b, const Stripe *s, const int64_t *
 
 TARGET static void NAMED(build)(const Build *b, const Settings *settings, Stripe *s) {
     const Py_ssize_t rank = b->rank;
-    Py_ssize_t since_tied = b->n_batches;
     for (Py_ssize_t stripe = 0; stripe < b->n_stripes; stripe++) {
         const Py_ssize_t first = stripe * settings->width;
         s->count = (int)b->counts[stripe], s->stride = (s->count + LANES - 1) / LANES * LANES;
-        if (b->tie > 0 && 2 * since_tied >= b->n_batches) NAMED(tie)(b), since_tied = 0;
-        since_tied += s->count;
         NAMED(costs)(b, s, b->rows + first, b->batches + first, b->lookahead[stripe]);
         b->gaps[stripe] = NAMED(solve_stripe)(settings, s, b->columns + first);
         for (int i = 0; i < s->count; i++) {
-            const float *restrict point = b->factor + b->rows[first + i] * b->factor_stride;
+            const float *restrict point = b->factor + b->rows[first + i] * b->rank;
             float *restrict sum = b->sums + b->batches[first + b->columns[first + i]] * rank;
-            float *restrict total = b->sums + b->n_batches * rank;
-            for (Py_ssize_t axis = 0; axis < rank; axis++)
-                sum[axis] += point[axis], total[axis] += point[axis];
+            for (Py_ssize_t axis = 0; axis < rank; axis++) sum[axis] += point[axis];
         }
     }
 }

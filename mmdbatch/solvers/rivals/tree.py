@@ -10,17 +10,16 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ..support.arrays import Ints, members, spans
-from ..support.devices import on, take
-from ..support.randomness import seeded
-from ..support.ranks import Team
-from .feasible import Assignments
-from .iteration import Relaxed
-from .objectives import Quadratic
-from .problem import History, Outcome, Problem
+from ...support.arrays import Ints, members, spans
+from ...support.devices import on, take
+from ...support.randomness import seeded
+from ...support.ranks import Team
+from ..feasible import Assignments
+from ..iteration import Relaxed
+from ..objectives import Quadratic, at_unit_scale
+from ..problem import Outcome, Problem
 
 FAN_OUT = 16
 # Above two levels the random start does the splitting. Groups of 256 batches are already within
@@ -34,11 +33,10 @@ Core = Callable[[Quadratic, Assignments, np.random.Generator], Relaxed]
 def solve_tree(
     problem: Problem, core: Core, rank: int | None, rng: np.random.Generator, team: Team
 ) -> Outcome:
-    """Run `core` on every node. Siblings are stacked, and the stacks are shared out to `team`."""
+    """Run `core` on every node. Siblings are stacked, and the stacks share the cores."""
     batches = np.arange(problem.n_batches)
     nodes = np.array_split(batches, math.ceil(len(batches) / FAN_OUT**_LEVELS))
     assignment, converged = problem.start, True
-    histories: list[History] = []
     seed = int(rng.integers(2**63))
     for level in range(_LEVELS):
         levels_left = 1 if max(map(len, nodes)) <= FAN_OUT else 2
@@ -59,8 +57,6 @@ def solve_tree(
             stack = stacks[job]
             objective, feasible = stack.relaxation(rank)
             relaxed = core(objective, feasible, seeded(seed, level, job))
-            if relaxed.history is not None and job == 0:
-                histories.append(relaxed.history)
             return np.append(stack.batches(feasible.round(relaxed.point)), relaxed.converged)
 
         assignment = assignment.copy()
@@ -70,7 +66,7 @@ def solve_tree(
             assignment[stack.samples] = result[:-1]
             converged &= bool(result[-1])
         nodes = [child for family in families for child in family]
-    return Outcome(assignment, converged, histories[0] if histories else None)
+    return Outcome(assignment, converged)
 
 
 def _stack_height(problem: Problem, nodes: int) -> int:
@@ -114,26 +110,13 @@ class _Stack:
         points = points.mul_(on(points, self.real)[:, None]).view(nodes, self.height, -1)
         feasible = Assignments(quota, nodes, points)
 
-        # Centring each group makes the Y-step commute with the projection. The group means
-        # return as a linear term: what each child holds beyond its share of the node's sum.
+        # A child's error is what it holds beyond its share of the node's sum.
         shares = np.zeros((nodes, 1, width))
         for node, family in enumerate(self.families):
             shares[node, 0, : len(family)] = [len(child) for child in family]
         shares /= shares.sum(-1, keepdims=True)
-        offsets = points.mT @ (feasible.centre() - on(points, shares))
-        points -= feasible.spread(feasible.group_means(points))
-        linear = points @ offsets
-        if problem.linear is not None:
-            linear += self._mean_costs(problem.linear, width)
-
-        # At unit scale, one set of step sizes suits every problem.
-        linear = feasible.project_affine(linear) - feasible.centre()
-        scale = points.square().mean(1).sum(-1)
-        if problem.linear is not None:
-            scale = torch.maximum(scale, linear.square().mean((1, 2)).sqrt())
-        scale = torch.where(scale > 1e-12 * problem.factor.energies.mean(), scale, 1.0)
-        scale = scale[:, None, None]
-        return Quadratic(points.div_(scale.sqrt()), linear.div_(scale)), feasible
+        costs = None if problem.linear is None else self._mean_costs(problem.linear, width)
+        return at_unit_scale(points, costs, feasible, on(points, shares)), feasible
 
     def batches(self, column: Ints) -> Ints:
         """Give each sample a place that its class held in its new column."""

@@ -1,4 +1,4 @@
-"""The pipeline of a relaxation that sees the whole quadratic term."""
+"""What the rival relaxations have in common."""
 
 from __future__ import annotations
 
@@ -9,37 +9,24 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..support.arguments import check_int
-from ..support.ranks import Team
-from .base import Solver
-from .feasible import Assignments
-from .iteration import Relaxed
-from .objectives import Quadratic
-from .problem import Outcome, Problem
-from .sweep import refined
+from ...support.ranks import Team
+from ..base import Iterative
+from ..feasible import Assignments
+from ..iteration import Relaxed
+from ..objectives import Quadratic
+from ..problem import Outcome, Problem
+from ..sweep import refined
 from .tree import solve_tree
 
 _LARGE_RANK = 128  # what a relaxation sees of an approximate factor
 
 
 @dataclass(frozen=True, kw_only=True)
-class Relaxation(Solver):
+class Relaxation(Iterative):
     """A continuous method run on a tree of narrow problems, then rounded, then refined."""
 
-    refine: bool = True
-    iterations: int | None = None  # for each node; None chooses by the size of the problem
-    rank: int | None = None  # the columns of the factor that it sees; refinement sees them all
     # Iterations for large problems, and the most for exact ones.
     _budget: ClassVar[tuple[int, int]] = (60, 300)
-
-    def __post_init__(self) -> None:
-        for name in ("iterations", "rank"):
-            if getattr(self, name) is not None:
-                check_int(name, getattr(self, name), 1)
-
-    @property
-    def must_converge(self) -> bool:
-        return self.iterations is not None  # its own budget leaves the last rows to rounding
 
     @abstractmethod
     def relax(

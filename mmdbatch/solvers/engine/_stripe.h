@@ -42,11 +42,11 @@ TARGET static void NAMED(start)(const Settings *settings, const Stripe *s) {
         whole += s->row_dual[i] = NAMED(total)(squares);
     }
     const float scale = 1 / fmaxf(settings->cost_unit * sqrtf(whole) / count, 1e-30f);
-    const float lead = -settings->spreads * scale / settings->schedule[0];
+    const float lead = -scale / settings->schedule[0];
     for (int i = 0; i < count; i++) {
         float *restrict cost = s->cost + i * stride;
-        const float *restrict noise = settings->noise + i * settings->width, size = settings->noise_size;
-        for (int j = 0; j < count; j++) cost[j] = cost[j] * scale + size * noise[j];
+        const float *restrict noise = settings->noise + i * settings->width;
+        for (int j = 0; j < count; j++) cost[j] = cost[j] * scale + noise[j];
         for (int j = count; j < stride; j++) cost[j] = NEVER;
         s->row_dual[i] = lead * sqrtf(s->row_dual[i] / count);
         s->column_dual[i] = lead * sqrtf(s->column_dual[i] / count);
@@ -113,7 +113,7 @@ TARGET static inline int NAMED(best)(const Stripe *s, int i, float weight, const
     return block[key & (LANES - 1)] + (key & (LANES - 1));
 }
 
-/* Permutations.round. */
+/* _rounded of reference.py. */
 TARGET static void NAMED(round)(const Settings *settings, const Stripe *s, int64_t *columns) {
     const int count = s->count;
     const float second = settings->second_choice;

@@ -1,5 +1,4 @@
-/* Waves of one stripe, compiled: Waves.build of waves.py with WaveADMM of wave_admm.py.
-   It releases the GIL, so it can run beside training. */
+/* reference.py in C, for one problem. It releases the GIL, so it can run beside training. */
 
 #include <Python.h>
 #include <math.h>
@@ -13,7 +12,7 @@
 #define PROX_STEPS 2
 
 typedef struct {
-    float cost_unit, spreads, long_step, second_choice, noise_size;
+    float cost_unit, long_step, second_choice;
     int rounding_passes, steps, width;
     const float *noise, *schedule; /* the latter holds beta and tau for each step */
 } Settings;
@@ -27,13 +26,12 @@ typedef struct {
 } Stripe;
 
 typedef struct {
-    const float *factor, *spectrum, *shares, *lookahead;
+    const float *factor, *spectrum, *lookahead;
     const int64_t *rows, *batches, *counts; /* stripes by width, but for the last */
     int64_t *columns;
-    float *gaps, *sums; /* the last row of the sums is the total of the others */
-    float tie, tie_decay;
-    Py_ssize_t rank, factor_stride, n_batches, n_stripes;
-    float *nearby, *errors, *four, *spare; /* scratch */
+    float *gaps, *sums;
+    Py_ssize_t rank, n_stripes;
+    float *errors, *four, *weights; /* scratch */
 } Build;
 
 typedef float Four __attribute__((vector_size(16), may_alias));
@@ -70,28 +68,27 @@ static Builder *widest_builder(int lanes) {
 /* Returns 0 if there is no memory. */
 static int run(Build *b, const Settings *settings, int lanes) {
     const size_t side = (settings->width + TILE_ROWS + PANEL - 1) / PANEL * PANEL;
-    char *memory = calloc((3 * side + 7) * side + (side + b->n_batches + 5) * b->rank + 16, 4);
+    char *memory = calloc((3 * side + 7) * side + (side + 5) * b->rank + 16, 4);
     if (!memory) return 0;
     float *cost = (float *)(memory + 64 - (uintptr_t)memory % 64), *v = cost + 3 * side * side;
     Stripe stripe = {
         0, 0, cost, cost + side * side, v, v + side, v + 2 * side, v + 3 * side, v + 4 * side,
         v + 5 * side, (int32_t *)(v + 6 * side), (int32_t *)(cost + 2 * side * side),
     };
-    b->errors = v + 7 * side, b->four = b->errors + side * b->rank;
-    b->nearby = b->four + 4 * b->rank, b->spare = b->nearby + b->n_batches * b->rank;
+    b->errors = v + 7 * side, b->four = b->errors + side * b->rank, b->weights = b->four + 4 * b->rank;
     widest_builder(lanes)(b, settings, &stripe);
     free(memory);
     return 1;
 }
 
-enum { FACTOR, SPECTRUM, SHARES, SUMS, ROWS, BATCHES, COUNTS, LOOKAHEAD, COLUMNS, GAPS, NOISE, SCHEDULE, ARRAYS };
-static const char KINDS[ARRAYS + 1] = "fffFqqqfQFff"; /* float32 or int64; capitals are written to */
+enum { FACTOR, SPECTRUM, SUMS, ROWS, BATCHES, COUNTS, LOOKAHEAD, COLUMNS, GAPS, NOISE, SCHEDULE, ARRAYS };
+static const char KINDS[ARRAYS + 1] = "ffFqqqfQFff"; /* float32 or int64; capitals are written to */
 
 static int holds(const Py_buffer *view, char kind) {
-    const char *format = view->format + (*view->format == '@');
-    if ((uintptr_t)view->buf % view->itemsize) return 0;
-    if (kind == 'f' || kind == 'F') return !strcmp(format, "f");
-    return view->itemsize == 8 && (!strcmp(format, "q") || !strcmp(format, "l"));
+    const char *format = view->format ? view->format + (*view->format == '@') : "B";
+    const int right = kind == 'f' || kind == 'F' ? !strcmp(format, "f")
+        : view->itemsize == 8 && (!strcmp(format, "q") || !strcmp(format, "l"));
+    return right && (uintptr_t)view->buf % view->itemsize == 0 && !(kind < 'a' && view->readonly);
 }
 
 static int all_within(const int64_t *values, Py_ssize_t count, int64_t least, int64_t end) {
@@ -103,42 +100,36 @@ static int all_within(const int64_t *values, Py_ssize_t count, int64_t least, in
 /* Whether the arrays fit each other, so that no index leads outside one. */
 static int fit(const Py_buffer *v, Build *b, Settings *s) {
     Py_ssize_t n[ARRAYS];
-    for (int k = 0; k < ARRAYS; k++) n[k] = v[k].len / v[k].itemsize;
-    b->rank = n[SPECTRUM], b->n_batches = n[SHARES], b->n_stripes = n[COUNTS];
-    if (!b->rank || !b->n_stripes || b->factor_stride < b->rank) return 0;
-    const Py_ssize_t width = n[ROWS] / b->n_stripes, slots = width * b->n_stripes;
-    if (width > 4096 || !n[SCHEDULE] || n[SCHEDULE] % 2 || n[SCHEDULE] > INT32_MAX) return 0;
-    s->steps = (int)(n[SCHEDULE] / 2), s->width = (int)width;
-    return n[ROWS] == slots && n[BATCHES] == slots && n[COLUMNS] == slots
-        && n[LOOKAHEAD] == b->n_stripes && n[GAPS] == b->n_stripes && n[NOISE] == width * width
-        && n[SUMS] == (b->n_batches + 1) * b->rank && all_within(b->counts, b->n_stripes, 1, width + 1)
-        && all_within(b->rows, slots, 0, n[FACTOR] / b->factor_stride)
-        && all_within(b->batches, slots, 0, b->n_batches + 1);
+    for (int k = 0; k < ARRAYS; k++)
+        if (!(n[k] = v[k].len / v[k].itemsize)) return 0;
+    const Py_ssize_t rank = n[SPECTRUM], stripes = n[COUNTS], width = n[ROWS] / stripes, slots = width * stripes;
+    if (width > 4096 || n[SCHEDULE] % 2 || n[SCHEDULE] > INT32_MAX) return 0;
+    s->steps = (int)(n[SCHEDULE] / 2), s->width = (int)width, s->noise = v[NOISE].buf, s->schedule = v[SCHEDULE].buf;
+    *b = (Build){v[FACTOR].buf, v[SPECTRUM].buf, v[LOOKAHEAD].buf, v[ROWS].buf, v[BATCHES].buf,
+                 v[COUNTS].buf, v[COLUMNS].buf, v[GAPS].buf, v[SUMS].buf, rank, stripes};
+    return n[ROWS] == slots && n[BATCHES] == slots && n[COLUMNS] == slots && n[LOOKAHEAD] == stripes
+        && n[GAPS] == stripes && n[NOISE] == width * width && n[FACTOR] % rank == 0 && n[SUMS] % rank == 0
+        && all_within(b->counts, stripes, 1, width + 1) && all_within(b->rows, slots, 0, n[FACTOR] / rank)
+        && all_within(b->batches, slots, 0, n[SUMS] / rank);
 }
 
 static PyObject *build(PyObject *module, PyObject *arguments) {
-    /* Not "y*": PyArg_ParseTuple has room to note only eight buffers within nested tuples. */
     PyObject *o[ARRAYS];
     Py_buffer v[ARRAYS];
     Build b;
     Settings s;
     int lanes, held = 0, done = 0;
-    if (!PyArg_ParseTuple(arguments, "(OOOOnff)(OOOOOO)(OOfffffi)i", o, o + 1, o + 2, o + 3,
-                          &b.factor_stride, &b.tie, &b.tie_decay, o + 4, o + 5, o + 6, o + 7, o + 8,
-                          o + 9, o + 10, o + 11, &s.cost_unit, &s.spreads, &s.long_step,
-                          &s.second_choice, &s.noise_size, &s.rounding_passes, &lanes))
+    if (!PyArg_ParseTuple(arguments, "OOOOOOOOOOOfffii", o, o + 1, o + 2, o + 3, o + 4, o + 5, o + 6,
+                          o + 7, o + 8, o + 9, o + 10, &s.cost_unit, &s.long_step, &s.second_choice,
+                          &s.rounding_passes, &lanes))
         return NULL;
     for (; held < ARRAYS; held++) {
         if (PyObject_GetBuffer(o[held], v + held, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT)) goto end;
-        if (!holds(v + held, KINDS[held]) || (KINDS[held] < 'a' && v[held].readonly)) {
+        if (!holds(v + held, KINDS[held])) {
             PyErr_Format(PyExc_TypeError, "Array %d has the wrong type, or is read-only", held++);
             goto end;
         }
     }
-    b.factor = v[FACTOR].buf, b.spectrum = v[SPECTRUM].buf, b.shares = v[SHARES].buf;
-    b.sums = v[SUMS].buf, b.rows = v[ROWS].buf, b.batches = v[BATCHES].buf;
-    b.counts = v[COUNTS].buf, b.lookahead = v[LOOKAHEAD].buf, b.columns = v[COLUMNS].buf;
-    b.gaps = v[GAPS].buf, s.noise = v[NOISE].buf, s.schedule = v[SCHEDULE].buf;
     if (!fit(v, &b, &s)) {
         PyErr_SetString(PyExc_ValueError, "The arrays' sizes or indices do not fit each other");
         goto end;
@@ -153,7 +144,7 @@ end:
     return done ? Py_BuildValue("") : NULL;
 }
 
-static PyMethodDef methods[] = {{"build", build, METH_VARARGS, "See _wave.pyi."}, {NULL}};
+static PyMethodDef methods[] = {{"build", build, METH_VARARGS, "See compiled.py."}, {NULL}};
 static PyModuleDef_Slot slots[] = {
 #ifdef Py_GIL_DISABLED /* it has no state, so importing it need not turn the GIL back on */
     {Py_mod_gil, Py_MOD_GIL_NOT_USED},

@@ -1,0 +1,1 @@
+def build(*arrays_and_constants: object) -> None: ...  # compiled.py says which
