@@ -130,8 +130,8 @@ class _Run:
             order: Iterable[list[int]] = sampler
             if not config.keeps_order:
                 order = _reordered(list(sampler), config.seed, number)
-            on_cuda = self.device.type == "cuda"
-            pin = on_cuda and self._served is self.data.train
+            on_cuda = next(self.model.parameters()).is_cuda
+            pin = self.device.type == "cuda" and self._served is self.data.train
             loader = make_loader(self._served, self._timed(order), config.workers, pin)
             for step, (inputs, labels, rows) in enumerate(self._with_a_bar(loader, number)):
                 done = (number - 1 + (step + 0.5) / len(sampler)) / config.epochs

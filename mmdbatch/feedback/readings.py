@@ -220,12 +220,16 @@ def _are_probabilities(outputs: Tensor) -> Tensor:
 
 def _read_plain_classes(outputs: Tensor, classes: Tensor) -> Tensor:
     """The commonest case. Each row's result is the same whatever is read along with it."""
-    chances = outputs.softmax(1, dtype=torch.float32).numpy()
-    values = np.empty((len(chances), chances.shape[1] + 1), np.float32)
-    values[:, :-1] = chances
-    values[np.arange(len(chances)), classes.numpy()] -= 1
-    values[:, -1] = np.maximum(1 - np.einsum("ij,ij->i", chances, chances), 0)
-    return torch.from_numpy(values)
+    values = np.empty((outputs.shape[1] + 1, len(outputs)), np.float32)
+    chances = values[:-1]  # a row for each class: along short rows, a softmax is five times slower
+    chances[:] = outputs.float().numpy().T
+    with np.errstate(all="ignore"):  # broken outputs give NaN, which is dealt with later
+        chances -= chances.max(0)
+        np.exp(chances, out=chances)
+        chances /= functools.reduce(np.add, chances)
+        values[-1] = np.maximum(1 - functools.reduce(np.add, np.square(chances)), 0)
+    chances[classes.numpy(), np.arange(len(outputs))] -= 1
+    return torch.from_numpy(np.ascontiguousarray(values.T))
 
 
 def _read_values(

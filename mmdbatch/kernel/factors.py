@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..support.arrays import Floats, Ints, spans
-from ..support.devices import on, take
+from ..support.devices import new_matrix, on, take
 from ..support.memory import require_memory
 from ..support.progress import progress
 from ..support.randomness import seeded
@@ -67,9 +67,10 @@ def kernel_factor(
         axes = principal_axes(lifted @ lifted.T, rank)[1]
         axes = torch.linalg.solve_triangular(lower.T, axes, upper=True).contiguous()
     del lifted
-    factor, indices = points.new_empty(len(rows), axes.shape[1]), on(points, rows)
+    factor, indices = new_matrix(points, len(rows), axes.shape[1]), on(points, rows)
     for span in progress(spans(len(rows), _CHUNK), "kernel factor"):
-        torch.mm(lift(points.index_select(0, indices[span])).sub_(shift), axes, out=factor[span])
+        lifted = lift(points.index_select(0, indices[span]))
+        torch.mm(lifted.sub_(shift) if centre else lifted, axes, out=factor[span])
     return factor.sub_(factor.mean(0)) if centre else factor
 
 

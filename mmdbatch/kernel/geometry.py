@@ -18,7 +18,7 @@ from ..data.readers import open_source
 from ..data.reading import Summary, read_dataset
 from ..data.targets import Targets
 from ..support.arrays import Floats, Ints, members, renumbered, sampled
-from ..support.devices import as_device, on, solving_device
+from ..support.devices import as_device, new_matrix, on, solving_device
 from ..support.memory import require_memory
 from ..support.modes import WHOLE_EPOCHS, Mode
 from ..support.progress import progress
@@ -152,7 +152,7 @@ class Geometry:
         if len(each) == 1:
             return Block(everyone, Factor(self._factor(everyone, rank, centre=True), self.exact))
         factors = [self._factor(rows, rank, centre=True) for rows in progress(each, "classes")]
-        matrix = self.points.new_empty(self.n, width := max(f.shape[1] for f in factors))
+        matrix = new_matrix(self.points, self.n, width := max(f.shape[1] for f in factors))
         for rows in reversed(each):  # each factor is freed as it is copied
             matrix[on(matrix, rows)] = pad(factors[-1], (0, width - factors.pop().shape[1]))
         return Block(everyone, Factor(matrix, self.exact), self._groups)
@@ -170,11 +170,12 @@ class Geometry:
 
     def for_residuals(self, residuals: Floats, rows: Ints) -> Block:
         """k(x, x′) · (⟨δ, δ′⟩ + c) on `rows`, given their residuals δ."""
-        return self._multiplied_by(_with_floor(residuals), rows)
+        residuals = residuals / max(residuals.max(), -residuals.min(), 1e-30)
+        return self._multiplied_by(residuals, rows, _floor(residuals))
 
     def for_choice(self, residuals: Floats) -> Product:
         """The same kernel on all samples, at the low rank that a choice among them sees."""
-        return Product.of(self._leading, _with_floor(residuals), self.mode.choice_rank)
+        return Product.of(self._leading, residuals, self.mode.choice_rank, None, _floor(residuals))
 
     @cached_property
     def untrained_residuals(self) -> Floats:
@@ -204,9 +205,11 @@ class Geometry:
         few = self.points.shape[1] <= _NEIGHBOUR_COLUMNS
         return self.points if few else self._uncentred[:, :_NEIGHBOUR_COLUMNS]
 
-    def _multiplied_by(self, multipliers: Floats, rows: Ints) -> Block:
-        """k(x, x′) · ⟨wᵢ, wⱼ⟩, in which all samples are one group."""
-        product = Product.of(self._uncentred, multipliers, self._rank(self.mode.product_rank), rows)
+    def _multiplied_by(self, multipliers: Floats, rows: Ints, floor: float = 0) -> Block:
+        """k(x, x′) · (⟨wᵢ, wⱼ⟩ + floor²), in which all samples are one group."""
+        product = Product.of(
+            self._uncentred, multipliers, self._rank(self.mode.product_rank), rows, floor
+        )
         return Block(rows, Factor(product.matrix(), self.exact))
 
     @cached_property
@@ -264,14 +267,10 @@ class Geometry:
         return kernel_factor("gaussian", points, np.arange(self.n), _TARGET_RANK, False).numpy()
 
 
-def _with_floor(residuals: Floats) -> Floats:
-    """One more column, which adds the constant c to the residuals' kernel.
+def _floor(residuals: Floats) -> float:
+    """The root of the constant c that is added to the residuals' kernel.
 
     Without c, well-fitted samples are free, and the solver heaps similar ones into a batch to
     cancel one outlier. That leaves the inputs less balanced than a shuffle would.
     """
-    multipliers = np.empty((len(residuals), residuals.shape[1] + 1), np.float32)
-    np.divide(residuals, max(residuals.max(), -residuals.min(), 1e-30), out=multipliers[:, :-1])
-    sample = torch.from_numpy(np.ascontiguousarray(sampled(multipliers)[:, :-1]))
-    multipliers[:, -1] = float(_RESIDUAL_FLOOR * sample.square().sum(1).mean().sqrt()) or 1
-    return multipliers
+    return float(_RESIDUAL_FLOOR * np.sqrt(np.square(sampled(residuals)).sum(1).mean())) or 1

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..support.arrays import Floats, Ints, spans
-from ..support.devices import take
+from ..support.devices import new_matrix, on, take
 from ..support.randomness import seeded
 
 _TREES = 3
@@ -44,8 +44,8 @@ def neighbours_of_some(points: Tensor, count: int, wanted: int) -> Ints:
         members -= members[0].clone()  # near zero, where the squares keep their precision
         norms, rows = members.square().sum(1), leaf[asking]
         farness = torch.addmm(norms, take(members, asking), members.T, alpha=-2)
-        own = take(norms, asking)[:, None]
-        farness.masked_fill_(farness <= (_COPY - 1) * own, torch.inf)
+        copies = farness.numpy() <= (_COPY - 1) * norms.numpy()[asking, None]
+        farness.numpy()[copies] = np.inf
         firsts, ends = np.searchsorted(leaf, [rows - near, rows + near + 1]).tolist()
         for row, first, end in zip(farness.numpy(), firsts, ends, strict=True):
             row[first:end] = np.inf
@@ -60,8 +60,10 @@ def _leaves(points: Tensor, most: int, rng: np.random.Generator) -> Ints:
     depth = max(0, int(np.ceil(np.log2(len(points) / most))))
     size = -(-len(points) >> depth)
     nodes = np.resize(rng.permutation(len(points)), (1, size << depth))
+    lined_up = new_matrix(points, nodes.size, points.shape[1])
     for _ in range(depth):
-        members = take(points, nodes.ravel()).view(*nodes.shape, -1)
+        torch.index_select(points, 0, on(points, nodes.ravel()), out=lined_up)
+        members = lined_up.view(*nodes.shape, -1)
         ends = rng.integers(nodes.shape[1], size=2).tolist()
         along = ((members[:, ends[0]] - members[:, ends[1]])[:, None] @ members.mT)[:, 0]
         halves = np.argpartition(along.numpy(), nodes.shape[1] // 2, 1)

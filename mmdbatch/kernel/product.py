@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..support.arrays import Floats, Ints, spans
-from ..support.devices import on, take
+from ..support.devices import on
 from .factors import principal_axes
 
 _FITTED_WHOLE, _FITTED_ROWS = 2048, 512  # of more rows, a sample chooses the columns
@@ -19,26 +19,35 @@ _CHUNK_VALUES = 2**17  # on a CPU, what stays in a core's cache
 
 @dataclass(frozen=True)
 class Product:
-    """A factor of ⟨baseᵢ, baseⱼ⟩ · ⟨wᵢ, wⱼ⟩, for multipliers w that are given on the host.
+    """A factor of ⟨baseᵢ, baseⱼ⟩ · (⟨wᵢ, wⱼ⟩ + floor²), for multipliers w that are on the host.
 
-    Its columns are the strongest products of a column of `base` with a principal axis of w.
+    Its columns are the strongest products of a column of `base` with a principal axis of (w, floor).
     """
 
     base: Tensor
     rows: Ints  # of `base`
-    multipliers: Tensor  # of those rows, on the host, at most about 1 in size
+    multipliers: Floats  # of those rows, at most about 1 in size
+    floor: float
     axes: Tensor
     strength: Tensor  # of each column of `base` with each axis
     rank: int
 
     @classmethod
-    def of(cls, base: Tensor, multipliers: Floats, rank: int, rows: Ints | None = None) -> Product:
-        rows, given = np.arange(len(base)) if rows is None else rows, torch.from_numpy(multipliers)
+    def of(
+        cls,
+        base: Tensor,
+        multipliers: Floats,
+        rank: int,
+        rows: Ints | None = None,
+        floor: float = 0,
+    ) -> Product:
+        rows = np.arange(len(base)) if rows is None else rows
         stride = 1 if len(rows) <= _FITTED_WHOLE else len(rows) // max(_FITTED_ROWS, 2 * rank) or 1
-        sample = given[::stride].to(base.dtype)
+        sample = _with_floor(multipliers[::stride], floor).to(base.dtype)
         axes = principal_axes(sample.T @ sample, sample.shape[1])[1]
         squares = base.index_select(0, on(base, rows[::stride])).square_()
-        return cls(base, rows, given, axes, squares.T @ _turned(sample, axes, base).square(), rank)
+        strength = squares.T @ _turned(sample, axes, base).square()
+        return cls(base, rows, multipliers, floor, axes, strength, rank)
 
     @cached_property
     def _columns(self) -> tuple[Tensor, Tensor]:
@@ -49,8 +58,8 @@ class Product:
     def matrix(self, places: Ints | None = None) -> Tensor:
         """The rows at these `places`, or else all of them, centred."""
         rows = on(self.base, self.rows if places is None else self.rows[places])
-        chosen = self.multipliers if places is None else take(self.multipliers, places)
-        multipliers = _turned(chosen, self.axes, self.base)
+        chosen = self.multipliers if places is None else self.multipliers.take(places, 0)
+        multipliers = _turned(_with_floor(chosen, self.floor), self.axes, self.base)
         from_base, from_multipliers = self._columns
         factor = self.base.new_empty(len(rows), len(from_base))
         spread = torch.eye(multipliers.shape[1], dtype=factor.dtype, device=factor.device)
@@ -64,9 +73,15 @@ class Product:
 
     def combination(self, coefficients: Floats) -> Tensor:
         """Σᵢ cᵢφᵢ over all rows of `base`, without making them."""
-        weighted = on(self.base, np.multiply(self.multipliers.numpy().T, coefficients, order="C"))
-        sums = on(self.base, self.axes.numpy()).T @ (weighted @ self.base)
+        weighted = np.empty((len(self.axes), len(coefficients)), np.float32)
+        np.multiply(self.multipliers.T, coefficients, out=weighted[:-1])
+        weighted[-1] = self.floor * coefficients
+        sums = on(self.base, self.axes.numpy()).T @ (on(self.base, weighted) @ self.base)
         return sums.T[self._columns]
+
+
+def _with_floor(multipliers: Floats, floor: float) -> Tensor:
+    return torch.nn.functional.pad(torch.from_numpy(multipliers), (0, 1), value=floor)
 
 
 def _turned(multipliers: Tensor, axes: Tensor, like: Tensor) -> Tensor:

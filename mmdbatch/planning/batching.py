@@ -149,8 +149,8 @@ class Balanced:
     def _block(self, picked: Ints, this: Context) -> Block:
         """The kernel that the batches of these samples are balanced under."""
         geometry, rows, seen = self.geometry, np.sort(picked), this.observed.residuals
-        if this.residuals is not None and seen is not None and not np.isnan(seen[rows, 0]).all():
-            return geometry.for_residuals(this.residuals[rows], rows)
+        if this.residuals is not None and seen is not None and not np.isnan(seen[:, 0][rows]).all():
+            return geometry.for_residuals(this.residuals.take(rows, 0), rows)
         if self.dealt.weights is not None or not geometry.mode.lasting_kernel:
             return geometry.for_residuals(geometry.untrained_residuals[rows], rows)
         return geometry.block

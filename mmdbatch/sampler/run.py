@@ -202,7 +202,8 @@ class Run:
                 "several processes are running, and the sampler does not do the sharding",
                 or_else=", or give the sampler num_replicas= and rank=",
             )
-        count, checks = call.outputs.shape[0], list[Check]()
+        count = call.outputs.shape[0]
+        checks: list[Check] = []
         total = count * self.sharding.replicas if self.sharding.dispatched else count
 
         def of_all_ranks() -> Ints:

@@ -60,6 +60,16 @@ def current_stream(device: torch.device) -> torch.Stream | None:
     return stream
 
 
+def new_matrix(like: Tensor, rows: int, columns: int) -> Tensor:
+    """An empty one. NumPy asks Linux for huge pages, which makes a large one far quicker to fill."""
+    if not like.is_cpu:
+        return like.new_empty(rows, columns)
+    size = rows * columns * like.element_size()
+    memory = np.empty(size + 64, np.uint8)
+    first = -memory.ctypes.data % 64  # as torch aligns it: the last bit of BLAS can depend on that
+    return torch.from_numpy(memory[first : first + size]).view(like.dtype).view(rows, columns)
+
+
 def take(matrix: Tensor, rows: Ints) -> Tensor:
     return matrix.index_select(0, on(matrix, rows))
 

@@ -57,7 +57,7 @@ def _simulated(value):
     return isinstance(value, torch.Tensor) and value.is_sim
 
 
-def _down(value):
+def on_host(value):
     if isinstance(value, torch.device) and value.type == "sim":
         return torch.device("cpu")
     return _alias(value, _HOST) if _simulated(value) else value
@@ -87,7 +87,7 @@ def _enforce_rules(op, name, args, kwargs):
 
 
 def _run_on_host(op, name, args, kwargs):
-    host, named = tree_map(_down, (list(args), kwargs))
+    host, named = tree_map(on_host, (list(args), kwargs))
     written, takes_scalar = [], False
     for i, argument in enumerate(op._schema.arguments):
         place, key = (host, i) if i < len(args) else (named, argument.name)
@@ -129,7 +129,7 @@ def _copy_from(source, target, non_blocking=False):
         if _simulated(source) != _simulated(target):
             COUNTS["waits" if _simulated(source) else "uploads"] += 1
             VOLUME["bytes"] += source.nbytes if _simulated(source) else 0
-        _down(target).copy_(_down(source))
+        on_host(target).copy_(on_host(source))
     return target
 
 

@@ -1,7 +1,8 @@
 """Every public path on the simulated device. test_simulated.py runs this in other processes."""
 
-import contextlib
 import io
+from contextlib import ExitStack
+from functools import partial
 
 import device
 import numpy as np
@@ -9,8 +10,9 @@ import pytest
 import torch
 from helpers import blobs, digits, flat, ratio
 from torch.nn.functional import cross_entropy
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import Subset, TensorDataset
-from transfers import transfers
+from transfers import kernel_stand_in, transfers
 
 from experiments.__main__ import main
 from mmdbatch import (
@@ -27,19 +29,62 @@ from mmdbatch.feedback.observations import Observations
 from mmdbatch.feedback.readings import Step
 from mmdbatch.feedback.recorder import Recorder
 from mmdbatch.solvers import NAMED, PaperADMM
-from mmdbatch.solvers.permutations import Permutations
-from mmdbatch.support.devices import _has_kernels
+from mmdbatch.solvers.engine import backends
+from mmdbatch.support.devices import _is_refused
 from mmdbatch.support.ranks import Team
 from mmdbatch.support.threads import wait_for_jobs
 from train.config import Config
-from train.loop import train
+from train.loop import _Run, train
 
 X, Y = torch.tensor(blobs(192)[0]).float(), torch.tensor(blobs(192)[1])
+ROUNDS = {"keep": 0.5, "rounds": 4}
 
 
 @pytest.fixture(autouse=True)
 def _no_earlier_plan_is_counted():
     wait_for_jobs()
+
+
+class Twins(Team):
+    def gather(self, values):
+        return torch.stack([values, values])
+
+
+@pytest.fixture
+def triton_first(monkeypatch):
+    """The interpreter takes this device's tensors."""
+    pytest.importorskip("triton")
+    monkeypatch.setitem(backends.PREFERRED, "sim", backends.PREFERRED["cuda"])
+    monkeypatch.setattr(backends, "_refused", set())
+    backends._tried.cache_clear()
+
+
+@pytest.fixture
+def blocking_uploads(monkeypatch):
+    """Counts those of some work. On CUDA, each waits for all that the device has been given."""
+    monkeypatch.setattr(torch.Tensor, "is_cuda", property(lambda t: t.is_sim), raising=False)
+
+    class Counter(TorchDispatchMode):
+        count = 0
+
+        def __torch_dispatch__(self, operation, _, arguments=(), options=None):
+            if operation is torch.ops.aten._to_copy.default and arguments[0].is_cpu:
+                there = str(options.get("device")).startswith("sim")
+                self.count += there and not options.get("non_blocking")
+            return operation(*arguments, **options or {})
+
+    def count(work):
+        with Counter() as counter:
+            work()
+        return counter.count
+
+    return count
+
+
+def launches_of(work):
+    device.VOLUME.clear()
+    work()
+    return device.VOLUME["launches"]
 
 
 def sim(tensor):
@@ -51,14 +96,14 @@ def sim(tensor):
 )
 def setting(request):
     device.RULES.add(request.param)
-    _has_kernels.cache_clear()
+    _is_refused.cache_clear()
     torch.use_deterministic_algorithms(request.param == "deterministic")
     torch.set_default_device("sim" if request.param == "default device" else None)
     yield request.param
     torch.set_default_device(None)
     torch.use_deterministic_algorithms(False)
     device.RULES.clear()
-    _has_kernels.cache_clear()
+    _is_refused.cache_clear()
 
 
 def test_the_device_computes_counts_and_refuses_as_a_gpu_does():
@@ -72,15 +117,13 @@ def test_the_device_computes_counts_and_refuses_as_a_gpu_does():
 
 
 @pytest.mark.parametrize("name", NAMED)
-def test_each_solver(name, monkeypatch):
-    monkeypatch.setattr("mmdbatch.solvers.admm.PASSES", 2)  # each is slow here
+def test_each_solver(name):
     x, labels = digits(96)
     assert ratio(x, partition(x, 32, labels=labels, solver=name, device="sim")) < 0.6
 
 
 @pytest.mark.parametrize("home", ["sim", "cpu"])
-def test_training_with_keep_and_a_resume(setting, home, monkeypatch):
-    monkeypatch.setattr("mmdbatch.solvers.admm.TORCH_STEPS", 2)  # each is slow here
+def test_training_with_keep_and_a_resume(setting, home):
     data = Subset(TensorDataset(sim((9 * X).long()), sim(Y)), sim(torch.arange(192, device="cpu")))
 
     def make():
@@ -100,7 +143,7 @@ def test_training_with_keep_and_a_resume(setting, home, monkeypatch):
 
 
 def test_the_functions(setting, tmp_path):
-    found = partition(sim(X), 32, labels=sim(X[:, 0]), solver="sweep")
+    found = partition(sim(X), 32, labels=sim(X[:, 0]))
     found.save(tmp_path / "p")
     assert Partition.load(tmp_path / "p", sim(X)) == found
     batches = [sim(torch.tensor(batch)) for batch in found]
@@ -128,10 +171,7 @@ def test_the_functions(setting, tmp_path):
 )
 def test_features_kernels_and_the_cache(options, tmp_path):
     images = sim(torch.tensor(digits(64)[0]))
-    runs = [
-        MMDBatchSampler(images, 16, **{"solver": "sweep", **options}, cache_dir=tmp_path)
-        for _ in "12"
-    ]
+    runs = [MMDBatchSampler(images, 16, **options, cache_dir=tmp_path) for _ in "12"]
     assert list(runs[0]) == list(runs[1])
     runs[0].set_features(sim(torch.nn.Linear(8, 2)))
     assert sorted(flat(runs[0])) == list(range(64))
@@ -142,7 +182,7 @@ def test_observe_never_waits_and_records_what_the_cpu_does(form):
     outputs = torch.randn(192, 100) if form == "wide" else X[:, :3]
     targets, tables = torch.eye(3)[Y] if form == "bce" else Y, []
     for move in (sim, torch.clone):
-        sampler = MMDBatchSampler(X, 16, labels=Y, solver="sweep", keep=0.75)
+        sampler = MMDBatchSampler(X, 16, labels=Y, keep=0.75)
         batches = list(sampler)
         device.COUNTS.clear()
         for rows in batches:
@@ -175,8 +215,7 @@ def test_a_round_waits_for_the_device_once_and_observe_never(form):
 
 
 @pytest.mark.parametrize("regression", [False, True])
-def test_rounds_solve_on_the_device(regression, setting, monkeypatch):
-    monkeypatch.setattr("mmdbatch.solvers.admm.TORCH_STEPS", 2)  # each is slow here
+def test_rounds_solve_on_the_device(regression, setting):
     targets = X[:, 0] if regression else Y
     sampler = MMDBatchSampler(sim(X), 16, labels=targets, keep=0.75, rounds=3, background=True)
     for _ in range(3):
@@ -189,7 +228,7 @@ def test_rounds_solve_on_the_device(regression, setting, monkeypatch):
 
 @pytest.mark.parametrize("known", [True, False])
 def test_the_gradient_is_read_without_a_wait(known):
-    sampler = MMDBatchSampler(X, 16, solver="sweep")
+    sampler = MMDBatchSampler(X, 16)
     batches = list(sampler)
     device.COUNTS.clear()
     for rows in batches:
@@ -202,7 +241,7 @@ def test_the_gradient_is_read_without_a_wait(known):
 
 def test_a_last_batch_of_one_sample_may_be_a_column_of_a_table():
     with pytest.warns(UserWarning, match="one sample"):
-        sampler = MMDBatchSampler(X[:33, :3], 16, labels=X[:33, 3], solver="sweep")
+        sampler = MMDBatchSampler(X[:33, :3], 16, labels=X[:33, 3])
     for rows in sampler:
         batch = sim(X[rows])
         sampler.observe(2 * batch[:, 0], batch[:, 3])
@@ -210,7 +249,7 @@ def test_a_last_batch_of_one_sample_may_be_a_column_of_a_table():
 
 
 def test_a_failed_check_is_reported_late_and_records_nothing():
-    sampler = MMDBatchSampler(X, 16, labels=Y, solver="sweep")
+    sampler = MMDBatchSampler(X, 16, labels=Y)
     for rows in reversed(list(sampler)):
         sampler.observe(sim(X[rows, :3]), sim(Y[rows]))
     with pytest.raises(RuntimeError, match="indices="):
@@ -220,35 +259,87 @@ def test_a_failed_check_is_reported_late_and_records_nothing():
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"keep": 0.5, "rounds": 2}, {"weights": torch.linspace(1, 3, 4200)}, {"classes": 20}],
+    [{}, ROUNDS, {"weights": torch.linspace(1, 3, 4200)}, {"classes": 20}],
     ids=["labels", "rounds", "weights", "a problem for each class"],
 )
-def test_a_round_waits_a_few_times_and_fetches_no_factor(settings, monkeypatch):
-    monkeypatch.setattr("mmdbatch.solvers.admm.TORCH_STEPS", 1)  # each is slow here, and none waits
-    classes = settings.get("classes", 10)
+def test_a_round_waits_a_few_times_and_fetches_no_factor(settings):
+    classes, rounds = settings.get("classes", 10), settings.get("rounds", 1)
     counts = transfers(n=4200, batch_size=48, **settings)
     assert counts.pop("set-up and the first epoch")[2] <= 64
-    for stage, (waits, _, fetched, _) in counts.items():
-        assert waits <= 7 * settings.get("rounds", 1)
-        assert fetched <= (max(4 * classes + 24, 64) if "with " in stage else 16)
+    for stage, (waits, _, fetched, launches) in counts.items():
+        assert waits <= 5 * rounds and launches <= 700 * rounds if rounds > 1 else waits <= 7
+        assert fetched <= (max(4 * classes + 28, 68) if "with " in stage else 16)
 
 
-def test_waves_on_the_device_give_the_batches_of_the_host(monkeypatch):
-    monkeypatch.setattr("mmdbatch.solvers.compiled.AVAILABLE", False)
-    there, here = (
-        partition(X, 8, labels=Y, kernel=Kernel(rank=12), device=d) for d in ("sim", "cpu")
-    )
-    assert there.batches == here.batches and ratio(X, there) < 0.5
+@pytest.mark.parametrize("settings", [{}, ROUNDS], ids=str)
+def test_buckets_and_classes_share_their_launches(settings):
+    x, counts = torch.randn(8192, 8), []
+    lengths = 1 + np.random.default_rng(0).lognormal(2.8, 1, len(x)).astype(int)
+    for options in ({}, {"lengths": lengths}, {"labels": np.arange(len(x)) % 100}):
+        options = {"labels": None, "kernel": Kernel(rank=8), **settings, **options}
+        with kernel_stand_in():
+            list(sampler := MMDBatchSampler(sim(x), 256, **options))
+            counts.append(launches_of(partial(list, sampler)))
+    assert max(counts) <= 3 * counts[0], counts
 
 
-@pytest.mark.parametrize("home", ["sim", "cpu"])
-def test_it_says_once_that_the_solve_is_not_where_the_model_is(home, caplog):
-    sampler = MMDBatchSampler(X, 48, device=home)
-    for _ in range(2):
-        for rows in sampler:
-            sampler.observe(sim(X[rows, :3]), sim(Y[rows]))
-    assert caplog.text.count('pass device="sim:0"') == (home == "cpu")
-    assert f"on {home}" in repr(sampler)
+@pytest.mark.parametrize("lengths", [None, np.where(Y > 0, 30, 3)], ids=["classes", "buckets"])
+def test_without_the_kernel_the_factor_is_fetched_for_the_hosts_waves(lengths):
+    options = {"labels": Y, "lengths": lengths, "solver": "admm-alone"}
+    there, here = (MMDBatchSampler(X, 8, device=d, **options) for d in ("sim", "cpu"))
+    assert list(there) == list(here)
+    assert "waves, on cpu, with the factor fetched from sim:0" in repr(there)
+
+
+def test_the_kernel_itself_makes_batches_as_good_as_the_hosts(triton_first):
+    x, labels = digits(256)
+    make = partial(MMDBatchSampler, x, 8, labels=labels % 2, solver="admm-alone")
+    there = make(device="sim")
+    assert ratio(x, there) < 1.08 * ratio(x, make())
+    assert "ADMM in Triton waves, on sim:0" in repr(there)
+
+
+def test_it_advises_no_device_and_says_once_why_one_is_refused(caplog):
+    device.RULES.add("_linalg_eigh")
+    _is_refused.cache_clear()
+    try:
+        for home in ("cpu", "sim", "sim"):
+            for rows in (sampler := MMDBatchSampler(X, 48, device=home)):
+                sampler.observe(sim(X[rows, :3]), sim(Y[rows]))
+            assert "waves, on cpu" in repr(sampler) and len(caplog.records) == (home == "sim")
+    finally:
+        device.RULES.clear()
+        _is_refused.cache_clear()
+    assert "_linalg_eigh has no kernel" in caplog.text and 'device="sim' not in caplog.text
+
+
+def test_observe_on_tokens_takes_as_many_launches_for_any_batch():
+    counts = []
+    for size in (2, 32):
+        next(iter(sampler := MMDBatchSampler(range(64), size, features=None, labels=None)))
+        outputs, targets = sim(torch.zeros(size, 16, 9000)), sim(torch.zeros(size, 16).long())
+        counts.append(launches_of(partial(sampler.observe, outputs, targets, class_axis=-1)))
+    assert counts[1] <= counts[0] + 5
+
+
+def test_observe_uploads_a_pair_of_targets_without_a_wait(blocking_uploads):
+    next(iter(sampler := MMDBatchSampler(range(64), 16, features=None, labels=None)))
+    outputs, pair = sim(torch.randn(16, 1)).requires_grad_(), (torch.rand(16), torch.ones(16))
+    assert blocking_uploads(partial(sampler.observe, outputs, pair)) == 0
+    assert blocking_uploads(partial(sim, X)) == 1
+
+
+@pytest.mark.parametrize("fits", [True, False])
+def test_no_step_of_the_training_command_waits(fits, blocking_uploads, monkeypatch):
+    monkeypatch.setattr("train.devices._DATA_SHARE", fits)
+    settings = {"sampler": "shuffle", "limit": 320, "batch_size": 32, "augment": True, "cutout": 2}
+    there, here = (_Run(Config(device=d, **settings), None, False) for d in ("sim", "cpu"))
+    assert there._served.tensors[0].is_sim == fits
+    sampler, found = there._sampler_for(there.config), []
+    device.COUNTS.clear()
+    assert blocking_uploads(lambda: found.extend(there._steps(there.config, 1, sampler))) == 0
+    assert device.COUNTS["waits"] == 1
+    assert found[0] == pytest.approx(here._steps(here.config, 1, sampler)[0], rel=1e-3)
 
 
 def test_the_training_command():
@@ -261,7 +352,6 @@ def test_the_training_command():
                 limit=320,
                 keep=0.5,
                 epochs=8,
-                solver="sweep",
                 measure_every=0,
             )
         )[-1]["test_error"]
@@ -270,10 +360,6 @@ def test_the_training_command():
 
 
 def test_an_exchange_on_the_device_never_waits_and_loses_no_row():
-    class Twins(Team):
-        def gather(self, values):
-            return torch.stack([values, values])
-
     recorder, team = Recorder(Observations.none_yet(192), 16), Twins(size=2)
     device.COUNTS.clear()
     for rows in torch.arange(192).split([10, 100, 16, 66]):
@@ -281,6 +367,27 @@ def test_an_exchange_on_the_device_never_waits_and_loses_no_row():
     assert device.COUNTS["waits"] == 0
     recorder.finish_exchange(team)
     assert np.allclose(recorder.read().residuals, X, atol=1e-5)
+
+
+@pytest.mark.parametrize("scores", [True, False], ids=["scores", "no features"])
+def test_ranks_keep_a_few_bytes_for_each_score(scores):
+    recorder, team = Recorder(Observations.none_yet(192, scores), 16), Twins(size=2)
+    form, given = (Form(("scores",)), (X[:, :1], None)) if scores else (Form(("mse",)), (X, 0 * X))
+    device.VOLUME.clear()
+    for rows in torch.arange(192).split(16):
+        parts = (None if each is None else sim(each[rows]) for each in given)
+        recorder.add(Step(rows, form, *parts), [], team)
+    assert np.allclose(recorder.read().scores, X[:, 0] if scores else X.abs().mean(1))
+    assert device.VOLUME["bytes"] <= 32 * 2 * 192
+
+
+def test_rows_that_wait_for_an_exchange_are_sent_before_their_layout_changes():
+    recorder, team = Recorder(Observations.none_yet(192), 16), Twins(size=2)
+    recorder.add(Step(torch.arange(40), Form(("scores",)), sim(X[:40, :1]), None), [], team)
+    recorder.add(
+        Step(torch.arange(40, 56), Form(("mse",)), sim(X[40:56]), sim(0 * X[:16])), [], team
+    )
+    assert recorder.read().entered == 2 * 56
 
 
 def test_float64_targets_beside_outputs_on_a_device_without_float64():
@@ -302,15 +409,33 @@ def test_lengths_on_the_device():
     assert sum(len(set(lengths[batch])) > 1 for batch in batches) <= 1
 
 
-@pytest.mark.parametrize("broken", [False, True])
-def test_the_check_of_a_device(broken, tmp_path, monkeypatch):
-    monkeypatch.setattr("mmdbatch.solvers.admm.TORCH_STEPS", 2)  # each is slow here
-    rounded = Permutations.round
-    if broken:  # as if a kernel that the host does not use gave nonsense
-        monkeypatch.setattr(Permutations, "round", lambda self, x: rounded(self, 0 * x))
-    command = ["device", "device=sim", "samples=2112", "batch_size=8", "model=mlp"]
-    with pytest.raises(SystemExit, match="1") if broken else contextlib.nullcontext():
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (None, "All checks passed"),
+        ("no kernel", "has fallen back"),
+        ("no solve", "has fallen back"),
+        ("poor batches", "worse than the host's"),
+    ],
+)
+def test_the_check_of_a_device(fault, message, tmp_path, request):
+    def poorly(task):
+        """As if only large problems went wrong, which the kernel's first check cannot see."""
+        spoilt = task._replace(factor=0 * task.factor)
+        return backends.load("C").run(spoilt if len(task.factor) > 1000 else task)
+
+    command = ["device", "device=sim", "samples=2112", "batch_size=32", "model=mlp"]
+    with ExitStack() as stack:
+        if fault == "no solve":
+            device.RULES.add("_linalg_eigh")
+            request.addfinalizer(lambda: (device.RULES.clear(), _is_refused.cache_clear()))
+            _is_refused.cache_clear()
+        if fault != "no kernel":
+            stack.enter_context(kernel_stand_in(poorly if fault == "poor batches" else None))
+        if fault:
+            stack.enter_context(pytest.raises(SystemExit, match="1"))
         main([*command, "training_seconds=0", "--out", str(tmp_path)])
     report = (tmp_path / "table.md").read_text()
-    assert "device: ADMM in waves, on sim:0" in report and "observe" in report
-    assert ("worse than the host's" in report) == broken != ("All checks passed" in report)
+    assert message in report and ("All checks passed" in report) == (fault is None)
+    assert ("device: ADMM in Triton waves, on sim:0" in report) == (message != "has fallen back")
+    assert "observe" in report and "  C: " in report and "  torch: " in report

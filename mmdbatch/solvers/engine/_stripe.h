@@ -53,31 +53,42 @@ TARGET static void NAMED(start)(const Settings *settings, const Stripe *s) {
         s->row_shift[i] = s->column_shift[i] = 0;
     }
     memset(s->x, 0, count * stride * sizeof *s->x);
+    memset(s->marks, 0, (count * stride / LANES / 64 + 2) * sizeof *s->marks);
 }
 
 /* (4.4). It leaves the sums of X's rows and columns. Nearly all of X is 0 and stays so, so a quick
-   pass first lists the vectors in which anything happens. */
+   pass first marks the vectors in which anything happens. Bits are quicker for that than a list,
+   whose stores would hold up the loads behind them. */
 TARGET static void NAMED(x_step)(const Stripe *s, float beta, float tau) {
-    const int count = s->count, stride = s->stride;
+    const Py_ssize_t count = s->count, stride = s->stride, vectors = stride / LANES;
     const float threshold = 1.5f * cbrtf(tau * tau), weight = 1 / beta;
     float *restrict row = s->row_shift, *restrict column = s->column_shift, *restrict x = s->x;
     float *restrict row_sum = s->row_sum, *restrict column_sum = s->column_sum;
     const float *restrict cost = s->cost;
-    int32_t *restrict list = s->list, listed = 0;
-    for (int k = 0; k < count; k++) row[k] += s->row_dual[k], column[k] += s->column_dual[k] + tau;
-    for (int k = 0; k < stride; k++) row_sum[k] = column_sum[k] = 0;
-    for (int i = 0; i < count; i++) {
-        const float least = threshold - row[i];
-        for (int j = 0, at = i * stride; j < stride; j += LANES, at += LANES) {
-            list[listed] = i << 16 | j;
-            listed += ANY_ABOVE(AT(column + j) - weight * AT(cost + at) + NEVER * AT(x + at), ALL(least));
-        }
+    uint64_t *restrict marks = s->marks; /* those where X is not 0 are marked already */
+    for (Py_ssize_t k = 0; k < stride; k += LANES) {
+        AT(row + k) += AT(s->row_dual + k), AT(column + k) += AT(s->column_dual + k) + tau;
+        AT(row_sum + k) = AT(column_sum + k) = ALL(0.0f);
     }
-    for (int k = 0; k < listed; k++) {
-        const int i = list[k] >> 16, j = list[k] & 0xffff, at = i * stride + j;
-        const Reals r = AT(x + at) + row[i] + AT(column + j) - weight * AT(cost + at);
-        const Reals next = AT(x + at) = NAMED(prox)(r, tau, threshold);
-        row_sum[i] += NAMED(total)(next), AT(column_sum + j) += next;
+    for (Py_ssize_t i = 0, first = 0; i < count; i++, first += vectors) {
+        const Reals least = ALL(threshold - row[i]);
+        uint64_t found = 0;
+        for (Py_ssize_t j = stride - LANES; j >= 0; j -= LANES)
+            found = 2 * found + ANY_ABOVE(AT(column + j) - weight * AT(cost + i * stride + j), least);
+        marks[first >> 6] |= found << (first & 63), marks[(first >> 6) + 1] |= found >> 1 >> (63 - (first & 63));
+    }
+    const int64_t inverse = ((int64_t)1 << 32) / vectors + 1; /* spares a division */
+    for (Py_ssize_t word = 0; 64 * word < count * vectors; word++) {
+        uint64_t positive = 0;
+        for (uint64_t left = marks[word]; left; left &= left - 1) {
+            const Py_ssize_t k = 64 * word + __builtin_ctzll(left), at = k * LANES;
+            const Py_ssize_t i = k * inverse >> 32, j = at - i * stride;
+            const Reals r = AT(x + at) + row[i] + AT(column + j) - weight * AT(cost + at);
+            const Reals next = AT(x + at) = NAMED(prox)(r, tau, threshold);
+            row_sum[i] += NAMED(total)(next), AT(column_sum + j) += next;
+            positive |= (uint64_t)ANY_ABOVE(r, ALL(threshold)) << (k & 63);
+        }
+        marks[word] = positive;
     }
 }
 
@@ -85,10 +96,10 @@ TARGET static void NAMED(x_step)(const Stripe *s, float beta, float tau) {
 TARGET static void NAMED(dual_step)(int count, const float *restrict sum, float mean_shortfall,
                                     float long_step, float rescale, float *restrict shift,
                                     float *restrict dual) {
-    for (int k = 0; k < count; k++) {
-        shift[k] = (1 - sum[k] - mean_shortfall / 2) * (1.0f / count);
-        float further = long_step * (1 - sum[k]) / (sum[k] > 1 ? sum[k] : 1);
-        dual[k] = (dual[k] + shift[k] + further) * rescale;
+    for (int k = 0; k < count; k += LANES) {
+        const Reals total = AT(sum + k), at_least_one = (Reals)EITHER(total > 1.0f, total, ALL(1.0f));
+        AT(shift + k) = (1 - total - mean_shortfall / 2) * (1.0f / count);
+        AT(dual + k) = (AT(dual + k) + AT(shift + k) + long_step * (1 - total) / at_least_one) * rescale;
     }
 }
 

@@ -10,6 +10,7 @@
 #define TILE_ROWS 6 /* with two vectors in each, a tile of costs fills the registers of AVX2 */
 #define NEVER 1e30f /* the cost of the padding */
 #define PROX_STEPS 2
+#define WIDEST 256 /* a row's vectors must fit the bits of one word */
 
 typedef struct {
     float cost_unit, long_step, second_choice;
@@ -22,7 +23,8 @@ typedef struct {
 typedef struct {
     int count, stride;
     float *cost, *x, *row_dual, *column_dual, *row_shift, *column_shift, *row_sum, *column_sum;
-    int32_t *taker, *list;
+    int32_t *taker;
+    uint64_t *marks; /* a bit for each vector of X */
 } Stripe;
 
 typedef struct {
@@ -45,12 +47,12 @@ typedef int64_t Halves __attribute__((vector_size(16)));
 #if defined(__x86_64__)
 #include <immintrin.h>
 #define LANES 8
-#define ANY_ABOVE(a, b) (_mm256_movemask_ps(_mm256_cmp_ps(a, b, _CMP_GT_OQ)) != 0)
-#define TARGET __attribute__((target("avx2,fma")))
+#define ANY_ABOVE(a, b) ((_mm256_movemask_ps(_mm256_cmp_ps(a, b, _CMP_GT_OQ)) + 255u) >> 8)
+#define TARGET __attribute__((target("avx2,fma,bmi,bmi2")))
 #include "_wave.h"
 #define LANES 16
 #define ANY_ABOVE(a, b) (_mm512_cmp_ps_mask(a, b, _CMP_GT_OQ) != 0)
-#define TARGET __attribute__((target("avx512f,avx512dq,avx512vl,fma")))
+#define TARGET __attribute__((target("avx512f,avx512dq,avx512vl,fma,bmi,bmi2")))
 #include "_wave.h"
 #endif
 
@@ -58,6 +60,7 @@ typedef void Builder(const Build *, const Settings *, Stripe *);
 
 static Builder *widest_builder(int lanes) {
 #if defined(__x86_64__)
+    if (!__builtin_cpu_supports("bmi2")) return build_4;
     if (lanes >= 16 && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
         return build_16;
     if (lanes >= 8 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return build_8;
@@ -73,7 +76,7 @@ static int run(Build *b, const Settings *settings, int lanes) {
     float *cost = (float *)(memory + 64 - (uintptr_t)memory % 64), *v = cost + 3 * side * side;
     Stripe stripe = {
         0, 0, cost, cost + side * side, v, v + side, v + 2 * side, v + 3 * side, v + 4 * side,
-        v + 5 * side, (int32_t *)(v + 6 * side), (int32_t *)(cost + 2 * side * side),
+        v + 5 * side, (int32_t *)(v + 6 * side), (uint64_t *)(cost + 2 * side * side),
     };
     b->errors = v + 7 * side, b->four = b->errors + side * b->rank, b->weights = b->four + 4 * b->rank;
     widest_builder(lanes)(b, settings, &stripe);
@@ -103,7 +106,7 @@ static int fit(const Py_buffer *v, Build *b, Settings *s) {
     for (int k = 0; k < ARRAYS; k++)
         if (!(n[k] = v[k].len / v[k].itemsize)) return 0;
     const Py_ssize_t rank = n[SPECTRUM], stripes = n[COUNTS], width = n[ROWS] / stripes, slots = width * stripes;
-    if (width > 4096 || n[SCHEDULE] % 2 || n[SCHEDULE] > INT32_MAX) return 0;
+    if (width > WIDEST || n[SCHEDULE] % 2 || n[SCHEDULE] > INT32_MAX) return 0;
     s->steps = (int)(n[SCHEDULE] / 2), s->width = (int)width, s->noise = v[NOISE].buf, s->schedule = v[SCHEDULE].buf;
     *b = (Build){v[FACTOR].buf, v[SPECTRUM].buf, v[LOOKAHEAD].buf, v[ROWS].buf, v[BATCHES].buf,
                  v[COUNTS].buf, v[COLUMNS].buf, v[GAPS].buf, v[SUMS].buf, rank, stripes};

@@ -208,14 +208,10 @@ def assert_one_partition(batches, n):
     assert sorted(sum(sum(gathered(list(batches)), []), [])) == list(range(n))
 
 class Counting(ADMM):
-    def relax(self, *node, steps):
+    def in_waves(self, *problem):
         stacks.append(1)
         if self.iterations == 7 and rank == 1:
             raise ZeroDivisionError
-        return super().relax(*node, steps)
-
-    def in_waves(self, *problem):
-        stacks.append(1)
         return super().in_waves(*problem)
 
 big = torch.randn(17000, 3, generator=torch.manual_seed(0))

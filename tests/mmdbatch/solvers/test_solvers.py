@@ -158,14 +158,17 @@ def test_without_a_quadratic_term_it_is_a_linear_assignment(name):
     assert found.assignment.bincount().tolist() == [10] * 6
 
 
-@pytest.mark.parametrize("n", [96, 1200], ids=["whole", "in waves"])
-def test_the_history_has_the_schedule_and_a_falling_objective(n):
+@pytest.mark.parametrize("whole", [True, False], ids=["whole", "in waves"])
+def test_the_history_has_the_schedule_and_a_falling_objective(whole):
     solver = ADMM(history=True, iterations=15, beta=(0.5, 2), tau=(0.1, 0.4))
     with warnings.catch_warnings(action="ignore"):
-        history = partition(digits(n)[0], 12, solver=solver).history
+        if whole:
+            history = solve(gaussian_kernel(digits(96)[0]), None, [12] * 8, solver=solver).history
+        else:
+            history = partition(digits(600)[0], 12, solver=solver).history
     assert {len(each) for each in vars(history).values()} == {15}
     assert history.beta[[0, -1]] == pytest.approx([0.5, 2])
-    assert history.eta[[0, -1]] == pytest.approx(np.array([0.05, 0.8]) / (1 if n == 96 else 4))
+    assert history.eta[[0, -1]] == pytest.approx(np.array([0.05, 0.8]) / (1 if whole else 4))
     assert history.objective[-1] < max(history.objective[0], 0)
 
 
@@ -213,7 +216,7 @@ def test_sweeps_and_swaps_only_descend_and_swaps_end_at_a_local_minimum():
 def test_look_ahead_beats_the_greedy_build(monkeypatch):
     x, _ = digits(1792)
     with_it = ratio(x, partition(x, 128, solver="sweep"))
-    monkeypatch.setattr("mmdbatch.solvers.waves.LOOKAHEAD", 0)
+    monkeypatch.setattr("mmdbatch.solvers.stripes.LOOKAHEAD", 0)
     assert with_it < 0.95 * ratio(x, partition(x, 128, solver="sweep"))
 
 

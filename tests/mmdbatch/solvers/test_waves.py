@@ -1,6 +1,7 @@
-"""The default solver on large problems: the ADMM in waves, compiled and in torch."""
+"""The default solver in the sampler: the ADMM in waves."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,11 +14,10 @@ from scipy.spatial.distance import cdist
 
 from mmdbatch import Kernel, MMDBatchSampler, partition, solve
 from mmdbatch.kernel.factors import Factor
-from mmdbatch.solvers import ADMM, compiled
+from mmdbatch.solvers import ADMM, waves
+from mmdbatch.solvers.engine import backend_for, backends
 from mmdbatch.solvers.problem import Problem
-from mmdbatch.solvers.stripes import Slots
-from mmdbatch.solvers.waves import Waves
-from mmdbatch.support.modes import WHOLE_EPOCHS
+from mmdbatch.solvers.stripes import lay_out
 from mmdbatch.support.ranks import Team
 
 X = np.random.default_rng(0).normal(size=(9000, 24)) / np.sqrt(np.arange(1, 25))
@@ -27,13 +27,7 @@ def error(batches, x=X):
     return sum(np.square((x[batch] - x.mean(0)).sum(0)).sum() for batch in batches)
 
 
-@pytest.fixture(params=["compiled", "torch"])
-def form(request, monkeypatch):
-    if request.param == "torch":
-        monkeypatch.setattr(compiled, "AVAILABLE", False)
-
-
-def test_iterating_beats_rounding_the_start(form):
+def test_iterating_beats_rounding_the_start():
     class Unsolved(ADMM):
         must_converge = False
 
@@ -43,7 +37,7 @@ def test_iterating_beats_rounding_the_start(form):
     )
 
 
-def test_it_is_about_as_good_as_exact_assignments(form):
+def test_it_is_about_as_good_as_exact_assignments():
     assert error(partition(X, 60, kernel="linear")) < 1.3 * error(
         partition(X, 60, kernel="linear", solver="sweep")
     )
@@ -65,10 +59,10 @@ def test_it_is_about_as_good_as_exact_assignments(form):
 def test_the_batches_served_are_those_that_the_admm_made(solver, options, monkeypatch):
     made, in_waves, labels = [], ADMM.in_waves, X[:2500, :3].argmax(1)
 
-    def recorded(self, problem, *others):
-        assignment, admm = in_waves(self, problem, *others)
-        made.append(assignment.numpy())
-        return assignment, admm
+    def recorded(self, problems, team):
+        (outcome,) = in_waves(self, problems, team)
+        made.append(outcome.assignment[np.argsort(problems[0][0].rows, kind="stable")])
+        return [outcome]
 
     monkeypatch.setattr(ADMM, "in_waves", recorded)
     monkeypatch.setattr(ADMM, "orders_batches", True)  # so that the steps are the ADMM's batches
@@ -83,14 +77,14 @@ def test_the_batches_served_are_those_that_the_admm_made(solver, options, monkey
     assert len(made) == 3 * sampler.rounds
     if "rank" in options:
         expected = [np.flatnonzero(made[-1] == 2 * step) for step in range(len(served))]
-    else:  # a problem numbers the round's samples in rising order
+    else:  # the factor holds the round's samples in rising order
         served = served[-1 - made[-1].max() :]
         expected = [np.sort(flat(served))[made[-1] == step] for step in range(len(served))]
     assert [sorted(rows) for rows in served] == [rows.tolist() for rows in expected]
 
 
 def test_the_sweep_runs_no_admm(monkeypatch):
-    for name in ("iteration.half_prox", "wave_admm.half_prox", "compiled.build"):
+    for name in ("iteration.half_prox", "engine.reference.half_prox", "engine.backends.load"):
         monkeypatch.setattr(f"mmdbatch.solvers.{name}", None)
     labels = X[:2500, :3].argmax(1)
     sampler = MMDBatchSampler(X[:2500], 50, labels=labels, solver="sweep", keep=0.5, rounds=2)
@@ -101,7 +95,7 @@ def test_the_sweep_runs_no_admm(monkeypatch):
 
 
 @pytest.mark.parametrize(("batch_size", "classes"), [(5, 12), (64, 12), (64, 700)])
-def test_each_batch_keeps_its_size_and_its_share_of_each_class(batch_size, classes, form):
+def test_each_batch_keeps_its_size_and_its_share_of_each_class(batch_size, classes):
     labels = np.unique((classes * np.random.rand(9000) ** 4).astype(int), return_inverse=True)[1]
     batches = partition(X, batch_size, labels=labels, kernel=Kernel(rank=32)).batches
     assert sorted(flat(batches)) == list(range(9000))
@@ -129,47 +123,51 @@ def test_any_permutation_of_the_stripes_keeps_the_constraints(n, m, kinds, seed)
         return np.bincount(classes * m + assignment, minlength=kinds * m).reshape(kinds, m)
 
     rare = counts(start).max(1) <= 1
-    slots = Slots(
-        Problem(Factor(torch.ones(n, 1)), np.arange(n), start, m, classes, rare[classes]), rng
-    )
-    slots.deal(torch.rand(n))
-    columns = np.tile(np.arange(slots.stripes.slots.shape[1]), (len(slots.stripes), 1))
-    for row, count in zip(columns, slots.stripes.counts, strict=True):
-        rng.shuffle(row[:count])
-    slots.move(slots.stripes, torch.tensor(columns))
-    found = counts(slots.assignment().numpy())
+    problem = Problem(Factor(torch.rand(n, 1)), np.arange(n), start, m, classes, rare[classes])
+    stripes, assignment = lay_out(problem, rng), np.full(n, -1)
+    for samples, batches, count in zip(*stripes[:3], strict=True):
+        assert len(set(batches[:count])) == count
+        assignment[samples[:count]] = rng.permutation(batches[:count])
+    found = counts(assignment)
     assert (found.sum(0) == counts(start).sum(0)).all() and found[rare].max(initial=0) <= 1
     assert (found[~rare] == counts(start)[~rare]).all()
 
 
-def test_ties_and_the_ordering_make_the_errors_of_neighbouring_batches_cancel(form, monkeypatch):
+@pytest.mark.parametrize("lengths", [None, 1 + np.arange(9000) % 2 * 9], ids=["whole", "buckets"])
+def test_the_ordering_makes_the_errors_of_neighbouring_batches_cancel(lengths, monkeypatch):
     def runs_of_eight():
-        # Over several seeds, since rounding alone moves one seed's error by a twentieth.
-        splits = (partition(X, 30, kernel="linear", seed=seed).batches for seed in range(4))
-        return error(flat(each[k : k + 8]) for each in splits for k in range(len(each) - 7))
+        batches = partition(X, 30, kernel="linear", lengths=lengths).batches
+        batches = [batch for batch in batches if lengths is None or batch[0] % 2]
+        centred = X - X[flat(batches)].mean(0)
+        return sum(np.square(centred[flat(batches[k : k + 8])].sum(0)).sum() for k in range(140))
 
     ordered = runs_of_eight()
     monkeypatch.setattr(ADMM, "orders_batches", True)
-    tied = runs_of_eight()
-    monkeypatch.setitem(vars(WHOLE_EPOCHS), "tie", 0.0)
-    assert ordered < tied < 0.87 * runs_of_eight()
+    assert ordered < 0.6 * runs_of_eight()
+
+
+def test_problems_side_by_side_get_the_batches_that_they_get_alone():
+    factor, sizes = Factor(torch.randn(700, 9)), [[7] * 20, [30] * 9 + [4], [286]]
+    rows, rng = np.split(np.random.permutation(700), [140, 414]), np.random.default_rng
+    problems = [
+        replace(Problem.plain(factor, np.array(s), rng(0)), rows=r)
+        for s, r in zip(sizes, rows, strict=True)
+    ]
+    together = ADMM().run_side_by_side([(each, rng(1)) for each in problems], Team())
+    for problem, outcome in zip(problems, together, strict=True):
+        assert (outcome.assignment == ADMM().run(problem, rng(1), Team()).assignment).all()
 
 
 def test_improving_waves_never_raise_the_objective_whatever_they_are_told():
     rng = np.random.default_rng(0)
     factor, linear = Factor(torch.randn(90, 6).double()), torch.randn(90, 7).double()
     problem = Problem.plain(factor, np.array([15, 15, 15, 15, 15, 13, 2]), rng, linear)
-    waves, values = Waves(problem, rng, Team()), [problem.objective(problem.start)]
-
-    def at_random(wave):
-        places = torch.arange(wave.costs.shape[1])
-        return torch.where(
-            places < wave.counts[:, None], torch.rand(len(wave.counts), 7), places
-        ).argsort()
-
+    steps = [problem.start]
     for _ in range(20):
-        waves.improve(at_random, 2)
-        values.append(problem.objective(waves.slots.assignment().numpy()))
+        steps.append(
+            waves.improve(problem, steps[-1], lambda g: rng.permutation(len(g)), 1, rng, Team())
+        )
+    values = list(map(problem.objective, steps))
     assert (np.diff(values) <= 1e-9).all() and values[-1] < 0.7 * values[0]
 
 
@@ -182,7 +180,7 @@ def test_a_linear_problem_comes_near_the_exact_assignment(columns, dimensions):
     assert found.objective <= 1.03 * places[linear_sum_assignment(places)].sum()
 
 
-def test_converged_says_whether_rounding_had_much_to_do(form):
+def test_converged_says_whether_rounding_had_much_to_do():
     for steps in (200, 400):
         assert partition(X[:3000], 20, kernel="linear", solver=ADMM(iterations=steps)).converged
     assert not partition(
@@ -191,25 +189,26 @@ def test_converged_says_whether_rounding_had_much_to_do(form):
 
 
 @pytest.mark.parametrize("batch_size", [900, 60])
-def test_asking_for_the_history_changes_no_batch(batch_size, form):
+def test_asking_for_the_history_changes_no_batch(batch_size):
     plain, logged = (
         partition(X, batch_size, kernel="linear", solver=ADMM(history=flag))
         for flag in (False, True)
     )
     assert plain.batches == logged.batches
-    assert len(logged.history.h) in (32, 64) and logged.history.nonbinary_share[-1] < 0.2
+    assert len(logged.history.h) == 64 and logged.history.nonbinary_share[-1] < 0.2
 
 
 def test_the_sampler_says_which_path_it_takes(monkeypatch):
+    name = backend_for(torch.device("cpu"), 16).name
     for x, options, path in [
-        (X, {}, "ADMM in compiled waves, on cpu\n" if compiled.AVAILABLE else "ADMM in waves"),
-        (X[:300], {}, "ADMM on the whole problem, on cpu, then refined on the host"),
-        (X[:300], {"solver": "admm-alone"}, "ADMM on the whole problem, on cpu\n"),
+        (X, {}, "ADMM in C waves, on cpu\n" if name == "C" else "ADMM in torch waves, on cpu"),
+        (X[:300], {}, f"ADMM in {name} waves, on cpu, then refined on the host"),
+        (X[:300], {"solver": "admm-alone"}, "waves, on cpu" + "\n" * (name == "C")),
         (X[:50], {}, "no solve"),
         (X, {"features": None}, "dealt at random"),
     ]:
         assert path in repr(MMDBatchSampler(x, 60, **options))
-    monkeypatch.setattr(compiled, "AVAILABLE", False)
+    monkeypatch.setitem(backends.PREFERRED, "cpu", ("torch",))
     assert "reinstall with GCC or Clang" in repr(MMDBatchSampler(X, 60))
 
 
