@@ -23,7 +23,7 @@ from mmdbatch.solvers.problem import Problem
 from mmdbatch.support.randomness import seeded
 from mmdbatch.support.ranks import Team
 
-from . import costs, lengths
+from . import costs, lean_loop, lengths
 from .contenders import plausible_logits
 from .workloads import resnet_sample_seconds, workload
 
@@ -53,6 +53,13 @@ def under_load(root: str) -> Rows:
 def transfers(root: str) -> Rows:
     report = subprocess.run([sys.executable, _TRANSFERS], capture_output=True, check=True).stdout
     return [[stage, *map(str, counts)] for stage, counts in json.loads(report).items()]
+
+
+def registers(root: str) -> Rows:
+    """Of the Triton kernel, and the bytes that it spills."""
+    command = [sys.executable, "-m", "experiments.benchmark.registers"]
+    rows = json.loads(subprocess.check_output(command))
+    return [[str(w), str(warps), *(f"{a} / {b}" for a, b in each)] for w, warps, *each in rows]
 
 
 def rounding(root: str) -> Rows:
@@ -112,6 +119,11 @@ CONDITIONS: dict[str, tuple[Callable[[str], Rows], list[str]]] = {
         ["iterations", "squared distance to the rounding", "MMD ratio in the factor"],
     ),
     "choice": (choice, ["keep=0.5", "squared MMD / an independent draw's"]),
+    "lean loop": (
+        lean_loop.compared,
+        ["Covertype", "seconds", "share", "in the sampler, s", "memory, MB", "test error, %"],
+    ),
+    "registers": (registers, ["stripe width", "warps", "sm_80", "sm_90", "gfx942"]),
     "observe": (
         costs.observing,
         ["outputs", "observe, ms", "beside it", "ms", "time ratio", "memory ratio"],

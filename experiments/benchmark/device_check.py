@@ -206,7 +206,7 @@ class _Checks:
 
 
 def _path(sampler: MMDBatchSampler) -> str:
-    """A backend that has failed is not tried again, so after a solve this names the one that ran."""
+    """A backend that fails is not tried again, so after a solve this names the one that ran."""
     (line,) = (line for line in repr(sampler).splitlines() if "batches:" in line)
     return line.partition(":")[2].strip()
 
@@ -215,7 +215,7 @@ def _require_no_fallback(sampler: MMDBatchSampler, device: torch.device) -> None
     wanted = f"in {'C' if device == CPU else 'Triton'} waves, on {device}"
     _require(
         wanted in _path(sampler),
-        f"The solve has fallen back, and is not {wanted}. The batches are as good, but may be slower",
+        f"The solve has fallen back, and is not {wanted}. Training works, but may be slower",
     )
 
 

@@ -1,4 +1,4 @@
-"""The sampler's seconds in a training loop that wastes none, on Covertype and on one core.
+"""The sampler's seconds in a training loop that wastes none, on Covertype and one core of Linux.
 
 Each run is this file as a script, so that it can import mmdbatch from another checkout.
 """
@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import json
 import os
-import resource
+import re
 import subprocess
 import sys
 import time
@@ -55,12 +55,14 @@ def _apart(root: str, checkout: Path, method: str, seed: int) -> list[float]:
 
 
 def measured(root: str, method: str, seed: int) -> list[float]:
-    """All seconds, those in the sampler, the peak memory in MB on Linux, and the test error in %."""
+    """All seconds, those in the sampler, the peak MB, and the test error in %."""
     data = load(Config(dataset="covertype", model="table-mlp", root=root))
     (inputs, labels), (test_inputs, test_labels) = data.train.tensors, data.test.tensors
     torch.manual_seed(seed)
     model = make_model("table-mlp", data.shape, data.n_outputs)
-    optimizer, started = make_optimizer("adamw", model.parameters(), _RATE), time.perf_counter()
+    optimizer = make_optimizer("adamw", model.parameters(), _RATE)
+    Path("/proc/self/clear_refs").write_text("5")  # forget the peak of reading the table
+    started = time.perf_counter()
     sampler = None
     if method == "mmd":
         sampler = MMDBatchSampler(data.train, _BATCH_SIZE, keep=0.5, rounds=4, seed=seed)
@@ -76,12 +78,10 @@ def measured(root: str, method: str, seed: int) -> list[float]:
             optimizer.zero_grad()
             cross_entropy(outputs, targets).backward()
             optimizer.step()
-    seconds, memory = (
-        time.perf_counter() - started,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
-    )
+    seconds = time.perf_counter() - started
+    memory = int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1e3
     error = float((model(test_inputs).argmax(1) != test_labels).float().mean())
-    return [seconds, sampler.stats["seconds"] if sampler else 0, memory / 1e3, 100 * error]
+    return [seconds, sampler.stats["seconds"] if sampler else 0, memory, 100 * error]
 
 
 if __name__ == "__main__":

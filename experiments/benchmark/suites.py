@@ -41,6 +41,7 @@ class Settings:
     root: str = "data"
     only: list[str] = field(default_factory=list)  # names of suites and conditions
     conditions: list[str] = field(default_factory=list)
+    baseline: str = ""  # another checkout, whose sampler takes turns with ours in the lean loop
 
 
 class _Data:
@@ -111,9 +112,11 @@ def run(settings: Settings, store: Store) -> None:
             _plot(ax, suite, results)
     for name in (name for name in conditions if name in wanted):
         measure_it, header = CONDITIONS[name]
-        parts.append(
-            table(header, store.remember({"condition": name}, partial(measure_it, settings.root)))
+        more = {"baseline": settings.baseline} if name == "lean loop" else {}
+        rows = store.remember(
+            {"condition": name, **more}, partial(measure_it, settings.root, **more)
         )
+        parts.append(table(header, rows))
     store.write_table(*parts)
     store.write_plot(figure)
 

@@ -46,7 +46,7 @@ class Observations:
     def loss(self) -> str:
         return self.verdict.loss
 
-    @property
+    @cached_property
     def wants_gradients(self) -> bool:
         return self.verdict.in_trial or (self.verdict.none_of_ours and self.keeps_residuals)
 
@@ -86,6 +86,10 @@ class Observations:
     def residuals(self) -> Floats | None:
         table = self.tables.get(self.loss)
         return None if table is None or table.shape[1] == 1 else table[:, :-1]
+
+    def residuals_of(self, rows: Ints) -> Floats:
+        """Far quicker than indexing `residuals`, whose rows are not contiguous."""
+        return self.tables[self.loss].take(rows, 0)[..., :-1]
 
     def without(self, rows: Ints) -> Observations:
         copy = Update(self).result

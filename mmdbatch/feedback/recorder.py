@@ -203,8 +203,10 @@ class Recorder:
     def _take_gradients(self, team: Team) -> None:
         """Ranks exchange them with the next step, as no collective may run in a backward pass."""
         owed, veto, self._owed, self._veto = self._owed, self._veto, None, False
+        if not (arrived := self._listener.collect()) and owed is None:
+            return
         voting, readings = self._last.settled.verdict.in_trial, []
-        for step in self._listener.collect():
+        for step in arrived:
             if not step.gradient.is_cpu:
                 self._note(step.gradient.device)
             if self._alone and _can_wait(step.gradient, step.form):

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -42,7 +43,7 @@ class Verdict:
     heard: int = 0  # samples whose gradient could vote
     votes: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # for each loss: ayes, all
 
-    @property
+    @cached_property
     def loss(self) -> str:
         if GRADIENT in self.candidates or not self.candidates:
             return GRADIENT if self.candidates else "auto"
@@ -61,11 +62,11 @@ class Verdict:
     def trial_samples(self) -> int:
         return min(_TRIAL_SAMPLES, max(self.n // 2, 1))
 
-    @property
+    @cached_property
     def in_trial(self) -> bool:
         return self.heard < self.trial_samples
 
-    @property
+    @cached_property
     def none_of_ours(self) -> bool:
         return self.heard > 0 and not any(map(self._allows, self.votes))
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -93,10 +94,13 @@ def _usual_distance(points: Tensor, sample: Tensor, kernel: Kernel) -> float:
     distances = torch.pdist(sample, norm)
     if not distances.any():  # the subsample met nothing but copies of one row
         distances = torch.linalg.vector_norm(points - sample[0], norm, dim=1)
-    if not len(apart := distances[distances > 0]):
+    found = distances.cpu().numpy()
+    if not len(apart := found[found > 0]):
         return 1.0
-    # The mean is what Xie, Gu and Liu take for their kernel.
-    return float(apart.mean() if kernel.name == "exponential" else apart.median())
+    if kernel.name == "exponential":  # the mean is what Xie, Gu and Liu take for their kernel
+        return float(apart.mean())
+    middle = (len(apart) - 1) // 2
+    return float(np.partition(apart, middle)[middle])
 
 
 def gram(name: str | Function, left: Tensor, right: Tensor) -> Tensor:

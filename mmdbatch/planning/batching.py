@@ -137,19 +137,20 @@ class Balanced:
         counts = [len(layout.sizes) for layout in layouts]
         batch += np.repeat(np.cumsum(counts) - counts, picked.bucket_sizes or len(batch))
         if not self.solver.orders_batches:
-            order = partial(balanced_order, factor.matrix, rows, groups, batch, layouts, rng)
+            # A stream of its own: only one rank draws from it, and `rng` must stay the same on all.
+            own_rng = seeded(*this.stream, len(problems))
+            order = partial(balanced_order, factor.matrix, rows, groups, batch, layouts, own_rng)
             batch = np.argsort(this.team.agree(order, sum(counts)))[batch]
         samples = picked.rows[stable_order(batch)]
         for span, layout in zip(spans, layouts, strict=True):
-            samples[span] = self.dealt.apart(
-                samples[span], layout, seeded(*this.stream, span.stop, 0)
-            )
+            samples[span] = self.dealt.apart(samples[span], layout, rng)
         return Batches(samples, all(each.converged for each in outcomes), outcomes[0].history)
 
     def _block(self, picked: Ints, this: Context) -> Block:
         """The kernel that the batches of these samples are balanced under."""
         geometry, rows, seen = self.geometry, np.sort(picked), this.observed.residuals
-        if this.residuals is not None and seen is not None and not np.isnan(seen[:, 0][rows]).all():
+        any_seen = seen is not None and not np.isnan(seen[:, 0][rows]).all()
+        if any_seen and this.residuals is not None:
             return geometry.for_residuals(this.residuals.take(rows, 0), rows)
         if self.dealt.weights is not None or not geometry.mode.lasting_kernel:
             return geometry.for_residuals(geometry.untrained_residuals[rows], rows)
@@ -157,7 +158,7 @@ class Balanced:
 
 
 def _start(classes: Ints, layout: Layout, rng: np.random.Generator) -> tuple[Ints, Ints, Bools]:
-    """For each sample: a batch that keeps the classes' shares, its class's turn, and if it is rare."""
+    """For each sample: a stratified batch, its class's turn, and whether that class is rare."""
     rare = np.bincount(classes) * layout.batch_size < len(classes)
     # Rare classes are dealt one after another, so that they can share stripes.
     turns = np.argsort(np.argsort(rare + rng.random(len(rare))))[classes]
@@ -165,7 +166,7 @@ def _start(classes: Ints, layout: Layout, rng: np.random.Generator) -> tuple[Int
 
 
 def _centred(factor: Factor, rows: Ints, parts: list[Ints]) -> Factor:
-    """These `rows` of the factor, each less the mean of its part. `parts` holds places in `rows`."""
+    """These `rows`, each less the mean of its part. `parts` holds places in `rows`."""
     sizes, part = np.array(list(map(len, parts))), np.empty_like(rows)
     part[np.concatenate(parts)] = np.repeat(np.arange(len(parts)), sizes)
     means = group_sums(factor.matrix, rows, part, len(parts)) / on(factor.matrix, sizes[:, None])

@@ -29,7 +29,7 @@ from .layout import Layout
 from .picking import ByCredit, ByWeights, Everyone, Picker
 from .round import Context
 from .sample_weights import SampleWeights, UnobservedVisits
-from .scores import filled_residuals, has_scores, selection_scores
+from .scores import has_scores, selection_scores
 from .selection import Visits, favour, visit_rates
 from .sharpness import Sharpness, obstacle, sharpness
 
@@ -153,8 +153,7 @@ class Planner:
         with plain_torch():
             rates, sharp = self._rates(observed, visits, layout.n, team)
             faded = sharp is not None and not sharp.strength
-            residuals = None if faded else filled_residuals(observed, self.samples.targets.classes)
-            known = observed, visits, rates, residuals, faded
+            known = observed, visits, rates, self.samples.targets.classes, faded
             this = Context(number, layout, *known, seeded(*stream), stream, team)
             batches = self.batcher(layout).batch(self._picker.pick(this), this)
         earned = None if rates is None else rates.astype(np.float32)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..solvers.problem import History
 from ..support.arrays import Floats, Ints
 from ..support.ranks import Team
 from .layout import Layout
+from .scores import filled_residuals
 from .selection import Visits
 
 
@@ -24,11 +26,16 @@ class Context:
     observed: Observations
     visits: Visits | None
     rates: Floats | None  # None while the samples take equal turns
-    residuals: Floats | None
+    classes: Ints | None
     faded: bool  # only noise is left to learn, which quieter gradients would fit sooner too
     rng: np.random.Generator
     stream: tuple[int, ...]  # seeds the problems, whose results must not depend on who solves them
     team: Team
+
+    @cached_property
+    def residuals(self) -> Floats | None:
+        """For every sample. A round of samples that have never been observed needs none."""
+        return filled_residuals(self.observed, self.classes)
 
 
 @dataclass(frozen=True)

@@ -83,7 +83,8 @@ def sharpness(
         return Sharpness()
     residuals, regression = observed.residuals, observed.loss == MSE
     if geometry is not None and residuals is not None and (regression or not geometry.of_signals):
-        found = agreement(residuals, geometry.some_neighbours, regression, weights)
+        some = geometry.some_neighbours
+        found = agreement(observed.residuals_of(some), some, regression, weights)
         strength = float(np.interp(found, _AGREEMENT, (0, 1)))
         return Sharpness(strength, agreement=found)
     seen = sampled(scores[~np.isnan(scores)])
@@ -96,14 +97,13 @@ def sharpness(
 
 
 def agreement(
-    residuals: Floats, neighbourhoods: Ints, clip: bool, weights: Floats | None = None
+    near: Floats, neighbourhoods: Ints, clip: bool, weights: Floats | None = None
 ) -> float:
     """Σ⟨δᵢ, mᵢ⟩ / Σ‖δᵢ‖², where mᵢ is the mean residual of i's neighbours. Noise gives 0.
 
-    Each column of `neighbourhoods` is a sample, and then its neighbours. With `weights`, the sums
-    and means are those of the weighted set, since that is what the model fits.
+    Each column of `neighbourhoods` is a sample, and then its neighbours. `near` is a copy of their
+    residuals. With `weights`, the sums and means are those of the weighted set, as the model's are.
     """
-    near = residuals.take(neighbourhoods, 0)
     unseen = np.isnan(near[..., 0]) | (neighbourhoods < 0)
     near[unseen] = 0
     if clip and near[0].any():

@@ -83,7 +83,7 @@ class ADMM(Iterative):
             return outcome
         if self.refine:
             return refined(problem, outcome, rng, team)
-        # The whole solve follows G poorly, and collapses if A is nearly diagonal. Stripes mend both.
+        # A relaxation follows G poorly, and collapses if A is nearly diagonal. Stripes mend both.
         assign = partial(waves.by_admm, self.wave_schedule(problem))
         found = waves.improve(problem, outcome.assignment, assign, PASSES, rng, team)
         return replace(outcome, assignment=found)

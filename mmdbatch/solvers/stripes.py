@@ -22,7 +22,7 @@ def lay_out(problem: Problem, rng: np.random.Generator, *, as_placed: bool = Fal
     With `as_placed`, each sample stands at its batch in `problem.start`.
 
     Later samples can cancel an error along a strong axis cheaply. So the look-ahead discounts
-    such errors, and early stripes spend their freedom on the weak axes, which nobody can mend later.
+    such errors, and early stripes spend their freedom on the weak axes, which none can mend later.
     """
     energies, pool = problem.factor.energies[problem.rows], _pools(problem)
     jitter = rng.standard_normal(len(problem), dtype=np.float32)
@@ -79,7 +79,7 @@ def _pools(problem: Problem) -> Ints:
 def _cut(
     pool: Ints, batch: Ints, cell: Ints, width: int, rng: np.random.Generator
 ) -> tuple[Ints, Ints]:
-    """Of places that are sorted by pool and batch: their line-up in stripes, and each one's count."""
+    """Line up places, which are sorted by pool and batch, in stripes. Also gives their counts."""
     place, count = place_within(cell)
     most = np.zeros(pool[-1] + 1, np.int64)
     np.maximum.at(most, pool, count)

@@ -76,7 +76,7 @@ def improve(
 
 
 def by_admm(schedule: Schedule, costs: Floats) -> Ints:
-    """Each row's column. The costs are the factor of one stripe, whose batches hold unit vectors."""
+    """Each row's column. The costs are one stripe's factor, whose batches hold unit vectors."""
     places, count = np.arange(len(costs))[None], np.array([len(costs)])
     stripe = Stripes(places, places, count, np.zeros(1, np.float32), np.array([0, 1]))
     factor, sums = costs / (np.abs(costs).max() or 1), np.eye(len(costs))

@@ -35,7 +35,7 @@ def to_host(values: Any) -> NDArray[Any]:
 def fetched(tensors: Sequence[Tensor]) -> list[Tensor]:
     """Many small tensors of any types on the host, with one wait for their device."""
     found = list(tensors)
-    for device in {tensor.device for tensor in tensors}:
+    for device in {tensor.device for tensor in tensors} - {CPU}:
         # The widest types come first, so that each tensor is aligned in the joined bytes.
         places = [place for place, tensor in enumerate(tensors) if tensor.device == device]
         places.sort(key=lambda place: -tensors[place].element_size())
@@ -61,7 +61,7 @@ def current_stream(device: torch.device) -> torch.Stream | None:
 
 
 def new_matrix(like: Tensor, rows: int, columns: int) -> Tensor:
-    """An empty one. NumPy asks Linux for huge pages, which makes a large one far quicker to fill."""
+    """An empty one. NumPy asks Linux for huge pages, which are far quicker to fill."""
     if not like.is_cpu:
         return like.new_empty(rows, columns)
     size = rows * columns * like.element_size()

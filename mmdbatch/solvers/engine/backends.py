@@ -22,7 +22,7 @@ from .contract import WIDEST, Backend, Schedule, Stripes, Task, padded_width
 # The first that works is taken. Other kinds of device get the backends of the CPU.
 PREFERRED = {"cuda": ("Triton", "C", "torch"), "cpu": ("C", "torch")}
 _MODULES = {"Triton": "fused", "C": "compiled", "torch": "reference"}
-_SPECTRUM_ROWS = 1024  # enough to estimate a problem's λ
+_SPECTRUM_ROWS = 512  # enough to estimate a problem's λ
 _refused: set[torch.device] = set()  # where the Triton kernel has failed
 
 

@@ -35,14 +35,15 @@ def run(sampler, outputs, targets, loss=None, epochs=3):
 def test_noise_that_overlapping_windows_share_is_no_agreement():
     series, noise = lfilter([0.3], [1, -0.95], np.random.randn(2, 8024))
     windows = torch.tensor(series).float().unfold(0, 24, 1)[:8000].contiguous()
-    assert abs(agreement(noise[:8000, None].astype("f4"), neighbours(windows), False)) < 0.04
+    found = neighbours(windows)
+    assert abs(agreement(noise[found, None].astype("f4"), found, False)) < 0.04
 
 
 def test_noise_that_copies_share_is_no_agreement():
     rows = np.random.permutation(np.arange(4 * N) % N)
     found, noise = neighbours(X[rows]), np.random.randn(N, 1).astype("f4")
-    assert abs(agreement(noise[rows], found, False)) < 0.05
-    assert agreement(X[rows, :1].numpy(), found, False) > 0.7
+    assert abs(agreement(noise[rows][found], found, False)) < 0.05
+    assert agreement(X[rows, :1].numpy()[found], found, False) > 0.7
 
 
 def test_with_weights_the_agreement_is_that_of_the_weighted_set():

@@ -39,7 +39,8 @@ def test_the_agreement_is_the_share_of_the_error_that_has_structure(share):
     smooth = (9 * X).sin().numpy()
     residuals = share**0.5 * smooth / smooth.std() + (1 - share) ** 0.5 * np.random.randn(N, 2)
     means = residuals[cKDTree(X).query(X, 9)[1][:, 1:]].mean(1)
-    found = agreement(residuals, make()._run.planner.geometry.some_neighbours, clip=False)
+    some = make()._run.planner.geometry.some_neighbours
+    found = agreement(residuals[some], some, clip=False)
     assert found == pytest.approx((residuals * means).sum() / np.square(residuals).sum(), abs=0.01)
     assert found == pytest.approx(share, abs=0.04)
 
@@ -47,7 +48,8 @@ def test_the_agreement_is_the_share_of_the_error_that_has_structure(share):
 def test_outliers_and_unobserved_samples_do_not_hide_the_structure():
     residuals = (9 * X[:, :1]).sin().numpy()
     residuals[::100], residuals[1::3] = 1e4 * np.random.randn(20, 1), np.nan
-    assert agreement(residuals, make()._run.planner.geometry.some_neighbours, clip=True) > 0.8
+    some = make()._run.planner.geometry.some_neighbours
+    assert agreement(residuals[some], some, clip=True) > 0.8
 
 
 def test_a_shorter_run_is_advised_once_an_agreement_has_gone(caplog):

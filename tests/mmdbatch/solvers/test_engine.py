@@ -1,4 +1,4 @@
-"""One suite for the engine's three backends. Without a GPU, Triton's interpreter runs the kernel."""
+"""One suite for the engine's three backends. Without a GPU, Triton's interpreter runs."""
 
 import json
 import os
