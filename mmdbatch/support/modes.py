@@ -55,11 +55,10 @@ ROUNDS = replace(
     SHORT_EPOCHS,
     input_rank=192,
     class_rank=192,
-    product_rank=192,
     choice_rank=32,
     bandwidth=0.5,  # on tables, a narrower kernel lowers the test error
     stripe_width=128,  # keeps the cost linear at small batch sizes
-    wave_steps=16,
+    wave_steps=12,
     least_favour=0.03,  # a hard sample can come in every round, so the freed visits are used
     free_share=0.5,
     choice_beta=(0.5, 2.0),

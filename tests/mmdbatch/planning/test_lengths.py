@@ -82,13 +82,14 @@ def test_each_bucket_is_balanced_and_holds_its_classes(n):
 def test_runs_of_steps_look_like_the_whole_where_length_goes_with_the_class(features):
     classes = np.searchsorted([2.3, 3.3], np.log(LENGTHS) + X[:, 3] / 2)
     x = X + 3 * np.eye(4, dtype=np.float32)[classes]
-    batches = list(MMDBatchSampler(x, 32, labels=classes, lengths=LENGTHS, features=features))
-    kernel, mixed = gaussian_kernel(x), [batches[j] for j in np.random.permutation(len(batches))]
+    sampler = MMDBatchSampler(x, 32, labels=classes, lengths=LENGTHS, features=features)
+    kernel, epochs = gaussian_kernel(x), [list(sampler) for _ in range(5)]  # one varies by 0.2
+    mixed = [epochs[0][j] for j in np.random.permutation(len(sampler))]
 
     def ratio(order):
         return kernel_ratio(kernel, [flat(order[k : k + 16]) for k in range(0, 144, 16)])
 
-    assert ratio(batches) < 1.4 and ratio(mixed) > 3  # shuffled samples have 1
+    assert np.mean(list(map(ratio, epochs))) < 1.4 and ratio(mixed) > 3  # shuffled samples have 1
 
 
 @pytest.mark.parametrize("refresh_every", [1, 2])
