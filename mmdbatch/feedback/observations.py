@@ -78,9 +78,11 @@ class Observations:
             return False
         return bool(np.median(np.abs(first - latest)) > _JITTER * first.std(dtype=float))
 
-    @property
+    @cached_property
     def scores(self) -> Floats | None:
-        return None if self.loss in ("auto", GRADIENT) else self.tables[self.loss][:, -1]
+        if self.loss in ("auto", GRADIENT):
+            return None
+        return np.ascontiguousarray(self.tables[self.loss][:, -1])  # a plan reads it many times
 
     @property
     def residuals(self) -> Floats | None:

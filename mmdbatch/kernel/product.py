@@ -14,7 +14,7 @@ from ..support.devices import on
 from .factors import principal_axes
 
 _FITTED_WHOLE, _FITTED_ROWS = 2048, 512  # of more rows, a sample chooses the columns
-_CHUNK_VALUES = 2**16  # on a CPU, what stays in a core's cache
+_CHUNK_VALUES = 2**17  # on a CPU, what stays in a core's cache
 
 
 @dataclass(frozen=True)
@@ -64,11 +64,9 @@ class Product:
         factor = self.base.new_empty(len(rows), len(from_base))
         spread = torch.eye(multipliers.shape[1], dtype=factor.dtype, device=factor.device)
         spread = spread.index_select(1, from_multipliers)  # a product is quicker than a gather
-        values, base = 2**25, self.base
-        if factor.is_cpu:  # weak columns of the base are seldom used, and need not be read
-            values, base = _CHUNK_VALUES, base[:, : int(from_base.max()) + 1]
-        for span in spans(len(rows), max(1, values // max(factor.shape[1], base.shape[1]))):
-            chunk = base.index_select(0, rows[span])
+        values = _CHUNK_VALUES if factor.is_cpu else 2**25
+        for span in spans(len(rows), max(1, values // max(factor.shape[1], self.base.shape[1]))):
+            chunk = self.base.index_select(0, rows[span])
             torch.index_select(chunk, 1, from_base, out=factor[span])
             factor[span] *= multipliers[span] @ spread
         return factor if places is not None else factor.sub_(factor.mean(0))

@@ -53,8 +53,8 @@ SHORT_EPOCHS = replace(
 )
 ROUNDS = replace(
     SHORT_EPOCHS,
-    input_rank=192,
-    class_rank=192,
+    input_rank=160,
+    class_rank=160,
     choice_rank=32,
     bandwidth=0.5,  # on tables, a narrower kernel lowers the test error
     stripe_width=128,  # keeps the cost linear at small batch sizes
