@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+ENGINE := mmdbatch/solvers/engine
 CORE_TESTS := $(addprefix tests/mmdbatch/,feedback kernel planning sampler solvers support test_race.py) tests/released/test_version_1.py
 QUICK_TESTS := $(addprefix tests/mmdbatch/,data/test_data.py feedback/test_hook.py kernel test_race.py \
-	$(addprefix solvers/test_,compiled.py projections.py) \
+	$(addprefix solvers/test_,projections.py waves.py) \
 	$(addprefix planning/test_,harm.py lengths.py sharpness.py without_features.py) \
 	$(addprefix sampler/test_,evidence.py observe.py outputs.py state.py))
 ADAPTER_TESTS := $(addprefix tests/mmdbatch/integrations/,test_adapters.py test_reuse.py)
@@ -18,7 +19,7 @@ DATA ?= cifar10
 OPTIMIZER ?= sgd
 PAPER_RATE_adam := lr=0.0001 lr_decay=0.1 lr_decay_every=30
 
-.PHONY: demo paper check-device test test-quick test-oldest test-newest lint bench
+.PHONY: demo paper check-device test test-quick test-sanitized test-oldest test-newest lint bench
 
 demo: .venv/.train
 	$(BIN)/python -m experiments demo
@@ -38,10 +39,20 @@ test: .venv/.test
 test-quick: .venv/.test
 	$(SLEEPING_THREADS) $(BIN)/python $(PYTEST) $(QUICK_TESTS)
 
+# The tests of the C waves, on a copy that is built with AddressSanitizer. It needs GCC on Linux.
+test-sanitized: .venv/.test
+	rm -rf build/sanitized && mkdir -p build/sanitized && cp -r mmdbatch tests pyproject.toml build/sanitized
+	rm -f build/sanitized/$(ENGINE)/*.so
+	$(CC) -shared -fPIC -g -O1 -fsanitize=address,undefined -fno-sanitize-recover=all $(ENGINE)/_wave.c \
+		-I"$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')" -o build/sanitized/$(ENGINE)/_wave.so
+	cd build/sanitized && CI=true PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
+		../../$(BIN)/python -m pytest -q --capture=sys tests/mmdbatch/solvers/test_engine.py -k "C-4 or C-8 or C-16 or test_c_ or widest"
+
 # The core and the adapters at the lowest versions that pyproject.toml allows. It downloads a second torch.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
-	$(PYTHON) tests/oldest_versions.py > .venv-oldest/pins.txt
+	$(PYTHON) tests/helpers/oldest_versions.py > .venv-oldest/pins.txt
 	.venv-oldest/bin/pip install --quiet --requirement .venv-oldest/pins.txt hypothesis pytest
 	.venv-oldest/bin/python -m pytest -q $(CORE_TESTS) $(ADAPTER_TESTS) -k "not ($(TOO_NEW))"
 
@@ -65,6 +76,6 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 # One stamp for each extra. torch and torchvision are resolved together, so that they match.
-.venv/.%: pyproject.toml setup.py $(wildcard mmdbatch/solvers/engine/*.[ch]) | $(BIN)/pip
+.venv/.%: pyproject.toml setup.py $(wildcard $(ENGINE)/*.[ch]) | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[$*]"
 	touch $@

@@ -10,9 +10,10 @@ from hypothesis import settings
 os.environ["HF_HUB_OFFLINE"] = "1"
 if not torch.cuda.is_available():  # Triton reads this when it is imported
     os.environ["TRITON_INTERPRET"] = "1"
-if "forkserver" in multiprocessing.get_all_start_methods():  # the default from Python 3.14 on
-    # Or each of a loader's workers would take seconds to import them.
-    multiprocessing.set_forkserver_preload(["mmdbatch", "torchdata.stateful_dataloader"])
+if "forkserver" in multiprocessing.get_all_start_methods():
+    # For `run_forked`, and for a loader's workers from Python 3.14 on. Missing ones are skipped.
+    frameworks = ["lightning", "transformers.trainer", "torchdata.stateful_dataloader"]
+    multiprocessing.set_forkserver_preload(["mmdbatch.integrations", "pytest", *frameworks])
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

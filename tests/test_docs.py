@@ -4,7 +4,7 @@ import re
 import tomllib
 
 import pytest
-from helpers import ROOT, code_block
+from helpers.checkout import ROOT, code_block
 
 import mmdbatch
 from train.config import Config

@@ -1,7 +1,8 @@
 import runpy
 
 import pytest
-from helpers import ROOT, digits_as_mnist, tiny_encoder, write_requests
+from helpers.checkout import ROOT
+from helpers.sample_data import digits_as_mnist, tiny_encoder, write_requests
 
 # On samples that were held out. Guessing scores 0.9, 0.9, 1, 0.27 and 0.4.
 MOST_ERROR = {

@@ -1,3 +1,4 @@
+import contextlib
 import itertools
 import json
 import re
@@ -6,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import torch
-from helpers import tiny_encoder, write_requests
+from helpers.sample_data import tiny_encoder, write_requests
 
 from experiments import __main__ as command
 from experiments.papers import binary_problems as binary
@@ -16,6 +17,7 @@ from experiments.store import table
 from experiments.studies import budgets
 from experiments.studies import training_curves as training
 from mmdbatch.solvers import NAMED
+from mmdbatch.solvers.engine import backends
 from train.config import Config
 from train.loop import train
 from train.toml_files import build, read_toml
@@ -49,7 +51,7 @@ def test_shipped_configs_are_valid(path):
 def test_training_study_picks_a_rate_and_resumes(tmp_path, monkeypatch):
     config = tmp_path / "study.toml"
     config.write_text(
-        'kind = "training"\nseeds = [0, 1]\n[base]\nepochs = 2\nlimit = 320\nsolver = "sweep"\n'
+        'kind = "training"\nseeds = [0, 1]\n[base]\nepochs = 2\nlimit = 320\n'
         'lr_grid = [1e-6, 0.01, 50]\n[methods]\nshuffle = {sampler = "shuffle"}\nmmd = {}\n'
     )
     rows = run(tmp_path, str(config))
@@ -106,7 +108,7 @@ def test_benchmark(tmp_path, monkeypatch):
 def test_variance(tmp_path):
     config = tmp_path / "v.toml"
     config.write_text(
-        'kind = "variance"\nbase = {epochs = 1, limit = 640, solver = "sweep"}\nsetups = {d = {}}\n'
+        'kind = "variance"\nbase = {epochs = 1, limit = 640}\nsetups = {d = {}}\n'
         "[variants]\ninputs = {labels = false}\nlabels = {}\n"
     )
     inputs, labels = run(tmp_path, str(config))
@@ -246,10 +248,18 @@ def test_fine_tuning_counts_the_padding_and_picks_a_rate(tmp_path, monkeypatch):
     assert float(ours[7]) > 0 == float(grouped[7])
 
 
-def test_the_check_of_a_device_runs_on_the_cpu(tmp_path, capsys):
-    small = "samples=600", "batch_size=10", "training_seconds=0", "device=cpu"
-    command.main(["device", *small, "--out", str(tmp_path)])
-    report = capsys.readouterr().out.split("```")[1]
-    device, host = re.findall(r"MMD ratio ([\d.]+)", report)
-    assert device == host and float(host) < 0.7 and "from 1 of its 60 steps" in report
-    assert f"torch {torch.__version__}" in report and "All checks passed" in report
+@pytest.mark.parametrize("compiled", [True, False])
+def test_the_check_of_a_cpu_names_the_backend_and_fails_without_c(compiled, tmp_path, monkeypatch):
+    """tests/simulated/ has the faults of a second device, which the CPU cannot be compared with."""
+    if compiled:
+        pytest.importorskip("mmdbatch.solvers.engine._wave")
+    else:
+        monkeypatch.setitem(backends._MODULES, "C", "not_there")
+    small = "samples=240", "batch_size=10", "training_seconds=0", "device=cpu", "model=mlp"
+    with contextlib.nullcontext() if compiled else pytest.raises(SystemExit, match="1"):
+        command.main(["device", *small, "--out", str(tmp_path)])
+    report = (tmp_path / "table.md").read_text().split("```")[1]
+    assert f"device: ADMM in {'C' if compiled else 'torch'} waves" in report
+    assert ("All checks passed" in report) == compiled != ("C: not installed" in report)
+    assert float(re.findall(r"MMD ratio ([\d.]+)", report)[0]) < 0.7
+    assert f"torch {torch.__version__}" in report and "from 1 of its 24 steps" in report

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import torch
-from helpers import flat, through_a_file
+from helpers.batches import flat
+from helpers.states import through_a_file
 from torch.nn.functional import cross_entropy
 
 from experiments.__main__ import main

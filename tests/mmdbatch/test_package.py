@@ -6,7 +6,9 @@ import sysconfig
 import zipfile
 
 import pytest
-from helpers import ROOT, code_block, digits_as_mnist, run_python
+from helpers.checkout import ROOT, code_block
+from helpers.processes import run_python
+from helpers.sample_data import digits_as_mnist
 
 import mmdbatch
 from mmdbatch import integrations, solvers

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 import torch
-from helpers import flat
+from helpers.batches import flat
 from torch.utils.data import DataLoader, TensorDataset
 
 from mmdbatch import MMDBatchSampler, Race, RaceRun, race
@@ -11,7 +11,7 @@ from mmdbatch import MMDBatchSampler, Race, RaceRun, race
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 X = torch.randn(200, 4, generator=torch.Generator().manual_seed(0))
 DATA = TensorDataset(X, X[:, :3].argmax(1), torch.arange(200))
-HALF = {"keep": 0.5, "rounds": 2, "solver": "sweep"}
+HALF = {"keep": 0.5, "rounds": 2}
 
 
 def served(sampler):

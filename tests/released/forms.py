@@ -6,7 +6,7 @@ import pandas as pd
 import polars as pl
 import scipy.sparse
 import torch
-from helpers import write_mnist
+from helpers.sample_data import write_mnist
 from PIL import Image
 from torch.utils.data import ConcatDataset, Subset, TensorDataset
 from torchvision import transforms

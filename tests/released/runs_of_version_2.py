@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 import torch
-from fits import FITS, STEPS
+from helpers.framework_fits import FITS, STEPS
 
 from mmdbatch import MMDBatchSampler
 

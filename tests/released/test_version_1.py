@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 
 import torch
-from helpers import flat
+from helpers.batches import flat
 
 from mmdbatch import MMDBatchSampler, Partition
 from train.__main__ import main

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 import torch
-from fits import STEPS
-from helpers import flat
+from helpers.batches import flat
+from helpers.framework_fits import STEPS
 from runs_of_version_2 import steps
 from runs_of_version_3 import CHECKPOINT_STEP, CHECKPOINTS, STATES, fit, make
 

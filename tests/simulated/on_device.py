@@ -2,13 +2,15 @@
 
 import io
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 
 import device
 import numpy as np
 import pytest
 import torch
-from helpers import blobs, digits, flat, ratio
+from helpers.batches import flat, ratio
+from helpers.sample_data import blobs, digits
 from torch.nn.functional import cross_entropy
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import Subset, TensorDataset
@@ -116,10 +118,12 @@ def test_the_device_computes_counts_and_refuses_as_a_gpu_does():
             mistake()
 
 
+@pytest.mark.filterwarnings("ignore::mmdbatch.ConvergenceWarning")
 @pytest.mark.parametrize("name", NAMED)
 def test_each_solver(name):
     x, labels = digits(96)
-    assert ratio(x, partition(x, 32, labels=labels, solver=name, device="sim")) < 0.6
+    solver = replace(NAMED[name], iterations=8) if name == "lp" else name  # each is slow here
+    assert ratio(x, partition(x, 32, labels=labels, solver=solver, device="sim")) < 0.6
 
 
 @pytest.mark.parametrize("home", ["sim", "cpu"])

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import ROOT
+from helpers.checkout import ROOT
 
 from experiments import __main__ as command
 from train import __main__ as training

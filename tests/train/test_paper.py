@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 import torch
 import torchvision
-from helpers import ROOT, digits, run_python, write_mnist
+from helpers.checkout import ROOT
+from helpers.processes import run_forked
+from helpers.sample_data import digits, write_mnist
 from PIL import Image
 
 from train.__main__ import main
@@ -91,7 +93,7 @@ def test_the_rate_falls_in_steps_and_one_solve_is_reshuffled(monkeypatch):
     monkeypatch.setattr("torch.optim.SGD.step", step)
     monkeypatch.setattr("train.loop.augmented", note)
     decay = {"optimizer": "sgd", "lr": 0.1, "lr_decay": 0.5, "lr_decay_every": 2}
-    train(Config(**decay, epochs=3, limit=256, batch_size=32, solver="sweep", solve_once=True))
+    train(Config(**decay, epochs=3, limit=256, batch_size=32, solve_once=True))
     assert rates == [0.1] * 16 + [0.05] * 8
     assert batches[:8] != batches[8:16] and sorted(batches[:8]) == sorted(batches[16:])
 
@@ -131,7 +133,7 @@ def test_one_rank_downloads_and_offline_it_says_where_the_files_go(tmp_path):
         "train.__main__.main()\n"
     )
     config = ROOT / "train" / "configs" / "paper-mnist.toml"
-    done = run_python(["offline.py", config], tmp_path, processes=2, check=False, tidy=False)
+    done = run_forked(["offline.py", config], tmp_path, processes=2, check=False, tidy=False)
     assert [path.name for path in tmp_path.glob("tried*")] == ["tried0"]
     assert done.returncode and "into data/MNIST/raw" in done.stderr
 

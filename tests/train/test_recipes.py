@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, flat
+from helpers.batches import flat
+from helpers.checkout import ROOT
 from torch.optim import lr_scheduler
 
 from train.baselines import InfoBatch, OrderDP

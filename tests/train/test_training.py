@@ -4,7 +4,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, digits, run_python
+from helpers.checkout import ROOT
+from helpers.processes import run_python
+from helpers.sample_data import digits
 from PIL import Image
 
 from train.__main__ import main
@@ -31,7 +33,7 @@ def figures(records):
     ],
 )
 def test_it_learns(sampler, optimizer, lr, ratios):
-    last = train(Config(sampler=sampler, optimizer=optimizer, lr=lr, solver="sweep", epochs=4))[-1]
+    last = train(Config(sampler=sampler, optimizer=optimizer, lr=lr, epochs=4))[-1]
     assert last["test_error"] < 0.2 and ratios[0] < last["mmd_ratio"] < ratios[1]
 
 
@@ -48,7 +50,7 @@ def test_models_and_optimisers_are_the_papers():
 @pytest.mark.parametrize("killed_at", [1, 3])
 def test_a_killed_run_resumes_with_the_same_result(tmp_path, killed_at):
     phases = [{"last": 1, "sampler": "shuffle"}, {"first": 4, "lr": 0.0001}]
-    values = {"model": "cnn", "limit": 300, "solver": "sweep", "epochs": 5, "phase": phases}
+    values = {"model": "cnn", "limit": 300, "epochs": 5, "phase": phases}
     values |= {"augment": True, "feedback": True, "features": "embedding"}
     config = Config(**values, out=str(tmp_path))
 
@@ -82,8 +84,8 @@ def test_an_image_folder(tmp_path, monkeypatch, preload):
 
 
 def test_torchrun(tmp_path):
-    arguments = ["-m", "train", DIGITS, "out=run", "feedback=true", "epochs=3", "solver=sweep"]
-    done = run_python(arguments, tmp_path, processes=2, tidy=False)
+    arguments = ["-m", "train", DIGITS, "out=run", "feedback=true", "epochs=3"]
+    done = run_python(arguments, tmp_path, processes=2)
     assert done.stdout.count("test error") == 3
     results = json.loads((tmp_path / "run" / "results.json").read_text())
     assert results["config"]["processes"] == 2 and results["epochs"][-1]["test_error"] < 0.15
@@ -136,7 +138,7 @@ def test_config_mistakes(tmp_path, monkeypatch, text, message):
 @pytest.mark.parametrize("sampler", ["mmd", "infobatch", "orderdp", "shuffle"])
 def test_a_recipe_with_keep_takes_equal_steps_and_resumes(sampler, tmp_path):
     values = {"model": "cnn-small", "optimizer": "nesterov", "lr": 0.1, "schedule": "one-cycle"}
-    values |= {"keep": 0.5, "limit": 640, "epochs": 6, "batch_size": 32, "solver": "sweep"}
+    values |= {"keep": 0.5, "limit": 640, "epochs": 6, "batch_size": 32}
     values |= {"label_smoothing": 0.1, "cutout": 2, "validation": 0.1, "measure_every": 0}
     config = Config(**values, sampler=sampler, out=str(tmp_path))
     with pytest.raises(ZeroDivisionError):
@@ -174,7 +176,6 @@ def test_phases_keep_the_feedback_and_can_end_on_the_whole_set(tmp_path):
         "keep": 0.5,
         "rounds": 2,
         "epochs": 5,
-        "solver": "sweep",
         "phase": phases,
     }
     config = Config(**values, out=str(tmp_path))
@@ -192,6 +193,6 @@ def test_phases_keep_the_feedback_and_can_end_on_the_whole_set(tmp_path):
     "how", [{}, {"sampler": "shuffle"}, {"sampler": "shuffle", "weighted_loss": True}], ids=str
 )
 def test_weights_lower_the_error_of_rare_classes(how):
-    values = {"long_tail": 30, "epochs": 4, "lr": 0.005, "measure_every": 0, "solver": "sweep"}
+    values = {"long_tail": 30, "epochs": 4, "lr": 0.005, "measure_every": 0}
     plain = train(Config(**values, sampler="shuffle"))[-1]["test_class_error"]
     assert train(Config(**values, weights="balanced", **how))[-1]["test_class_error"] < 0.7 * plain

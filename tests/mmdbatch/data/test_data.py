@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import torch
-from helpers import blobs, digits, flat, gaussian_kernel, kernel_ratio, ratio, write_mnist
+from helpers.batches import flat, gaussian_kernel, kernel_ratio, ratio
+from helpers.sample_data import blobs, digits, write_mnist
 from PIL import Image
 from skimage.feature import hog
 from torch.utils.data import ConcatDataset, Dataset, Subset, TensorDataset, random_split
@@ -22,7 +23,7 @@ AUGMENT = transforms.Compose([transforms.RandomRotation(90), transforms.ToTensor
 
 
 def batches(data, **options):
-    return list(MMDBatchSampler(data, 20, solver="sweep", **options))
+    return list(MMDBatchSampler(data, 20, **options))
 
 
 def assert_good(found, labelled, order=slice(None)):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from shapes import TY, TZ, N, Rows, Y, Z, balanced, make, stratified
+from helpers.sample_shapes import TY, TZ, N, Rows, Y, Z, balanced, make, stratified
 from torch.nn.functional import cross_entropy
 from torch.utils.data import ConcatDataset, Subset, TensorDataset
 

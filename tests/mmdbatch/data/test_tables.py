@@ -10,8 +10,8 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from helpers import ratio
-from shapes import N, Y, Z, balanced, make, stratified
+from helpers.batches import ratio
+from helpers.sample_shapes import N, Y, Z, balanced, make, stratified
 
 from mmdbatch import MMDBatchSampler
 
@@ -98,9 +98,7 @@ def test_decimal_and_sparse_columns_are_their_numbers(kind, beside):
         else:
             dtype = object if kind == "decimal" else pd.ArrowDtype(pa.decimal128(6, 2))
             frame[name] = pd.Series(map(Decimal, plain[name]), dtype=dtype)
-    found, expected = (
-        MMDBatchSampler(each, 6, labels="y", solver="sweep") for each in (frame, plain)
-    )
+    found, expected = (MMDBatchSampler(each, 6, labels="y") for each in (frame, plain))
     assert list(found) == list(expected) and repr(found) == repr(expected)
 
 
@@ -114,7 +112,7 @@ def test_token_labels_are_ignored_and_cost_no_memory(form):
     data = datasets.Dataset.from_list(rows) if form == "hugging face" else rows
     MMDBatchSampler([{"x": 1.0}] * 2, 1)  # so that imports are not counted
     tracemalloc.start()
-    sampler = MMDBatchSampler(data, 10, solver="sweep")
+    sampler = MMDBatchSampler(data, 10)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert "labels:     none" in repr(sampler) and peak < 16 * ids.size  # a Python int takes 40

@@ -7,8 +7,8 @@ import h5py
 import numpy as np
 import pytest
 import torch
+from helpers.sample_shapes import PICTURES, N, Rows, Y, Z, balanced, make, stratified
 from PIL import Image
-from shapes import PICTURES, N, Rows, Y, Z, balanced, make, stratified
 from torch.utils.data import Dataset
 from torchvision.datasets import ImageFolder, wrap_dataset_for_transforms_v2
 from torchvision.transforms import v2

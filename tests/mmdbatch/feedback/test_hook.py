@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import table_of
+from helpers.states import table_of
 from torch.autograd import grad
 from torch.nn.functional import cross_entropy, mse_loss
 

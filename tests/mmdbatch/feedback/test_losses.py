@@ -6,8 +6,7 @@ import weakref
 
 import pytest
 import torch
-from helpers import table_of, through_a_file
-from loops import (
+from helpers.linear_training import (
     CLASSES,
     N,
     Unlisted,
@@ -19,6 +18,7 @@ from loops import (
     takes_equal_turns,
     train,
 )
+from helpers.states import table_of, through_a_file
 from torch import nn
 from torch.nn import functional as F
 

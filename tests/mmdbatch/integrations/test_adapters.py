@@ -1,9 +1,19 @@
 """The adapters, against the real libraries."""
 
+import itertools
+
 import pytest
 import torch
-from fits import FITS, STEPS, AccelerateFit, FabricFit, LightningFit, Model, TransformersFit
-from helpers import ROOT, run_python
+from helpers.framework_fits import (
+    FITS,
+    STEPS,
+    AccelerateFit,
+    FabricFit,
+    LightningFit,
+    Model,
+    TransformersFit,
+)
+from helpers.processes import run_forked, run_python
 from torch.utils.data import DataLoader
 
 from mmdbatch.integrations import MMDBatchSampler, for_accelerate, for_lightning, for_transformers
@@ -11,20 +21,31 @@ from mmdbatch.integrations import MMDBatchSampler, for_accelerate, for_lightning
 pytestmark = pytest.mark.filterwarnings("error:.*mmdbatch.integrations", "ignore::FutureWarning")
 
 
-@pytest.mark.parametrize(("feedback", "keep"), [(False, 1), (True, 1), (True, 0.5)])
-@pytest.mark.parametrize(
-    "when", [2 * STEPS + 3, 2 * STEPS, "end"], ids=["middle", "last step", "end"]
-)
-@pytest.mark.parametrize("workers", [0, 2])
-@pytest.mark.parametrize("framework", FITS)
+WHEN = {"middle": 2 * STEPS + 3, "last step": 2 * STEPS, "end": "end"}
+FEEDBACK = [(False, 1), (True, 1), (True, 0.5)]
+# Four for each framework, in which each value of a setting meets each value of every other.
+CASES = [
+    (framework, 2 * ((k + j) % 2), list(WHEN)[j % 3], *FEEDBACK[(j + k + j // 3) % 3])
+    for k, framework in enumerate(FITS)
+    for j in range(4)
+]
+
+
+def test_the_cases_hold_every_pair_of_settings():
+    columns = zip(*[(*case[:3], case[3:]) for case in CASES], strict=True)
+    for first, second in itertools.combinations(columns, 2):
+        assert len(set(zip(first, second, strict=True))) == len(set(first)) * len(set(second))
+
+
+@pytest.mark.parametrize(("framework", "workers", "when", "feedback", "keep"), CASES)
 def test_a_killed_run_resumes_batch_for_batch(framework, workers, when, feedback, keep, tmp_path):
-    FITS[framework](tmp_path, when, workers, feedback, keep).check()
+    FITS[framework](tmp_path, WHEN[when], workers, feedback, keep).check()
 
 
 @pytest.mark.parametrize("framework", FITS)
 def test_on_two_processes_with_gradient_accumulation(framework, tmp_path):
-    script = ROOT / "tests" / "fits.py"
-    assert run_python([script, framework], tmp_path, processes=2).stdout.count("exact") == 2
+    done = run_forked(["-m", "helpers.framework_fits", framework], tmp_path, processes=2)
+    assert done.stdout.count("exact") == 2
 
 
 @pytest.mark.parametrize(

@@ -2,8 +2,9 @@
 
 import pytest
 import torch
-from fits import FITS, STEPS, Model
-from helpers import code_block, run_python
+from helpers.checkout import code_block
+from helpers.framework_fits import FITS, STEPS, Model
+from helpers.processes import run_forked
 from torch.utils.data import DataLoader, SequentialSampler, TensorDataset
 
 from mmdbatch.integrations import (
@@ -147,7 +148,8 @@ assert state["sampler"] is samplers[1] and list(samplers[1]) == list(samplers[0]
 with pytest.warns(UserWarning, match="for_fabric"):
     fabric.save("other", {"model": network, "sampler": samplers[2]})
 """
-    assert run_python(["-c", PREAMBLE + script], tmp_path).stdout.split()[-1] == "3"
+    (tmp_path / "script.py").write_text(PREAMBLE + script)
+    assert run_forked(["script.py"], tmp_path, tidy=False).stdout.split()[-1] == "3"
 
 
 def test_the_recipe_for_a_mesh_and_ranks_that_round_differently(tmp_path):
@@ -167,7 +169,8 @@ with pytest.raises(TypeError, match="full_tensor"):
     sampler.observe(model[0].weight, torch.zeros(8, dtype=torch.long))
 
 from mmdbatch import Kernel
-sys.modules["mmdbatch.solvers.compiled"].AVAILABLE &= dist.get_rank() == 0
+if dist.get_rank():
+    sys.modules["mmdbatch.solvers.engine.backends"].PREFERRED["cpu"] = ("torch",)
 wide = torch.randn(3000, 8) + 1e-6 * dist.get_rank()
 sampler = MMDBatchSampler(wide, 30, kernel=Kernel(rank=64), **shard)
 every = gathered([row for rows in sampler for row in rows])
@@ -186,4 +189,4 @@ print("agreed", flush=True)
 import os; os._exit(0)  # a mesh holds its process groups for good
 """
     (tmp_path / "script.py").write_text(PREAMBLE + "device = 'cpu'\n" + recipe + checks)
-    assert run_python(["script.py"], tmp_path, processes=4).stdout.count("agreed") == 4
+    assert run_forked(["script.py"], tmp_path, processes=4).stdout.count("agreed") == 4

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import torch
 from accelerate import Accelerator
-from fits import Killed
-from helpers import flat
+from helpers.batches import flat
+from helpers.framework_fits import Killed
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.tuner import Tuner
 from torch.nn.functional import cross_entropy

@@ -6,7 +6,7 @@ import lightning
 import pytest
 import torch
 import transformers
-from fits import Model
+from helpers.framework_fits import Model
 from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 

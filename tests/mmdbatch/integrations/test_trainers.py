@@ -5,7 +5,10 @@ import json
 
 import pytest
 import torch
-from helpers import ROOT, as_sets, blobs, code_block, flat, run_python, tiny_encoder
+from helpers.batches import as_sets, flat
+from helpers.checkout import code_block
+from helpers.processes import run_forked
+from helpers.sample_data import blobs, tiny_encoder
 from torch.utils.data import DataLoader, TensorDataset
 
 from mmdbatch import MMDBatchSampler
@@ -57,7 +60,7 @@ def released_recipe(name):
 def run_script(directory, script, processes=1, **options):
     torch.save((X, Y), directory / "data.pt")
     (directory / "script.py").write_text(PREAMBLE + script)
-    return run_python(["script.py"], directory, processes, **options)
+    return run_forked(["script.py"], directory, processes, **options)
 
 
 def epochs_seen(directory, processes):
@@ -229,6 +232,11 @@ ahead = MMDBatchSampler(x + noise[:128, :1], 16, background=True, **options)
 for _ in range(2):
     assert_one_partition(ahead, 128)
 
+lengths = 1 + torch.arange(17000) % 50
+in_buckets = MMDBatchSampler(big, 100, lengths=lengths, kernel=Kernel(rank=6), **options)
+first, second = gathered([int(lengths[rows].max()) for rows in in_buckets])
+assert all(0.6 < a / b < 1.6 or max(a, b) < 4 for a, b in zip(first, second))
+
 with pytest.raises(ZeroDivisionError if rank else RuntimeError):
     list(MMDBatchSampler(dataset, 16, solver=Counting(iterations=7), **options))
 with pytest.raises(RuntimeError, match="ranks differ"):
@@ -287,4 +295,4 @@ print("all agreed")
 
 
 def test_loops_whose_ranks_differ(tmp_path):
-    assert "all hold" in run_python([ROOT / "tests" / "ranks.py"], tmp_path, processes=2).stdout
+    assert "all hold" in run_forked(["-m", "helpers.uneven_ranks"], tmp_path, processes=2).stdout

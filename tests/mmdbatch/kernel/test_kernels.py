@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 import torch
-from helpers import blobs, digits, gaussian_kernel, kernel_ratio
+from helpers.batches import gaussian_kernel, kernel_ratio
+from helpers.sample_data import blobs, digits
 from scipy.spatial.distance import pdist, squareform
 from sklearn.metrics.pairwise import laplacian_kernel, linear_kernel, rbf_kernel
 from torch.overrides import TorchFunctionMode

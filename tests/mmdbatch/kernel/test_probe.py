@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 import torch
-from helpers import digits, flat, gaussian_kernel, kernel_ratio, ratio
+from helpers.batches import flat, gaussian_kernel, kernel_ratio, ratio
+from helpers.sample_data import digits
 from sklearn.linear_model import LogisticRegression
 from sklearn.neural_network import MLPClassifier
 
@@ -28,9 +29,9 @@ def test_probe_lowers_the_gradient_noise_of_another_model(monkeypatch):
     model = MLPClassifier(64, max_iter=60, random_state=0).fit(x, labels)
     delta = model.predict_proba(x) - np.eye(10)[labels]
     kernel = gaussian_kernel(x) * (delta @ delta.T)
-    probed = partition(x, 100, labels=labels, kernel=APPROXIMATE, solver="sweep")
+    probed = partition(x, 100, labels=labels, kernel=APPROXIMATE)
     monkeypatch.setattr("mmdbatch.kernel.geometry._PROBE_CLASSES", 0)
-    by_class = partition(x, 100, labels=labels, kernel=APPROXIMATE, solver="sweep")
+    by_class = partition(x, 100, labels=labels, kernel=APPROXIMATE)
     assert kernel_ratio(kernel, probed) < 0.9 * kernel_ratio(kernel, by_class)
     assert ratio(x, probed) < 0.4
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import flat, gaussian_kernel, kernel_ratio, through_a_file
+from helpers.batches import flat, gaussian_kernel, kernel_ratio
 from torch.utils.data import DataLoader, Subset
 
 from mmdbatch import MMDBatchSampler, partition
@@ -103,14 +103,6 @@ def test_the_ranks_of_one_step_have_like_lengths(refresh_every):
         assert len(set(flat(flat(epochs)))) == N
 
 
-def test_a_resume_is_exact_and_the_background_changes_nothing():
-    first, resumed = make(**SELECTING), make(**SELECTING, background=True)
-    run = steps(first)
-    list(itertools.islice(run, 2 * len(first) + 25))
-    resumed.load_state_dict(through_a_file(first.state_dict()))
-    assert list(itertools.islice(steps(resumed), 90)) == list(itertools.islice(run, 90))
-
-
 def test_every_way_to_give_them_is_the_same_and_equal_ones_are_none():
     from datasets import Dataset
 
@@ -158,7 +150,7 @@ def test_bad_lengths_are_named(lengths, message):
 def test_ragged_samples_are_pointed_out_once(lengths, given, said, features, caplog):
     lengths = lengths[:400].astype(int)
     rows = [{"input_ids": list(range(length))} for length in lengths]
-    sampler = MMDBatchSampler(rows, 16, lengths=given, features=features, solver="sweep")
+    sampler = MMDBatchSampler(rows, 16, lengths=given, features=features)
     with caplog.at_level(logging.WARNING, "mmdbatch"):
         loader = DataLoader(range(400), batch_sampler=sampler)
         batches = [batch.tolist() for _ in range(3) for batch in loader]

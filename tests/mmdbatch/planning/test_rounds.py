@@ -1,13 +1,13 @@
 """rounds: several choices in an epoch."""
 
-import copy
 import itertools
 import warnings
 
 import numpy as np
 import pytest
 import torch
-from helpers import blobs, flat, ratio
+from helpers.batches import flat, ratio
+from helpers.sample_data import blobs
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.nn.functional import one_hot
@@ -65,7 +65,7 @@ def test_any_sizes_give_whole_epochs_and_no_sample_twice_in_a_round(
 
 
 def test_a_hard_sample_comes_in_every_round_and_none_starves():
-    batches = list(steps(make(APART, solver="sweep"), 45, lambda rows, _: LOGITS[rows]))
+    batches = list(steps(make(APART), 45, lambda rows, _: LOGITS[rows]))
     table = np.array([np.isin(range(480), flat(batches[k : k + 6])) for k in range(0, 45 * 24, 6)])
     assert table[:8].sum(0).tolist() == [1] * 480 and table[10:, :30].all()
     by_epoch = table.reshape(45, 4, 480).any(1)
@@ -92,17 +92,6 @@ def test_batches_depend_on_neither_workers_nor_the_background():
     plain = list(steps(make(), 4))
     assert list(steps(make(), 4, num_workers=2)) == plain
     assert list(steps(make(background=True), 4, num_workers=1)) == plain
-
-
-@pytest.mark.parametrize("background", [False, True])
-def test_a_state_from_any_step_resumes_exactly(background):
-    sampler = make(background=background)
-    whole = [(rows, copy.deepcopy(sampler.state_dict())) for rows in steps(sampler, 4)]
-    resumed = make(background=background)
-    for done in range(40, 74):
-        resumed.load_state_dict(whole[done][1])
-        rest = list(itertools.islice(steps(resumed, 4), 20))
-        assert rest == [rows for rows, _ in whole[done + 1 :][:20]]
 
 
 def test_a_loader_that_fetches_over_a_round_ahead_still_trains_and_is_told():

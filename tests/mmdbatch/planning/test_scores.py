@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from helpers import flat
+from helpers.batches import flat
 from scipy.spatial import cKDTree
 from sklearn.datasets import make_moons
 from torch import nn

@@ -1,13 +1,12 @@
 """keep: which samples an epoch holds."""
 
-import copy
-import itertools
 import warnings
 
 import numpy as np
 import pytest
 import torch
-from helpers import blobs, digits, flat, gaussian_kernel, ratio
+from helpers.batches import flat, gaussian_kernel, ratio
+from helpers.sample_data import blobs, digits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
@@ -140,24 +139,6 @@ def test_the_choice_is_far_closer_to_the_weighted_set_than_a_draw(kernel):
     assert np.mean([e @ gram @ e for e in errors]) < 0.2 * (rates * (1 - rates)) @ gram.diagonal()
     order = flat(sampler)
     assert ratio(x[order], np.arange(750).reshape(-1, 50)) < 0.6
-
-
-@pytest.mark.parametrize("background", [False, True])
-def test_a_state_from_any_step_resumes_exactly(background):
-    def steps(sampler):
-        while (epoch := sampler.epoch) < 5:
-            for rows in sampler:
-                sampler.observe(3 * torch.sin(X[rows, :3] * (epoch + 1)), Y[rows])
-                yield rows, copy.deepcopy(sampler.state_dict())
-
-    whole = list(steps(make(background=background)))
-    for done in range(7, 18):
-        resumed = make(background=background)
-        resumed.load_state_dict(whole[done][1])
-        rest = [rows for rows, _ in itertools.islice(steps(resumed), 8)]
-        assert rest == [rows for rows, _ in whole[done + 1 :][:8]]
-    with pytest.raises(ValueError, match=r"keep=0\.5"):
-        make(keep=0.4).load_state_dict(whole[0][1])
 
 
 def test_headroom_tells_spread_uncertainty_from_concentrated():

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pytest
 import torch
-from helpers import flat, ratio
+from helpers.batches import flat, ratio
 from scipy.optimize import brentq
 from scipy.spatial import cKDTree
 from torch.nn.functional import one_hot

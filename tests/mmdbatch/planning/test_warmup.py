@@ -1,12 +1,11 @@
 """When selection starts, and the scores that it predicts for samples it has not seen."""
 
-import io
 import itertools
 
 import numpy as np
 import pytest
 import torch
-from helpers import flat
+from helpers.batches import flat
 from sklearn.linear_model import Ridge
 
 from mmdbatch import MMDBatchSampler
@@ -80,17 +79,6 @@ def test_scores_for_all_samples_start_selection_at_once():
     sampler = make()
     sampler.observe(scores=HARD.float(), indices=range(N))
     assert HARD[next(iter(sampler))].float().mean() > 0.7
-
-
-@pytest.mark.parametrize("options", [{}, {"background": True}, {"weights": "balanced"}], ids=str)
-@pytest.mark.parametrize("done", [8, 15, 24])
-def test_it_resumes_exactly(done, options):
-    whole = first(50, make(warmup=0, **options | {"background": False}))
-    sampler, resumed, file = make(warmup=0, **options), make(warmup=0, **options), io.BytesIO()
-    assert first(done, sampler) == whole[:done]
-    torch.save(sampler.state_dict(), file)
-    resumed.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
-    assert first(50 - done, resumed) == whole[done:]
 
 
 @pytest.mark.parametrize("warmup", [-1, True, "0", float("nan")])

@@ -1,13 +1,13 @@
 """weights=, against a count of the visits."""
 
-import copy
 import itertools
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import blobs, flat, gaussian_kernel, through_a_file
+from helpers.batches import flat, gaussian_kernel
+from helpers.sample_data import blobs
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.nn.functional import one_hot
@@ -127,18 +127,6 @@ def test_without_feedback_the_batches_depend_on_the_epoch_alone(options):
     for epoch in (4, 1, 1, 3):
         other.set_epoch(epoch)
         assert list(other) == epochs[epoch]
-
-
-@pytest.mark.parametrize("background", [False, True])
-def test_a_state_from_any_step_resumes_exactly(background):
-    sampler = make(keep=0.5, rounds=2, background=background)
-    resumed = copy.deepcopy(sampler)
-    whole = [(rows, through_a_file(sampler.state_dict())) for rows in observed(sampler, 5)]
-    for done in range(16, 33, 2):
-        resumed.load_state_dict(whole[done][1])
-        assert list(observed(resumed, 5)) == [rows for rows, _ in whole[done + 1 :]]
-    with pytest.raises(ValueError, match="other weights"):
-        make(keep=0.5, rounds=2, weights=W[::-1]).load_state_dict(whole[0][1])
 
 
 def test_ranks_divide_the_visits():

@@ -1,13 +1,13 @@
 """features=None: selection without a kernel."""
 
-import copy
 import itertools
 import tracemalloc
 
 import numpy as np
 import pytest
 import torch
-from helpers import digits, flat, write_mnist
+from helpers.batches import flat
+from helpers.sample_data import digits, write_mnist
 from torch.utils.data import ConcatDataset, Subset, TensorDataset
 from torchvision.datasets import MNIST
 
@@ -47,16 +47,6 @@ def test_it_selects_without_reading_and_keeps_each_batchs_share_of_each_class():
         assert all(
             abs(np.bincount(Y[rows], minlength=3) - share).max() < 1 for rows in batches[first:][:5]
         )
-
-
-@pytest.mark.parametrize("background", [False, True])
-def test_it_resumes_from_any_step(background):
-    sampler = make(background=background)
-    whole = [(rows, copy.deepcopy(sampler.state_dict())) for rows in steps(sampler, 5)]
-    for done in range(14, 36):
-        resumed = make(background=background)
-        resumed.load_state_dict(whole[done][1])
-        assert list(steps(resumed, 5)) == [rows for rows, _ in whole[done + 1 :]]
 
 
 def test_outputs_select_too():

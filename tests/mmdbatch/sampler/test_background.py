@@ -1,7 +1,8 @@
 import threading
 
 import pytest
-from helpers import blobs, run_python
+from helpers.processes import run_python
+from helpers.sample_data import blobs
 
 from mmdbatch import MMDBatchSampler
 from mmdbatch.solvers import ADMM

@@ -3,7 +3,8 @@ import copy
 import numpy as np
 import pytest
 import torch
-from helpers import blobs, digits, flat, gaussian_kernel, kernel_ratio, ratio
+from helpers.batches import flat, gaussian_kernel, kernel_ratio, ratio
+from helpers.sample_data import blobs, digits
 from torch import nn
 from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset

@@ -7,7 +7,8 @@ import re
 import numpy as np
 import pytest
 import torch
-from helpers import blobs, flat
+from helpers.batches import flat
+from helpers.sample_data import blobs
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
 from mmdbatch import MMDBatchSampler

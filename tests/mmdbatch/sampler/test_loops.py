@@ -6,7 +6,9 @@ import warnings
 
 import pytest
 import torch
-from helpers import flat, run_python, table_of
+from helpers.batches import flat
+from helpers.processes import run_python
+from helpers.states import table_of
 from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 

@@ -5,7 +5,7 @@ import itertools
 
 import pytest
 import torch
-from helpers import blobs
+from helpers.sample_data import blobs
 from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 from torchdata.stateful_dataloader import StatefulDataLoader

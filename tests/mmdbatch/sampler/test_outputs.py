@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import torch
-from helpers import blobs, table_of
+from helpers.sample_data import blobs
+from helpers.states import table_of
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, one_hot
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -16,14 +17,14 @@ BINARY = (Y > 0).float()
 
 def table(*arguments, labels=None, **options):
     """Each sample's residual and score, after an epoch of these arguments."""
-    sampler = MMDBatchSampler(X, 12, labels=labels, solver="sweep")
+    sampler = MMDBatchSampler(X, 12, labels=labels)
     for rows in sampler:
         sampler.observe(*(each[rows] for each in arguments), **options)
     return table_of(sampler)
 
 
 def visits(scores, epochs=22):
-    sampler, counts = MMDBatchSampler(X, 12, keep=0.5, solver="sweep"), np.zeros(96)
+    sampler, counts = MMDBatchSampler(X, 12, keep=0.5), np.zeros(96)
     for epoch in range(epochs):
         for rows in sampler:
             sampler.observe(scores=scores[rows])
@@ -49,7 +50,7 @@ def test_outputs_alone_give_the_same_scores(outputs, targets, options):
 
 
 def test_steps_with_and_without_targets_may_take_turns():
-    sampler = MMDBatchSampler(X, 12, solver="sweep")
+    sampler = MMDBatchSampler(X, 12)
     for step, rows in enumerate(sampler):
         sampler.observe(LOGITS[rows], Y[rows] if step % 2 else None)
     scores = table_of(sampler)[:, -1]
@@ -84,7 +85,7 @@ def test_probabilities_are_read_as_their_logits_are(logits, probabilities, targe
 
 
 def test_logits_that_start_between_0_and_1_are_still_logits():
-    sampler, logits = MMDBatchSampler(X, 12, solver="sweep"), torch.rand(96)
+    sampler, logits = MMDBatchSampler(X, 12), torch.rand(96)
     for _ in range(2):
         sampler.observe(logits, BINARY, indices=range(96))
     logits[0] = -3
@@ -103,7 +104,7 @@ def test_one_huge_or_broken_score_captures_nothing(broken, shift):
 
 
 def test_bad_scores_and_flattened_tokens_say_what_to_pass():
-    sampler = MMDBatchSampler(X, 12, solver="sweep")
+    sampler = MMDBatchSampler(X, 12)
     next(iter(sampler))
     with pytest.raises(ValueError, match='reduction="none"'):
         sampler.observe(scores=torch.tensor(1.0))
@@ -115,7 +116,7 @@ def test_bad_scores_and_flattened_tokens_say_what_to_pass():
 
 def test_steps_read_in_bulk_equal_steps_read_one_by_one():
     for outputs, targets in ((LOGITS, Y), (LOGITS, (X[:, :3] > 0).float())):
-        sampler = MMDBatchSampler(X, 12, solver="sweep")
+        sampler = MMDBatchSampler(X, 12)
         for rows in torch.arange(96).split(7):
             sampler.observe(outputs[rows], targets[rows], indices=rows)
             sampler.state_dict()

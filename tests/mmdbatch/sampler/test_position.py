@@ -9,7 +9,7 @@ from functools import cache
 
 import pytest
 import torch
-from helpers import blobs
+from helpers.sample_data import blobs
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
@@ -49,7 +49,7 @@ class Model:
 
 @cache
 def _new(case):
-    return MMDBatchSampler(X, 4, keep=0.5, solver="sweep", **{"labels": Y} | CASES[case])
+    return MMDBatchSampler(X, 4, keep=0.5, **{"labels": Y} | CASES[case])
 
 
 def observe(sampler, rows, epoch):

@@ -7,8 +7,20 @@ from collections import deque
 
 import pytest
 import torch
-from helpers import children, flat, through_a_file
-from loops import CLASSES, N, Unlisted, X, epochs, rows_of, sampler_of, selects, train
+from helpers.batches import flat
+from helpers.linear_training import (
+    CLASSES,
+    N,
+    Unlisted,
+    X,
+    epochs,
+    rows_of,
+    sampler_of,
+    selects,
+    train,
+)
+from helpers.processes import children
+from helpers.states import through_a_file
 from torch.utils.data import DataLoader, Subset, default_collate
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:This DataLoader will create")

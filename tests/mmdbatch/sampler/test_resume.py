@@ -1,11 +1,15 @@
 """States, saved partitions and the cache."""
 
+import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import torch
-from helpers import blobs, code_block, digits, flat, through_a_file
+from helpers.batches import flat
+from helpers.checkout import code_block
+from helpers.sample_data import blobs, digits
+from helpers.states import through_a_file
 from PIL import Image
 from torch.utils.data import DataLoader, TensorDataset
 from torchdata.stateful_dataloader import StatefulDataLoader
@@ -66,6 +70,52 @@ def test_resume_is_exact(kind, workers, observe, manual):
         assert walk(loader, sampler, range(first_epoch, 3), observe, manual) == whole[done:]
 
 
+ROUNDS = {"keep": 0.5, "rounds": 3}
+SETTINGS = {
+    "one round": {"keep": 0.5},
+    "rounds": ROUNDS,
+    "no warm-up": {**ROUNDS, "warmup": 0},
+    "weights": {
+        **ROUNDS,
+        "weights": np.random.default_rng(0).lognormal(size=144) * (np.arange(144) % 7 > 0),
+    },
+    "balanced classes without warm-up": {**ROUNDS, "weights": "balanced", "warmup": 0},
+    "lengths": {**ROUNDS, "lengths": 1 + np.arange(144) % 4 * 9},
+    "scores without features": {**ROUNDS, "features": None},
+}
+
+
+@pytest.mark.parametrize("background", [False, True])
+@pytest.mark.parametrize("name", SETTINGS)
+def test_a_state_from_any_step_resumes_exactly(name, background):
+    x, labels = map(torch.tensor, blobs(144))
+
+    def new(background=background):
+        return MMDBatchSampler(x, 8, labels=labels, background=background, **SETTINGS[name])
+
+    def steps(sampler):
+        while (epoch := sampler.epoch) < 5:
+            for rows in sampler:
+                logits = 3 * torch.sin(x[rows, :3] * (epoch + 1))
+                if name == "scores without features":
+                    sampler.observe(scores=logits[:, 0])
+                else:
+                    sampler.observe(logits, labels[rows])
+                yield rows
+
+    sampler, resumed = new(), new()
+    batches, states = zip(
+        *((rows, through_a_file(sampler.state_dict())) for rows in steps(sampler)), strict=True
+    )
+    assert sampler.stats["strength"] > 0
+    for done, state in enumerate(states[:32], 1):
+        resumed.load_state_dict(state)
+        assert tuple(itertools.islice(steps(resumed), 11)) == batches[done : done + 11]
+    if background and sampler.rounds > 1:  # the thread changes nothing, also across a resume
+        (plain := new(background=False)).load_state_dict(states[21])
+        assert tuple(steps(new(background=False))) == batches == batches[:22] + tuple(steps(plain))
+
+
 def test_a_state_before_the_first_batch_and_one_with_new_features():
     sampler, resumed = make(), make()
     resumed.load_state_dict(through_a_file(sampler.state_dict()))
@@ -91,6 +141,8 @@ def test_the_recipe_in_the_docs(tmp_path, monkeypatch):
         ({"labels": Y.flip(0)}, "different data"),
         ({"rounds": 2}, "rounds=1"),
         ({"seed": 3}, "seed=0"),
+        ({"keep": 0.4}, "keep=1"),
+        ({"weights": np.arange(60)}, "other weights"),
     ],
 )
 def test_a_foreign_state_is_refused(options, message):

@@ -9,7 +9,8 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from helpers import as_sets, blobs, digits, flat, ratio
+from helpers.batches import as_sets, flat, ratio
+from helpers.sample_data import blobs, digits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import chisquare, spearmanr
@@ -176,7 +177,7 @@ def test_order_keeps_running_sums_small():
 
 def test_drop_last_drops_uniformly():
     x = np.random.randn(23, 2) * np.random.lognormal(size=(23, 1))
-    sampler = quick(x, 9, drop_last=True, labels=np.arange(23) < 3, solver="sweep")  # many epochs
+    sampler = quick(x, 9, drop_last=True, labels=np.arange(23) < 3)
     dropped = 300 - np.bincount(flat(flat(sampler) for _ in range(300)))
     assert chisquare(dropped).pvalue > 0.01
 

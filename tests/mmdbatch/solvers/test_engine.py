@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, run_python
+from helpers.checkout import ROOT
+from helpers.processes import run_python
 from scipy.optimize import linear_sum_assignment
 
 from mmdbatch.solvers.engine import Backend, Stripes, backend_for, backends, place, reference

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import blobs, digits, flat, gaussian_kernel, ratio
+from helpers.batches import flat, gaussian_kernel, kernel_ratio, ratio
+from helpers.sample_data import blobs, digits
 from scipy.optimize import linear_sum_assignment
 from torch.overrides import TorchFunctionMode
 
@@ -15,7 +16,7 @@ from mmdbatch import ConvergenceWarning, Kernel, MMDBatchSampler, mmd_ratio, par
 from mmdbatch.kernel.factors import Factor
 from mmdbatch.solvers import ADMM, NAMED, Lp, PaperADMM, Sweep
 from mmdbatch.solvers.feasible import Assignments
-from mmdbatch.solvers.objectives import Quadratic
+from mmdbatch.solvers.objectives import Quadratic, at_unit_scale
 from mmdbatch.solvers.problem import Problem
 from mmdbatch.solvers.swaps import swap
 from mmdbatch.solvers.sweep import sweep
@@ -49,6 +50,22 @@ def test_far_better_than_shuffling_before_refinement(name, kernel):
     found = partition(x, 32, kernel=kernel, solver=replace(NAMED[name], refine=False))
     assert found.converged
     assert ratio(x, found) < 0.45
+
+
+@pytest.mark.parametrize("name", ["admm", "lp", "shapeak", "projection"])
+def test_each_relaxation_alone_follows_both_terms(name):
+    """Nothing but rounding comes after it, since refinement would rebuild a spoilt answer."""
+    kernel, rng = gaussian_kernel(digits(96)[0]), np.random.default_rng(0)
+    wanted = rng.permutation(np.arange(96) % 4)
+
+    def columns(g):
+        points = torch.tensor(np.linalg.cholesky(kernel))[None]
+        feasible = Assignments(np.full((1, 4), 24), 1, points)
+        relaxed = NAMED[name].relax(at_unit_scale(points, g, feasible), feasible, rng, 200)
+        return feasible.round(relaxed.point)
+
+    assert kernel_ratio(kernel, np.argsort(columns(None)).reshape(4, 24)) < 0.45
+    assert (columns(torch.tensor(-2 * np.eye(4)[wanted])) == wanted).mean() > 0.95
 
 
 def test_admm_converges_on_few_large_batches():

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from helpers import run_python
+from helpers.processes import run_python
 
 from mmdbatch.support.progress import progress
 from mmdbatch.support.randomness import fixed_randomness

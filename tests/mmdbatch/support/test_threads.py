@@ -6,7 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from helpers import HANGS_AFTER, blobs, run_python
+from helpers.processes import HANGS_AFTER, run_python
+from helpers.sample_data import blobs
 
 from mmdbatch import MMDBatchSampler
 from mmdbatch.solvers import Sweep

@@ -3,7 +3,7 @@
 import tomllib
 from pathlib import Path
 
-project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
 FRAMEWORKS = ("accelerate", "lightning", "torchdata", "transformers")
 frameworks = [name for name in extras["test"] if name.startswith(FRAMEWORKS)]

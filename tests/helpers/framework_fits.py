@@ -61,7 +61,6 @@ class Fit:
     def sampler(self):
         options = {
             "keep": self.keep,
-            "solver": "sweep",
             "background": self.options.get("background", False),
             "rounds": self.options.get("rounds", 1),
             "warmup": self.options.get("warmup", 1),

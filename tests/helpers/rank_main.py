@@ -1,4 +1,4 @@
-"""one_rank.py [--tidy] SCRIPT | -m MODULE [ARGUMENT ...]
+"""rank_main.py [--tidy] SCRIPT | -m MODULE [ARGUMENT ...]
 
 Run a program as one rank, and fail if gloo's threads outlive it. A thread that is still freeing a
 collective's tensors aborts an exiting Python, but too rarely for an exit code to show the fault.
@@ -35,17 +35,21 @@ def run(arguments):
     return variables
 
 
-if __name__ == "__main__":
-    if sys.argv[1] == "--tidy":
+def main(arguments):
+    if arguments[0] == "--tidy":
         import torch.distributed.nn  # noqa: F401  (imported later, it holds the group for good)
 
-        run(sys.argv[2:]).clear()
+        run(arguments[1:]).clear()
         gc.collect()
         if dist.is_initialized():
             dist.destroy_process_group()
     else:
-        variables = run(sys.argv[1:])
+        variables = run(arguments)  # noqa: F841  (they must live on)
     deadline = time.monotonic() + 600  # a joined thread stays listed for a moment
     while left := gloo_threads():
         assert time.monotonic() < deadline, f"Something still holds the process group: {left}"
         time.sleep(0.01)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -9,12 +9,12 @@ import warnings
 import pytest
 import torch
 import torch.distributed as dist
-from helpers import table_of, through_a_file
 from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
+from helpers.states import table_of, through_a_file
 from mmdbatch import MMDBatchSampler
 
 X = torch.randn(800, 6, generator=torch.Generator().manual_seed(1))
@@ -22,7 +22,7 @@ Y = X[:, :4].argmax(1)
 
 
 def make(**options):
-    settings = {"keep": 0.5, "rounds": 2, "labels": Y, "solver": "sweep", "num_replicas": 2}
+    settings = {"keep": 0.5, "rounds": 2, "labels": Y, "num_replicas": 2}
     return MMDBatchSampler(X, 20, **settings | options)
 
 

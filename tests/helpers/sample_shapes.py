@@ -2,9 +2,9 @@
 
 import numpy as np
 import torch
-from helpers import ratio
 from torch.utils.data import Dataset
 
+from helpers.batches import ratio
 from mmdbatch import MMDBatchSampler
 
 N = 300
@@ -32,7 +32,7 @@ class Rows(Dataset):
 
 
 def make(data, **options):
-    return MMDBatchSampler(data, 30, solver="sweep", **options)
+    return MMDBatchSampler(data, 30, **options)
 
 
 def balanced(values, batches):
