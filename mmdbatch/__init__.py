@@ -6,6 +6,7 @@ from .kernel.functions import Kernel
 from .racing import Race, RaceRun, race
 from .sampler import MMDBatchSampler
 from .solvers.problem import ConvergenceWarning
+from .stream import MMDStream
 
 __version__ = "0.3.0"
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "GradientVariance",
     "Kernel",
     "MMDBatchSampler",
+    "MMDStream",
     "Partition",
     "Race",
     "RaceRun",

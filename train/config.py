@@ -49,6 +49,7 @@ _LEAST = {
 }
 _COUNTS = (
     "kernel_rank",
+    "pool",
     "seed",
     "limit",
     "workers",
@@ -75,7 +76,7 @@ _OPTIONAL = (
     *("keep", "schedule", "weight_decay", "shift", "cutout", "long_tail", "precision"),
     *("rounds", "background", "observe", "weights", "weighted_loss", "kernel_rank", "warmup"),
     *("table", "target", "task", "decimal", "header", "day_first", "split", "group", "test_table"),
-    *("normalize", "resize", "lr_decay", "lr_decay_every", "solve_once", "solver_options"),
+    *("normalize", "resize", "lr_decay", "lr_decay_every", "solve_once", "solver_options", "pool"),
     *_FRACTIONS,
 )
 # Checkpoints hold their values in this order, so new ones go last.
@@ -158,6 +159,7 @@ class Config:
     group: str = ""
     test_table: str = ""
     ratio_every: int = 1
+    pool: int = 0
 
     def __post_init__(self) -> None:
         for key, known in _CHOICES.items():
@@ -194,6 +196,8 @@ class Config:
                 "solve_once=true serves the same batches in every epoch. Leave out keep, rounds "
                 "and refresh_every"
             )
+        if self.pool and self.sampler != "shuffle":
+            raise ValueError("pool= passes shuffled batches through MMDStream. Set sampler=shuffle")
         if self.weighted_loss and self.weights == "none":
             raise ValueError('weighted_loss=true needs weights="balanced"')
         if self.weights != "none" and self.sampler not in ("mmd", "shuffle"):

@@ -27,7 +27,7 @@ from .loading import augmented, make_loader
 from .metrics import Record, batches_ratio, measure, peak_loss, sample_losses, untrained_loss
 from .models import Classifier, make_model
 from .optimizers import make_optimizer, rate_factor
-from .samplers import AnySampler, check_phases, class_weights, give_feedback, make_sampler
+from .samplers import AnySampler, check_phases, class_weights, give_feedback, make_sampler, streamed
 
 
 def train(
@@ -132,7 +132,9 @@ class _Run:
                 order = _reordered(list(sampler), config.seed, number)
             on_cuda = next(self.model.parameters()).is_cuda
             pin = self.device.type == "cuda" and self._served is self.data.train
-            loader = make_loader(self._served, self._timed(order), config.workers, pin)
+            loader = streamed(
+                make_loader(self._served, self._timed(order), config.workers, pin), config
+            )
             for step, (inputs, labels, rows) in enumerate(self._with_a_bar(loader, number)):
                 done = (number - 1 + (step + 0.5) / len(sampler)) / config.epochs
                 for group in self.optimizer.param_groups:

@@ -18,8 +18,10 @@ from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 from torch.profiler import profile
 from torch.utils.data import TensorDataset
 
-from mmdbatch import Kernel, MMDBatchSampler
+from mmdbatch import Kernel, MMDBatchSampler, MMDStream
 from mmdbatch.support.threads import on_one_core
+from train.config import Config
+from train.data import load
 from train.loading import make_loader
 from train.models import make_model
 from train.optimizers import make_optimizer
@@ -203,6 +205,21 @@ def with_weights(root: str) -> Rows:
         )
         name = f"{'keep=0.5, rounds=4' if selects else 'no observe'}, features={features}"
         rows.append([name, f"{plain:.2f}", f"{weighted:.2f}", f"{weighted / plain:.2f}"])
+    return rows
+
+
+def streaming(root: str) -> Rows:
+    """On one core, with the fit to the first pool. The source only hands over ready batches."""
+    data = load(Config(dataset="covertype", model="table-mlp", root=root)).train
+    batches, rows = [data[each] for each in torch.randperm(len(data)).split(128)[:-1]], []
+    for count in (len(batches), 10 * len(batches)):
+
+        def work(count: int = count) -> None:
+            for _ in MMDStream(itertools.islice(itertools.cycle(batches), count)):
+                pass
+
+        seconds = on_one_core(partial(_least_seconds, work, 3))
+        rows.append([f"{count:,}", f"{seconds:.2f}", f"{1000 * seconds / count:.2f}"])
     return rows
 
 

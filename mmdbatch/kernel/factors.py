@@ -48,30 +48,45 @@ def kernel_factor(
     if count == len(rows) and not direct:
         chosen = take(points, rows)
         return _exact(gram(name, chosen, chosen), centre)
-
-    rng = seeded(0)
-    sample = take(points, rng.permutation(rows)[: max(6 * count, 4096)])
-    landmarks = None if direct else _landmarks(name, sample, count)
-
-    def lift(chunk: Tensor) -> Tensor:
-        return chunk if landmarks is None else gram(name, chunk, landmarks)
-
-    lifted = lift(sample)
-    shift = lifted.mean(0) if centre else torch.zeros_like(lifted[0])
-    lifted -= shift
-    if landmarks is None:
-        axes = principal_axes(lifted.T @ lifted, count, floor=None)[1]
-    else:
-        lower = _cholesky(gram(name, landmarks, landmarks))
-        lifted = torch.linalg.solve_triangular(lower, lifted.T, upper=False)
-        axes = principal_axes(lifted @ lifted.T, rank)[1]
-        axes = torch.linalg.solve_triangular(lower.T, axes, upper=True).contiguous()
-    del lifted
-    factor, indices = new_matrix(points, len(rows), axes.shape[1]), on(points, rows)
-    for span in progress(spans(len(rows), _CHUNK), "kernel factor"):
-        lifted = lift(points.index_select(0, indices[span]))
-        torch.mm(lifted.sub_(shift) if centre else lifted, axes, out=factor[span])
+    landmarks, axes = fit_nystrom(name, points, rank, rows, centre)
+    factor = nystrom_factor(name, points, landmarks, axes, rows)
     return factor.sub_(factor.mean(0)) if centre else factor
+
+
+def fit_nystrom(
+    name: str | Function, points: Tensor, rank: int, rows: Ints | None = None, centre: bool = False
+) -> tuple[Tensor | None, Tensor]:
+    """The landmarks, and the matrix that takes a point's kernel with them to the principal axes."""
+    rows = np.arange(len(points)) if rows is None else rows
+    count, direct = require_factor_memory(name, points, len(rows), rank)
+    sample = take(points, seeded(0).permutation(rows)[: max(6 * count, 4096)])
+    landmarks = None if direct else _landmarks(name, sample, count)
+    lifted = sample if landmarks is None else gram(name, sample, landmarks)
+    if centre:
+        lifted -= lifted.mean(0)
+    if landmarks is None:
+        return None, principal_axes(lifted.T @ lifted, count, floor=None)[1]
+    lower = _cholesky(gram(name, landmarks, landmarks))
+    lifted = torch.linalg.solve_triangular(lower, lifted.T, upper=False)
+    axes = principal_axes(lifted @ lifted.T, rank)[1]
+    return landmarks, torch.linalg.solve_triangular(lower.T, axes, upper=True).contiguous()
+
+
+def nystrom_factor(
+    name: str | Function,
+    points: Tensor,
+    landmarks: Tensor | None,
+    axes: Tensor,
+    rows: Ints | None = None,
+) -> Tensor:
+    indices = on(points, np.arange(len(points)) if rows is None else rows)
+    factor = new_matrix(points, len(indices), axes.shape[1])
+    for span in progress(spans(len(indices), _CHUNK), "kernel factor"):
+        chunk = points.index_select(0, indices[span])
+        torch.mm(
+            chunk if landmarks is None else gram(name, chunk, landmarks), axes, out=factor[span]
+        )
+    return factor
 
 
 def _exact(kernel: Tensor, centre: bool) -> Tensor:

@@ -15,7 +15,7 @@ from ..support.devices import take
 from ..support.randomness import seeded
 
 _SUBSAMPLE = 2048
-_FAR = 1e8  # in bandwidths
+FAR = 1e8  # in bandwidths
 _NAMES = ("gaussian", "laplacian", "exponential", "linear")
 Function = Callable[[Tensor, Tensor], Tensor]
 
@@ -58,15 +58,20 @@ def as_kernel(kernel: str | Kernel | None) -> Kernel:
 
 def to_unit_bandwidth(points: Tensor, unit: float, kernel: Kernel) -> Tensor:
     """Centre and rescale the features, in place, so that σ = 1. `unit` is their present scale."""
+    centre, bandwidth = centre_and_bandwidth(points, unit, kernel)
+    return points.sub_(centre).div_(bandwidth).clamp_(-FAR, FAR)
+
+
+def centre_and_bandwidth(points: Tensor, unit: float, kernel: Kernel) -> tuple[Tensor, float]:
     sample = take(points, seeded(0).permutation(len(points))[:_SUBSAMPLE])
     if kernel.bandwidth is None:
         sigma = _usual_distance(points, sample, kernel)
     else:
         sigma = kernel.bandwidth / unit
-    points.sub_(sample.median(0).values).div_(sigma * kernel.scale)
+    centre, sigma = sample.median(0).values, sigma * kernel.scale
     if callable(kernel.name):
-        _check_function(kernel.name, points[:: 1 + len(points) // 64])
-    return points.clamp_(-_FAR, _FAR)
+        _check_function(kernel.name, (points[:: 1 + len(points) // 64] - centre) / sigma)
+    return centre, sigma
 
 
 def _check_function(function: Function, few: Tensor) -> None:

@@ -17,18 +17,20 @@ from ..data.features import extract
 from ..data.readers import open_source
 from ..data.reading import Summary, read_dataset
 from ..data.targets import Targets
-from ..support.arrays import Floats, Ints, members, renumbered, sampled
-from ..support.devices import as_device, new_matrix, on, solving_device
+from ..support.arrays import Floats, Ints, members, renumbered
+from ..support.devices import as_device, new_matrix, on, solving_device, take
 from ..support.memory import require_memory
 from ..support.modes import WHOLE_EPOCHS, Mode
 from ..support.progress import progress
+from ..support.randomness import seeded
 from ..support.storage import Cache, Digest
 from ..support.threads import on_one_core
 from .factors import Factor, kernel_factor, landmarks_for, require_factor_memory
 from .functions import Kernel, as_kernel, to_unit_bandwidth
 from .neighbours import nearest_neighbours, neighbours_of_some
 from .probe import probe_residuals
-from .product import Product
+from .product import Product, residual_floor
+from .ridge import MOST_TARGETS, ridge_residuals, ridge_sums
 
 T = TypeVar("T")
 _NEIGHBOURS = 9  # with the sample itself: an odd number, of which a median is quick to take
@@ -37,8 +39,7 @@ _SAMPLED_NEIGHBOURHOODS = 8192  # enough to tell an agreement of 0.01 from one o
 _MOST_EXACT = 4096  # samples: the exact factor takes time in n³
 _TARGET_RANK = 48  # of the kernel on continuous targets, which have few dimensions
 _FACTOR_VALUES = 640 * 2**20  # 2.7 GB: past this, the default rank falls
-_PROBE_CLASSES = 16  # with more, the product factor has too few columns for each class
-_RESIDUAL_FLOOR = 0.4  # of the residuals' root mean square
+_RIDGE_SAMPLES = 2**13
 _OWN_GROUP_SHARE = 2  # a class with fewer places in a batch has too little to balance on its own
 
 
@@ -171,22 +172,27 @@ class Geometry:
     def for_residuals(self, residuals: Floats, rows: Ints) -> Block:
         """k(x, x′) · (⟨δ, δ′⟩ + c) on `rows`, given their residuals δ."""
         residuals = residuals / max(residuals.max(), -residuals.min(), 1e-30)
-        return self._multiplied_by(residuals, rows, _floor(residuals))
+        return self._multiplied_by(residuals, rows, residual_floor(residuals))
 
     def for_choice(self, residuals: Floats) -> Product:
         """The same kernel on all samples, at the low rank that a choice among them sees."""
-        return Product.of(self._leading, residuals, self.mode.choice_rank, None, _floor(residuals))
+        return Product.of(
+            self._leading, residuals, self.mode.choice_rank, None, residual_floor(residuals)
+        )
 
     @cached_property
     def untrained_residuals(self) -> Floats:
-        """Those of a model that always predicts the mean, if the targets are few enough."""
+        """Those of a ridge regression on the kernel, if the targets are few enough."""
         targets = self.targets.values
-        if targets is None and self.classes.max() < _PROBE_CLASSES:
+        if targets is None and self.classes.max() < MOST_TARGETS:
             targets = np.eye(self.classes.max() + 1, dtype=np.float32)[self.classes]
         if targets is None or targets.shape[1] > _TARGET_RANK:
             return np.ones((self.n, 1), np.float32)
-        centred = targets - targets.mean(0)
-        return np.asarray(centred / (np.abs(centred).max() or 1), np.float32)
+        centred, factor = targets - targets.mean(0), self._uncentred
+        wanted = on(factor, centred / (np.abs(centred).max() or 1))
+        some = seeded(0).choice(self.n, min(self.n, _RIDGE_SAMPLES), replace=False)
+        sums = ridge_sums(take(factor, some), take(wanted, some))
+        return ridge_residuals(factor, wanted, sums).cpu().numpy()
 
     @cached_property
     def neighbours(self) -> Ints:
@@ -219,7 +225,7 @@ class Geometry:
 
     @property
     def _probed(self) -> bool:
-        return bool(1 <= self.classes.max() < _PROBE_CLASSES) and not self.exact
+        return bool(1 <= self.classes.max() < MOST_TARGETS) and not self.exact
 
     @cached_property
     def _groups(self) -> Ints:
@@ -265,12 +271,3 @@ class Geometry:
         found = extract(source, scaled, Cache(None), doubts=False)
         points = to_unit_bandwidth(found.matrix, found.unit, Kernel()).cpu()
         return kernel_factor("gaussian", points, np.arange(self.n), _TARGET_RANK, False).numpy()
-
-
-def _floor(residuals: Floats) -> float:
-    """The root of the constant c that is added to the residuals' kernel.
-
-    Without c, well-fitted samples are free, and the solver heaps similar ones into a batch to
-    cancel one outlier. That leaves the inputs less balanced than a shuffle would.
-    """
-    return float(_RESIDUAL_FLOOR * np.sqrt(np.square(sampled(residuals)).sum(1).mean())) or 1

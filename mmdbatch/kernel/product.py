@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.arrays import Floats, Ints, spans
+from ..support.arrays import Floats, Ints, sampled, spans
 from ..support.devices import on
 from .factors import principal_axes
 
 _FITTED_WHOLE, _FITTED_ROWS = 2048, 512  # of more rows, a sample chooses the columns
+_RESIDUAL_FLOOR = 0.4  # of the residuals' root mean square
 _CHUNK_VALUES = 2**17  # on a CPU, what stays in a core's cache
 
 
@@ -78,6 +79,15 @@ class Product:
         weighted[-1] = self.floor * coefficients
         sums = on(self.base, self.axes.numpy()).T @ (on(self.base, weighted) @ self.base)
         return sums.T[self._columns]
+
+
+def residual_floor(residuals: Floats) -> float:
+    """The root of the constant c that is added to the residuals' kernel.
+
+    Without c, well-fitted samples are free, and the solver heaps similar ones into a batch to
+    cancel one outlier. That leaves the inputs less balanced than a shuffle would.
+    """
+    return float(_RESIDUAL_FLOOR * np.sqrt(np.square(sampled(residuals)).sum(1).mean())) or 1
 
 
 def _with_floor(multipliers: Floats, floor: float) -> Tensor:

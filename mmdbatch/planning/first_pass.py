@@ -11,11 +11,11 @@ from torch import Tensor
 from ..feedback.observations import Observations
 from ..feedback.verdict import MSE, SCORES
 from ..kernel.geometry import Geometry
+from ..kernel.ridge import RIDGE
 from ..support.arrays import Bools, Floats, Ints, members
 from ..support.devices import on, take
 from .selection import Visits
 
-_RIDGE = 0.3  # on the summed squares, with a kernel whose diagonal is about 1
 _MOST_REGRESSIONS = 16  # with more classes, each has too few scores for one of its own
 _MOST_FITTED = 4096  # scores in one regression
 _RECENT_ROUNDS = 3  # the last of which has seldom been observed yet
@@ -68,7 +68,7 @@ def _regressed(factor: Tensor, values: Floats, known: Bools, groups: Ints) -> Fl
     for own in members(groups[rows], int(groups.max()) + 1):
         fitted = rows[own[:: 1 + len(own) // _MOST_FITTED]]
         x, y = take(factor, fitted), on(factor, values[fitted])
-        lower = torch.linalg.cholesky_ex(torch.addmm(identity, x.T, x, beta=_RIDGE)).L
+        lower = torch.linalg.cholesky_ex(torch.addmm(identity, x.T, x, beta=RIDGE)).L
         halfway = torch.linalg.solve_triangular(lower, (y @ x)[:, None], upper=False)
         coefficients.append(torch.linalg.solve_triangular(lower.T, halfway, upper=True))
     every = factor @ torch.hstack(coefficients)

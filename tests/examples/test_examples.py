@@ -4,13 +4,14 @@ import pytest
 from helpers.checkout import ROOT
 from helpers.sample_data import digits_as_mnist, tiny_encoder, write_requests
 
-# On samples that were held out. Guessing scores 0.9, 0.9, 1, 0.27 and 0.4.
+# On samples that were held out. Guessing scores 0.9, 0.9, 1, 0.27, 0.4 and 0.5.
 MOST_ERROR = {
     "torchvision_loop": 0.25,
     "lightning_module": 0.25,
     "table_regression": 0.1,
     "losses_only": 0.13,
     "quantile_regression": 0.03,
+    "stream": 0.04,
 }
 
 

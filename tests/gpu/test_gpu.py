@@ -9,7 +9,7 @@ from torch.nn.functional import cross_entropy
 
 from experiments.__main__ import main
 from experiments.benchmark.launches import traffic_of
-from mmdbatch import Kernel, MMDBatchSampler, mmd_ratio, partition, solve
+from mmdbatch import Kernel, MMDBatchSampler, MMDStream, mmd_ratio, partition, solve
 from mmdbatch.solvers import NAMED
 from train.config import Config
 from train.loop import _Run, train
@@ -121,6 +121,17 @@ def test_the_training_command_learns_and_no_step_waits():
     sampler = run._sampler_for(run.config)
     run._steps(run.config, 1, sampler)
     assert traffic_of(lambda: run._steps(run.config, 2, sampler)).waits == 1 < len(sampler)
+
+
+@pytest.mark.parametrize("home", ["cuda", "pinned"])
+def test_a_stream_keeps_its_batches_where_they_are(home):
+    x, y = data(20_000)
+    move = torch.Tensor.cuda if home == "cuda" else torch.Tensor.pin_memory
+    source = [(move(x[r]), move(y[r]), r) for r in torch.randperm(len(x)).split(100)]
+    found = list(MMDStream(source, device="cuda"))
+    for inputs, _, rows in found:
+        assert (inputs.is_cuda or inputs.is_pinned()) and torch.equal(inputs.cpu(), x[rows])
+    assert mmd_ratio(x, [rows for *_, rows in found], device="cuda") < 0.7
 
 
 def test_the_check_of_the_device_passes(tmp_path):

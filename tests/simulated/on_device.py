@@ -20,6 +20,7 @@ from experiments.__main__ import main
 from mmdbatch import (
     Kernel,
     MMDBatchSampler,
+    MMDStream,
     Partition,
     gradient_variance,
     mmd_ratio,
@@ -403,6 +404,20 @@ def test_float64_targets_beside_outputs_on_a_device_without_float64():
     finally:
         device.RULES.discard("no float64")
     assert torch.allclose(scores, 2 * X[:, 0].abs(), atol=1e-5)
+
+
+@pytest.mark.parametrize("targets", [Y, X[:, 0]], ids=["classes", "values"])
+def test_a_stream_solves_where_its_batches_are(targets, setting):
+    rows, found = torch.arange(192, device="cpu").split(16), []
+    source = [{"x": sim(X[r]), "y": sim(targets[r]), "id": r} for r in rows]
+    with kernel_stand_in():
+        for batch in (stream := MMDStream(source, 6)):
+            assert batch["x"].is_sim and torch.equal(batch["x"].cpu(), X[batch["id"]])
+            found.append(batch["id"].tolist())
+    assert sorted(flat(found)) == list(range(192)) and ratio(X, found) < 0.7
+    assert stream._run.dealer.axes.is_sim == (
+        setting not in {"no float64", "_embedding_bag_forward_only"}
+    )
 
 
 def test_lengths_on_the_device():

@@ -80,5 +80,5 @@ def check_map_style(data: Any) -> None:
             return
     raise TypeError(
         f"data must be a map-style dataset or an array, but {kind} is iterable only, or has no "
-        "len(). Batches are chosen by index: load the stream into a map-style dataset first"
+        "len(). Batches are chosen by index. For a stream, wrap its DataLoader in MMDStream"
     )

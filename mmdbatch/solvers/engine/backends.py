@@ -65,8 +65,8 @@ def place(
     """
     chosen = backend or backend_for(factor.device, stripes.rows.shape[1])
     try:
-        task = _task(factor.cpu() if chosen.on_host else factor, sums, stripes, schedule, check)
-        columns, gaps = chosen.run(task)
+        tensors = _tensors(factor.cpu() if chosen.on_host else factor, sums, stripes)
+        columns, gaps = chosen.run(Task(*tensors, stripes, schedule, check))
         places = np.arange(columns.shape[1])
         columns = np.where(stripes.real, columns, places)
         if (np.sort(columns, 1) != places).any():
@@ -79,9 +79,10 @@ def place(
     return columns, gaps
 
 
-def _task(
-    factor: Tensor, sums: Tensor | None, stripes: Stripes, *rest: Schedule | Callable[[], None]
-) -> Task:
+def _tensors(
+    factor: Tensor, sums: Tensor | None, stripes: Stripes
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Those of a `Task`."""
     factor, real = factor.float().contiguous(), stripes.real
     rows = [stripes.rows[first:end][real[first:end]] for first, end in pairwise(stripes.edges)]
     rows = [each[:: 1 + len(each) // _SPECTRUM_ROWS] for each in rows]
@@ -93,7 +94,7 @@ def _task(
         sums = factor.new_zeros(stripes.batches.max() + 1, factor.shape[1])
     else:
         sums = sums.to(factor, copy=True).contiguous()
-    return Task(factor, sums, spectra, stripes, *rest)
+    return factor, sums, spectra
 
 
 def _refuse(device: torch.device, error: Exception) -> None:
@@ -125,13 +126,8 @@ def _tried(device: torch.device, width: int) -> Backend:
 
     with plain_torch():
         found = zip(*place(factor.float().to(device), stripes, steps, sums, kernel), strict=True)
-        place(
-            factor,
-            stripes,
-            steps,
-            sums,
-            Backend("", functools.partial(reference.run, assign=compare)),
-        )
+        judge = Backend("torch", functools.partial(reference.run, assign=compare))
+        place(factor, stripes, steps, sums, judge)
     (cost, gap), (right_cost, right_gap) = totals / counts.sum()
     if not (cost < 0.95 * right_cost and abs(gap - right_gap) < 0.15):
         raise RuntimeError(

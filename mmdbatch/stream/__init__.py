@@ -1,0 +1,3 @@
+from .stream import MMDStream
+
+__all__ = ["MMDStream"]

@@ -1,0 +1,372 @@
+"""MMDStream on plain iterables. test_stream_sources.py has the real libraries."""
+
+import collections
+import itertools
+import tracemalloc
+
+import numpy as np
+import pytest
+import torch
+from helpers.batches import gaussian_kernel, kernel_ratio, ratio
+from helpers.sample_data import digits
+from helpers.states import through_a_file
+from sklearn.linear_model import Ridge
+from torch.utils.data import DataLoader, TensorDataset
+
+from mmdbatch import Kernel, MMDBatchSampler, MMDStream
+from mmdbatch.data.targets import Targets
+from mmdbatch.stream.dealer import Dealer
+
+pytestmark = pytest.mark.filterwarnings("error")
+N = 1000
+X = torch.randn(N, 4, generator=torch.manual_seed(0))
+Y, ROWS = X[:, :3].argmax(1), torch.randperm(N, generator=torch.manual_seed(1))
+Pair = collections.namedtuple("Pair", "inputs label number")
+
+
+def batches(form=lambda rows: (X[rows], Y[rows], rows), size=24, rows=ROWS):
+    return [form(each) for each in rows.split(size)]
+
+
+def served(stream):
+    return [batch[-1].tolist() for batch in stream]
+
+
+def assert_same(found, expected):
+    assert type(found) is type(expected)
+    if isinstance(expected, collections.abc.Mapping):
+        assert list(found) == list(expected)
+        assert_same(list(found.values()), list(expected.values()))
+    elif isinstance(expected, list | tuple):
+        for each in zip(found, expected, strict=True):
+            assert_same(*each)
+    elif isinstance(expected, str | int | float):
+        assert found == expected
+    else:
+        assert found.dtype == expected.dtype and found.tolist() == expected.tolist()
+
+
+def names(rows):
+    return [f"row {row}" for row in rows.tolist()]
+
+
+FORMS = {
+    "tuple": (lambda r: (X[r], Y[r], r), lambda b: b[2]),
+    "named tuple": (lambda r: Pair(X[r].half(), Y[r], r), lambda b: b.number),
+    "arrays": (lambda r: [X[r].numpy(), np.array(names(Y[r] ** 4)), r.numpy()], lambda b: b[2]),
+    "nested": (
+        lambda r: {
+            "x": X[r],
+            "label": names(Y[r]),
+            "id": r,
+            "more": {"views": [X[r], -X[r]], "path": tuple(names(r))},
+        },
+        lambda b: b["id"],
+    ),
+    "mapping": (lambda r: collections.UserDict(x=X[r], y=X[r, :2], id=r), lambda b: b["id"]),
+    "table of lists": (
+        lambda r: {
+            "a": X[r, 0].tolist(),
+            "b": X[r, 1:].tolist(),
+            "target": Y[r].tolist(),
+            "id": r.tolist(),
+        },
+        lambda b: b["id"],
+    ),
+    "ragged list": (lambda r: (X[r], Y[r], [torch.ones(k % 5) for k in r], r), lambda b: b[3]),
+}
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_every_sample_comes_once_in_batches_of_the_same_form_and_sizes(name):
+    form, rows_of = FORMS[name]
+    found = list(MMDStream(batches(form), 16, labels=1 if name == "arrays" else "auto"))
+    rows = [torch.as_tensor(rows_of(batch)) for batch in found]
+    assert [len(each) for each in rows] == [24] * 41 + [16]
+    assert sorted(torch.cat(rows).tolist()) == list(range(N))
+    for batch, own in zip(found, rows, strict=True):
+        assert_same(batch, form(own))
+    assert ratio(X, [each.tolist() for each in rows]) < 0.7
+
+
+@pytest.mark.parametrize("features", ["auto", None])
+def test_each_batch_holds_its_pools_share_of_each_class(features):
+    found = served(MMDStream(batches(), 10, features=features))
+    for first in range(0, 40, 10):
+        pool = ROWS[24 * first : 24 * first + 240]
+        assert set(itertools.chain(*found[first : first + 10])) == set(pool.tolist())
+        for rows in found[first : first + 10]:
+            assert (Y[rows].bincount() - Y[pool].bincount() / 10).abs().max() < 1
+
+
+def test_batches_of_any_sizes_keep_them():
+    sizes = [30, 7, 30, 30, 61, 30, 1, 30, 12] * 4
+    found = served(MMDStream(batches(size=sizes, rows=ROWS[: sum(sizes)]), 12))
+    assert list(map(len, found)) == sizes and len(set(itertools.chain(*found))) == sum(sizes)
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 5])
+@pytest.mark.parametrize("size", [1, 3])
+def test_a_source_that_is_shorter_than_a_pool(count, size):
+    source = batches(size=size)[:count]
+    assert sorted(itertools.chain(*served(MMDStream(source)))) == sorted(
+        ROWS[: count * size].tolist()
+    )
+
+
+def test_the_residuals_are_those_of_a_ridge_regression_that_forgets():
+    factor, values = torch.randn(600, 5), 1000 + np.random.randn(600, 1)
+    dealer = Dealer(torch.zeros(1).double(), torch.ones(1), None, torch.ones(1))
+    for rows in (slice(300), slice(300, 600)):
+        dealer, residuals, _ = dealer.after(factor[rows], Targets(values=values[rows]), [])
+    ridge = Ridge(0.3).fit(factor, values[:, 0], np.repeat([0.5, 1], 300))
+    expected = ridge.predict(factor[300:]) - values[300:, 0]
+    assert residuals[:, 0] == pytest.approx(expected / expected.std(), abs=1e-3)
+
+
+def test_the_noise_of_the_targets_is_balanced_and_the_order_cancels_errors():
+    noise = torch.randn(N, generator=torch.manual_seed(2))
+    found = served(MMDStream(batches(lambda r: (X[r], X[r, 0] + noise[r], r), 20), labels=1))
+    kernel = gaussian_kernel(X) * np.outer(noise, noise)
+    assert kernel_ratio(kernel, found) < 0.25
+    found = served(MMDStream(batches(size=10), 100, labels=None, kernel="linear"))
+    errors = np.array([(X[rows] - X.mean(0)).sum(0).numpy() for rows in found])
+    shuffled = [np.square(np.random.permutation(errors).cumsum(0)).sum() for _ in range(20)]
+    assert np.square(errors.cumsum(0)).sum() < 0.5 * np.mean(shuffled)
+
+
+def test_it_reads_one_batch_for_each_that_it_yields_and_copies_what_it_reads():
+    read, memory = [], (torch.empty(20, 4), torch.empty(20).long(), torch.empty(20).long())
+
+    def endless():
+        for batch in itertools.cycle(batches(size=20)):
+            read.append(None)
+            yield tuple(kept.copy_(new) for kept, new in zip(memory, batch, strict=True))
+
+    stream, found = MMDStream(endless(), 10), []
+    for _ in range(2):  # a second loop goes on where the first has stopped
+        for x, _, rows in itertools.islice(stream, 25):
+            found += rows.tolist()
+            assert len(read) == 10 + len(found) // 20 and torch.equal(x, X[rows])
+    assert sorted(found) == list(range(N))
+
+
+def test_it_holds_two_pools_however_long_the_stream():
+    def endless():
+        for step in itertools.count():
+            labels = np.random.randint(100, size=16) + 100 * step  # ever new classes
+            yield {"x": np.random.randn(16, 3), "y": labels // 50, "load": np.zeros((16, 2**13))}
+
+    stream = iter(MMDStream(endless(), 8))
+    next(stream)
+    tracemalloc.start()
+    collections.deque(itertools.islice(stream, 200), 0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert 8 * 2**20 < peak < (2 * 8 + 4) * 2**20
+
+
+def test_a_pool_that_cannot_fit_is_refused_after_one_batch():
+    source = iter(batches())
+    with pytest.raises(MemoryError, match="pool="):
+        next(iter(MMDStream(source, 10**12)))
+    assert len(list(source)) == 41
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"features": "pixels", "kernel": "linear"},
+        {"features": "hog", "kernel": "exponential"},
+        {"features": "standardized", "labels": None},
+        {"features": torch.nn.Flatten(), "labels": lambda sample: int(sample[1]) % 2},
+        {"kernel": Kernel(bandwidth=4, rank=40)},
+    ],
+    ids=str,
+)
+def test_features_labels_and_kernels_on_large_images(options):
+    images, labels = map(torch.tensor, digits(360))
+    large = (15 * images).byte().repeat_interleave(5, 1).repeat_interleave(5, 2)[:, None]
+    stream = MMDStream(
+        batches(lambda r: (large[r], labels[r], r), 30, torch.randperm(360)), **options
+    )
+    assert ratio(images, served(stream)) < 0.75
+    assert callable(options.get("features")) or len(stream._run.dealer.centre) <= 1024
+
+
+def test_token_ids_are_counted_on_request():
+    ids = (Y[:, None] * 40 + torch.randint(8, (N, 12))).long()
+    source = batches(
+        lambda r: {"input_ids": ids[r], "attention_mask": torch.ones(len(r), 12), "id": r}
+    )
+    with pytest.raises(ValueError, match='features="tokens"'):
+        list(MMDStream(source))
+    for batch in list(MMDStream(source, features="tokens"))[:-1]:
+        assert (Y[batch["id"]].bincount() - 24 * Y.bincount() / N).abs().max() < 2.5
+
+
+@pytest.mark.filterwarnings("ignore:The stream's pools differ")
+@pytest.mark.parametrize(
+    "late", ["class", "many classes", "range", "NaN", "fractions", "no labels"]
+)
+def test_what_first_appears_late_is_balanced_too(late):
+    x, y, new = X.clone(), Y.float(), ROWS[480:][::4]
+    if late == "range":
+        x[new] *= 1e20
+    elif late == "NaN":
+        x[new, 1], x[new[::2], 2], y[new] = torch.nan, torch.inf, torch.nan
+    else:
+        many = 3.0 + torch.arange(len(new)) % 30
+        y[new] = {"class": 7.0, "many classes": many, "fractions": 0.5}.get(late, torch.nan)
+        y[ROWS[480:]] += torch.nan if late == "no labels" else 0
+    found = served(MMDStream(batches(lambda r: (x[r], y[r], r), 20), 24, labels=1))
+    assert sorted(itertools.chain(*found)) == list(range(N))
+    if late in ("class", "NaN"):
+        assert {int(torch.isin(torch.tensor(rows), new).sum()) for rows in found[24:48]} == {5}
+    rows = ROWS[480:960]
+    local = [np.flatnonzero(np.isin(rows, each)) for each in found[24:48]]
+    assert ratio(X[rows], local) < 0.85
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        (
+            batches(lambda r: {"x": X[r], "ids": torch.ones(len(r), 1 + int(r[0]) % 9)}),
+            r"field \['ids'\].*Pad it",
+        ),
+        (batches(lambda r: {"x": X[r], "epoch": 3}), r"field \['epoch'\].*Drop that field"),
+        (batches(lambda r: (X[r], torch.ones(5))), r"field \[1\].*shape \(5,\).*Drop that field"),
+        ([{"x": X[:8]}, {"x": X[:8], "y": Y[:8]}], "same fields"),
+        (list(zip(X, Y, strict=True)), r"field \[1\].*single samples"),
+        ([{"text": "a", "label": 1}] * 3, "single samples"),
+        (list(X), "single samples"),
+        (list(torch.ones(4, 3, 8, 8)), "single samples"),
+        (batches(names), "features="),
+    ],
+)
+def test_bad_batches_are_explained(source, message):
+    with pytest.raises(ValueError, match=message):
+        list(MMDStream(source))
+
+
+def test_bad_arguments_are_explained():
+    for options in (
+        {"pool": 0},
+        {"features": "hgo"},
+        {"features": X},
+        {"labels": Y},
+        {"seed": "a"},
+    ):
+        with pytest.raises((TypeError, ValueError), match=next(iter(options))):
+            MMDStream([], **options)
+    with pytest.raises(ValueError, match="labels='nope'"):
+        list(MMDStream(batches(), labels="nope"))
+    with pytest.raises(TypeError, match="DataLoader"):
+        MMDStream(TensorDataset(X))
+    with pytest.raises(TypeError, match="MMDStream"):
+        MMDBatchSampler(iter(X), 8)
+
+
+@pytest.mark.parametrize("good", [0, 3, 13])
+def test_the_samples_that_are_held_come_before_the_sources_error(good):
+    def failing():
+        yield from batches()[:good]
+        raise OSError("the server has gone")
+
+    found = []
+    with pytest.raises(OSError, match="has gone"):
+        for *_, rows in MMDStream(failing(), 8):
+            found += rows.tolist()
+    assert sorted(found) == sorted(ROWS[: 24 * good].tolist())
+
+
+@pytest.mark.parametrize("key", ["inputs", "labels"])
+def test_a_sorted_source_is_reported_once(key):
+    x, labels = torch.randn(8000, 4), torch.randint(3, (8000,))
+    order = (x[:, 0] if key == "inputs" else labels).argsort()
+    with pytest.warns(UserWarning, match="poorly shuffled") as caught:
+        list(MMDStream(batches(lambda r: (x[r], labels[r]), 32, order), 32))
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("rare", ["class", "outlier"])
+def test_what_is_rare_in_a_shuffled_source_is_not_reported(rare):
+    x, y = torch.randn(30_000, 2), torch.randn(30_000) * (rare == "outlier")
+    y[torch.randperm(30_000)[:6]] = 1 if rare == "class" else 1e4
+    assert (
+        len(list(MMDStream(zip(x.split(50), y.split(50), strict=True), 6, kernel="linear"))) == 600
+    )
+
+
+def test_the_seed_and_the_epoch_decide_the_batches_and_the_rest_passes_through():
+    class Source(list):
+        def set_epoch(self, epoch):
+            self.epoch = epoch
+
+    before, stream = torch.get_rng_state(), MMDStream(source := Source(batches()))
+    first, second = served(stream), served(stream)
+    assert (
+        served(MMDStream(source)) == first != second and served(MMDStream(source, seed=1)) != first
+    )
+    stream.set_epoch(3)
+    assert (source.epoch, len(stream)) == (3, 42) and torch.equal(before, torch.get_rng_state())
+    plain = MMDStream(iter(source))
+    assert plain and not hasattr(plain, "set_epoch") and not hasattr(plain, "load_state_dict")
+    with pytest.raises(TypeError, match="len"):
+        len(plain)
+    with pytest.raises(AttributeError, match=r"has no state_dict.*StatefulDataLoader"):
+        MMDStream(DataLoader(X, 8)).state_dict()
+
+
+class Counted:
+    """A source that knows where it stands. With `noise`, a resumed run gets other augmentations."""
+
+    def __init__(self, noise=0.0):
+        self.step, self.noise = 0, noise
+
+    def __iter__(self):
+        every = batches(size=50)
+        while self.step < len(every):
+            x, *rest = every[self.step]
+            self.step += 1
+            yield x + self.noise * torch.randn_like(x), *rest
+        self.step = 0
+
+    def state_dict(self):
+        return {"step": self.step}
+
+    def load_state_dict(self, state):
+        self.step = state["step"]
+
+
+def test_a_state_from_any_step_resumes_exactly():
+    stream, whole, states = MMDStream(Counted(), 6), [], []
+    for _ in range(2):
+        states.append((len(whole), through_a_file(stream.state_dict())))
+        for *_, rows in stream:
+            whole.append(rows.tolist())
+            states.append((len(whole), through_a_file(stream.state_dict())))
+    for done, state in states[:29]:
+        (resumed := MMDStream(Counted(), 6)).load_state_dict(state)
+        assert resumed.state_dict()["place"]["served"] == state["place"]["served"]
+        rest = served(resumed)
+        assert rest + (served(resumed) if done + len(rest) < 40 else []) == whole[done:]
+
+
+def test_a_resume_loses_no_sample_even_if_the_source_augments_anew():
+    stream, resumed = (MMDStream(Counted(noise=1), 6) for _ in "12")
+    first = served(itertools.islice(stream, 8))
+    resumed.load_state_dict(state := stream.state_dict())
+    assert sorted(itertools.chain(*first, *served(resumed))) == list(range(N))
+    for wrong, message in [
+        (state | {"version": 2}, "Upgrade"),
+        (state | {"place": {}}, "damaged"),
+        (state | {"settings": {"pool": 7, "seed": 0}}, "same settings"),
+        (MMDBatchSampler(X[:9], 3).state_dict(), "not a stream's state"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            resumed.load_state_dict(wrong)
+    resumed.load_state_dict(state | {"place": state["place"] | {"source": {"step": 18}}})
+    with pytest.raises(ValueError, match="other batches"):
+        list(resumed)
