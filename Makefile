@@ -9,9 +9,9 @@ QUICK_TESTS := $(addprefix tests/mmdbatch/,data/test_data.py feedback/test_hook.
 ADAPTER_TESTS := $(addprefix tests/mmdbatch/integrations/,test_adapters.py test_reuse.py)
 # Transformers 4.50 itself cannot resume on two CPU processes, or with another batch size.
 TOO_NEW := (two_processes and transformers) or trainer_resumes_with_another
-# Two processes share the tests. Their idle threads must sleep, or they would spin on each other's cores.
+# Two processes share the tests, with a thread each. Tests of threads ask for more, which must sleep when idle.
 PYTEST := -m pytest -q -n 2 --dist worksteal
-SLEEPING_THREADS := OMP_WAIT_POLICY=PASSIVE OPENBLAS_NUM_THREADS=1
+ONE_THREAD := OMP_WAIT_POLICY=PASSIVE OMP_NUM_THREADS=1
 
 CONDA ?= micromamba
 NEWEST_PYTHON ?= 3.15
@@ -34,10 +34,10 @@ check-device: .venv/.train
 	$(BIN)/python -m experiments device $(ARGS)
 
 test: .venv/.test
-	$(SLEEPING_THREADS) $(BIN)/python $(PYTEST)
+	$(ONE_THREAD) $(BIN)/python $(PYTEST)
 
 test-quick: .venv/.test
-	$(SLEEPING_THREADS) $(BIN)/python $(PYTEST) $(QUICK_TESTS)
+	$(ONE_THREAD) $(BIN)/python $(PYTEST) $(QUICK_TESTS)
 
 # The tests of the C waves, on a copy that is built with AddressSanitizer. It needs GCC on Linux.
 test-sanitized: .venv/.test
@@ -60,7 +60,7 @@ test-oldest:
 test-newest:
 	test -d .venv-newest || $(CONDA) create --yes --quiet --prefix ./.venv-newest --channel conda-forge python=$(NEWEST_PYTHON) pip
 	.venv-newest/bin/pip install --quiet --only-binary :all: --editable ".[train]" datasets hypothesis polars pytest pytest-xdist torchdata
-	$(SLEEPING_THREADS) .venv-newest/bin/python $(PYTEST) $(CORE_TESTS)
+	$(ONE_THREAD) .venv-newest/bin/python $(PYTEST) $(CORE_TESTS)
 
 lint: .venv/.test
 	$(BIN)/ruff check .

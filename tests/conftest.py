@@ -7,6 +7,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from mmdbatch.support.threads import wait_for_jobs
+
 os.environ["HF_HUB_OFFLINE"] = "1"
 if not torch.cuda.is_available():  # Triton reads this when it is imported
     os.environ["TRITON_INTERPRET"] = "1"
@@ -16,6 +18,17 @@ if "forkserver" in multiprocessing.get_all_start_methods():
     multiprocessing.set_forkserver_preload(["mmdbatch.integrations", "pytest", *frameworks])
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def three_threads():
+    """With one, a solve starts no threads of its own."""
+    wait_for_jobs()  # a plan that a test left running could put back the count of its own time
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    yield
+    wait_for_jobs()
+    torch.set_num_threads(before)
 
 
 @pytest.fixture(autouse=True)

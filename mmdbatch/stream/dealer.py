@@ -130,12 +130,7 @@ def _widened(values: Tensor, width: int) -> Tensor:
 
 
 def dealt(
-    base: Tensor | None,
-    residuals: Floats,
-    classes: Ints,
-    sizes: Ints,
-    rank: int,
-    rng: np.random.Generator,
+    base: Tensor | None, residuals: Floats, classes: Ints, sizes: Ints, rng: np.random.Generator
 ) -> Ints:
     """The samples, batch after batch. Without the inputs' factor, only the classes are shared."""
     n, counts = len(classes), np.bincount(classes)
@@ -149,6 +144,7 @@ def dealt(
     ]
     if base is not None and len(sizes) > 1:
         residuals = residuals / np.abs(residuals).max() if residuals.any() else np.ones((n, 1), "f")
+        rank = max(base.shape[1], ROUNDS.product_rank)
         matrix = Product.of(base, residuals, rank, floor=residual_floor(residuals)).matrix()
         given = np.arange(n), batch, len(sizes), renumbered(turns), rare[classes]
         problem = Problem(Factor(matrix), *given, mode=ROUNDS)

@@ -7,6 +7,8 @@ from helpers.sample_data import blobs
 from mmdbatch import MMDBatchSampler
 from mmdbatch.solvers import ADMM
 
+pytestmark = pytest.mark.usefixtures("three_threads")
+
 
 class Spy(ADMM):
     def run(self, problem, rng, team):

@@ -31,7 +31,7 @@ def objective(a, g, columns):
 
 
 @pytest.mark.parametrize("name", NAMED)
-def test_feasible_and_deterministic_by_seed(name):
+def test_feasible_and_deterministic_by_seed(name, three_threads):
     x, labels = blobs(83)
     first, again, other = (partition(x, 9, labels=labels, solver=name, seed=s) for s in (1, 1, 2))
     assert sorted(flat(first)) == list(range(83))

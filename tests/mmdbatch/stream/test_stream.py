@@ -340,7 +340,7 @@ class Counted:
         self.step = state["step"]
 
 
-def test_a_state_from_any_step_resumes_exactly():
+def test_a_state_from_any_step_resumes_exactly(three_threads):
     stream, whole, states = MMDStream(Counted(), 6), [], []
     for _ in range(2):
         states.append((len(whole), through_a_file(stream.state_dict())))

@@ -151,8 +151,8 @@ dist.barrier()
     assert done.stdout == "16\n" and "not sharded" in done.stderr
 
 
-@pytest.mark.parametrize("stateful", [True, False])
-def test_lightning_checkpoints_it_if_it_can(stateful, tmp_path):
+@pytest.mark.parametrize(("stateful", "step"), [(True, 13), (True, 32), (True, 45), (False, 13)])
+def test_lightning_checkpoints_it_if_it_can(stateful, step, tmp_path):
     import lightning
 
     class Task(lightning.LightningModule):
@@ -169,14 +169,15 @@ def test_lightning_checkpoints_it_if_it_can(stateful, tmp_path):
 
     def fit(checkpoint=None):
         saver = lightning.pytorch.callbacks.ModelCheckpoint(
-            tmp_path, "{step}", save_top_k=-1, every_n_train_steps=13
+            tmp_path, "{step}", save_top_k=-1, every_n_train_steps=None if step == 32 else step
         )
         quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-        trainer = lightning.Trainer(max_epochs=1, accelerator="cpu", callbacks=[saver], **quiet)
-        source = shuffling(0) if stateful else DataLoader(TensorDataset(X, Y, torch.arange(N)), 16)
+        trainer = lightning.Trainer(max_epochs=2, accelerator="cpu", callbacks=[saver], **quiet)
+        source = (StatefulDataLoader if stateful else DataLoader)(shuffling(0).dataset, 16)
         trainer.fit(task := Task(), MMDStream(source, 10), ckpt_path=checkpoint)
         return task.seen
 
     whole = fit()
-    assert sorted(flat(whole)) == list(range(N)) and (tmp_path / "step=13.ckpt").exists()
-    assert not stateful or fit(tmp_path / "step=13.ckpt") == whole[13:]
+    assert sorted(flat(whole[32:])) == list(range(N)) and (tmp_path / f"step={step}.ckpt").exists()
+    if stateful:  # at the end of an epoch Lightning loads no loader's state, so a new pass begins
+        assert fit(tmp_path / f"step={step}.ckpt") == (whole[:32] if step == 32 else whole[step:])

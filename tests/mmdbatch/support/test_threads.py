@@ -11,17 +11,9 @@ from helpers.sample_data import blobs
 
 from mmdbatch import MMDBatchSampler
 from mmdbatch.solvers import Sweep
-from mmdbatch.support.threads import Job, on_one_core, wait_for_jobs
+from mmdbatch.support.threads import Job, on_one_core
 
-
-@pytest.fixture(autouse=True)
-def _three_threads():
-    wait_for_jobs()  # a plan that a test left running could put back the count of its own time
-    before = torch.get_num_threads()
-    torch.set_num_threads(3)
-    yield
-    wait_for_jobs()
-    torch.set_num_threads(before)
+pytestmark = pytest.mark.usefixtures("three_threads")
 
 
 def on_a_new_thread(work, *arguments):
