@@ -7,28 +7,39 @@ import re
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import Any
+from unittest.mock import Mock, patch
 
+import numpy as np
+import torch
 import triton
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
 
-from mmdbatch.solvers.engine import fused
+from mmdbatch.solvers.engine import Stripes, fused
+from mmdbatch.solvers.engine.contract import Task
 
 TARGETS = GPUTarget("cuda", 80, 32), GPUTarget("cuda", 90, 32), GPUTarget("hip", "gfx942", 64)
 
 
+def compiled_for(width: int, target: GPUTarget) -> Any:
+    """What a real launch would compile. A stand-in for the driver stops it short of running."""
+    driver = Mock(get_current_target=lambda: target, get_current_device=lambda: target.arch)
+    triton.runtime.driver.set_active(driver)
+    places, made, launch = np.arange(width)[None], [], fused.place_stripes.run
+    stripes = Stripes(places, places, np.array([width]), np.zeros(1, "f"), np.array([0, 1]))
+    factor, sums, spectra = torch.zeros(3, width, 64)
+
+    def compile_only(*arguments: Any, **options: Any) -> None:
+        made.append(launch(*arguments, **options | {"warmup": True}))
+
+    with patch.object(fused.place_stripes, "run", compile_only):
+        fused.run(Task(factor, sums, spectra[:1], stripes, [(1, 0.1)] * 2, lambda: None))
+    return made[0]
+
+
 def registers_and_spills(width: int, target: GPUTarget) -> tuple[int, int]:
     """For each thread. The spills are in bytes."""
-    constants = {"W": width, "K": fused.AXES, "PRECISION": "ieee"}
-    types = dict.fromkeys(fused.place_stripes.arg_names, "*fp32") | {"columns": "*u8"}
-    types |= dict.fromkeys(["rows", "batches", "counts", "edges"], "*i64")
-    types |= dict.fromkeys(["width", "steps", "rank"], "i32")
-    types |= dict.fromkeys(constants, "constexpr")
-    # What a launch would find out for itself: aligned tensors, and a rank that 16 divides.
-    aligned = [k for k, name in enumerate(types) if types[name][0] == "*" or name == "rank"]
-    hints = {(k,): [["tt.divisibility", 16]] for k in aligned}
-    source = ASTSource(fused.place_stripes, types, constants, hints)
-    made = triton.compile(source, target, {"num_warps": fused.WARPS[width], **fused.OPTIONS})
+    made = compiled_for(width, target)
     if target.backend == "hip":
         report, names = made.asm["amdgcn"], (r"\.vgpr_count", r"\.private_segment_fixed_size")
     else:

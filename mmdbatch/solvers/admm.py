@@ -99,9 +99,13 @@ class ADMM(Iterative):
         self, objective: Quadratic, feasible: Assignments, rng: np.random.Generator, steps: int
     ) -> Relaxed:
         start, log = feasible.random_point(rng, 4.0), Log()
-        given = objective, feasible.project_affine, start, schedule(self.beta, self.tau, steps)
+        given = objective, feasible.project_affine, start, self.schedule(steps)
         x, y = half_admm(*given, log if self.history else None, stop_early=True)
         return Relaxed(x + y, settled(x, y), log.history())
+
+    def schedule(self, steps: int) -> Schedule:
+        """(β, η/β) for each iteration."""
+        return schedule(self.beta, self.tau, steps)
 
     def _whole(self, problem: Problem, rng: np.random.Generator) -> Outcome:
         points = problem.points(np.arange(len(problem)), self.rank)[None]
@@ -112,7 +116,7 @@ class ADMM(Iterative):
         return Outcome(feasible.round(relaxed.point), relaxed.converged, relaxed.history)
 
     def wave_schedule(self, problem: Problem) -> Schedule:
-        steps = schedule(self.beta, self.tau, self.iterations or problem.mode.wave_steps)
+        steps = self.schedule(self.iterations or problem.mode.wave_steps)
         return [(beta, _TAU_UNIT * tau) for beta, tau in steps]
 
     def _history(self, problem: Problem, built: waves.Built) -> History | None:

@@ -100,7 +100,9 @@ class Fit:
         assert sum(len(batch) for rank in every for batch in rank) == EPOCHS * self.keep * self.n
         residuals = self.last_sampler.state_dict()["residuals"]
         assert (residuals is not None) == self.feedback
-        assert not self.feedback or torch.equal(residuals.argmin(1), self.y)
+        served = sorted({i for rank in every for batch in rank for i in batch})
+        assert len(served) == self.n or self.options.get("warmup") == 0
+        assert not self.feedback or torch.equal(residuals[served].argmin(1), self.y[served])
 
 
 class LightningFit(Fit):

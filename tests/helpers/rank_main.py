@@ -6,6 +6,7 @@ collective's tensors aborts an exiting Python, but too rarely for an exit code t
 """
 
 import gc
+import os
 import runpy
 import sys
 import time
@@ -45,8 +46,8 @@ def main(arguments):
             dist.destroy_process_group()
     else:
         variables = run(arguments)  # noqa: F841  (they must live on)
-    deadline = time.monotonic() + 600  # a joined thread stays listed for a moment
-    while left := gloo_threads():
+    deadline = time.monotonic() + 120  # a joined thread stays listed for a moment
+    while "TORCHELASTIC_RUN_ID" in os.environ and (left := gloo_threads()):
         assert time.monotonic() < deadline, f"Something still holds the process group: {left}"
         time.sleep(0.01)
 

@@ -34,6 +34,7 @@ from mmdbatch.feedback.recorder import Recorder
 from mmdbatch.solvers import NAMED, PaperADMM
 from mmdbatch.solvers.engine import backends
 from mmdbatch.support.devices import _is_refused
+from mmdbatch.support.modes import WHOLE_EPOCHS
 from mmdbatch.support.ranks import Team
 from mmdbatch.support.threads import wait_for_jobs
 from train.config import Config
@@ -437,13 +438,15 @@ def test_lengths_on_the_device():
         ("poor batches", "worse than the host's"),
     ],
 )
-def test_the_check_of_a_device(fault, message, tmp_path, request):
+def test_the_check_of_a_device(fault, message, tmp_path, request, monkeypatch):
     def poorly(task):
         """As if only large problems went wrong, which the kernel's first check cannot see."""
         spoilt = task._replace(factor=0 * task.factor)
         return backends.load("C").run(spoilt if len(task.factor) > 1000 else task)
 
-    command = ["device", "device=sim", "samples=2112", "batch_size=32", "model=mlp"]
+    for name in ("input_rank", "class_rank", "product_rank"):  # so that a small set is not exact
+        monkeypatch.setitem(vars(WHOLE_EPOCHS), name, 48)
+    command = ["device", "device=sim", "samples=1024", "batch_size=16", "model=mlp"]
     with ExitStack() as stack:
         if fault == "no solve":
             device.RULES.add("_linalg_eigh")

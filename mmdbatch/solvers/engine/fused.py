@@ -21,8 +21,6 @@ SECOND_CHOICE, PASSES = tl.constexpr(contract.SECOND_CHOICE), tl.constexpr(contr
 NEVER = tl.constexpr(1e30)  # the cost of the padding
 WARPS = {16: 1, 32: 4, 64: 8, 128: 8}  # for each width that the kernel is compiled at
 AXES = 32  # of the factor, that are in registers at a time
-OPTIONS = {"num_stages": 1}
-PRECISION = "ieee"
 
 
 def run(task: Task) -> tuple[Ints, Floats]:
@@ -37,8 +35,8 @@ def run(task: Task) -> tuple[Ints, Floats]:
     gaps, sizes = factor.new_empty(len(columns)), (width, len(steps), factor.shape[1])
     with torch.cuda.device_of(factor):
         place_stripes[(len(spectra),)](
-            factor, sums, spectra, *tables, columns, gaps, *sizes, padded, AXES, PRECISION,
-            num_warps=WARPS[padded], **OPTIONS,
+            factor, sums, spectra, *tables, columns, gaps, *sizes, padded, AXES,
+            num_warps=WARPS[padded], num_stages=1,
         )  # fmt: skip
     columns, gaps = fetched([columns, gaps])
     return columns.numpy().astype(np.int64), gaps.numpy()
@@ -49,7 +47,7 @@ def place_stripes(
     factor: tl.tensor, sums: tl.tensor, spectra: tl.tensor, rows: tl.tensor, batches: tl.tensor,
     counts: tl.tensor, lookahead: tl.tensor, edges: tl.tensor, noise: tl.tensor,
     schedule: tl.tensor, columns: tl.tensor, gaps: tl.tensor, width: int, steps: int, rank: int,
-    W: tl.constexpr, K: tl.constexpr, PRECISION: tl.constexpr,
+    W: tl.constexpr, K: tl.constexpr,
 ) -> None:  # fmt: skip
     problem, k, axes = tl.program_id(0), tl.arange(0, W), tl.arange(0, K)[None, :]
     for s in range(tl.load(edges + problem), tl.load(edges + problem + 1)):
@@ -62,7 +60,7 @@ def place_stripes(
             weights = 1 / (1 + ahead * tl.load(spectra + problem * rank + start + axes))
             errors = tl.trans(tl.load(held + start, real[:, None], 0.0) * weights)
             some = tl.load(points + start, real[:, None], 0.0)
-            costs = tl.dot(some, errors, costs, input_precision=PRECISION)
+            costs = tl.dot(some, errors, costs, input_precision="ieee")
         chosen, gap = _assign(costs, count, noise, schedule, steps, W)
         tl.store(columns + s * width + k, chosen.to(tl.uint8), k < width)
         tl.store(gaps + s, gap)

@@ -30,7 +30,7 @@ def test_probe_lowers_the_gradient_noise_of_another_model(monkeypatch):
     delta = model.predict_proba(x) - np.eye(10)[labels]
     kernel = gaussian_kernel(x) * (delta @ delta.T)
     probed = partition(x, 100, labels=labels, kernel=APPROXIMATE)
-    monkeypatch.setattr("mmdbatch.kernel.geometry._PROBE_CLASSES", 0)
+    monkeypatch.setattr("mmdbatch.kernel.geometry.MOST_TARGETS", 0)
     by_class = partition(x, 100, labels=labels, kernel=APPROXIMATE)
     assert kernel_ratio(kernel, probed) < 0.9 * kernel_ratio(kernel, by_class)
     assert ratio(x, probed) < 0.4

@@ -49,7 +49,7 @@ class Model:
 
 @cache
 def _new(case):
-    return MMDBatchSampler(X, 4, keep=0.5, **{"labels": Y} | CASES[case])
+    return MMDBatchSampler(X, 4, keep=0.5, solver="admm-alone", **{"labels": Y} | CASES[case])
 
 
 def observe(sampler, rows, epoch):

@@ -153,9 +153,11 @@ def test_a_load_that_is_not_strict_keeps_the_feedback_under_other_settings(optio
 
 def test_a_reader_waits_for_the_stream_that_made_the_feedback(monkeypatch):
     order, sampler = [], make()
-    event = SimpleNamespace(synchronize=lambda: order.append("waited"))
+    event = SimpleNamespace(wait=lambda stream: order.append("waited"))
 
     class Stream:
+        device = "cuda"
+
         def record_event(self):
             order.append("recorded")
             return event

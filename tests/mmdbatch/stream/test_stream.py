@@ -182,7 +182,7 @@ def test_a_pool_that_cannot_fit_is_refused_after_one_batch():
         {"features": torch.nn.Flatten(), "labels": lambda sample: int(sample[1]) % 2},
         {"kernel": Kernel(bandwidth=4, rank=40)},
     ],
-    ids=str,
+    ids=["pixels", "hog", "standardized", "callables", "kernel"],
 )
 def test_features_labels_and_kernels_on_large_images(options):
     images, labels = map(torch.tensor, digits(360))
