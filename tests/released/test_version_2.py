@@ -23,6 +23,9 @@ def test_a_state_resumes(name):
     torch.testing.assert_close(
         sampler.state_dict()["residuals"], saved["residuals"], rtol=0, atol=0, equal_nan=True
     )
+    # The steps of the saved round that count as visits. A repeated epoch has had them all.
+    trained = 8 if "refresh_every" in options else saved["position"]
+    assert sampler.state_dict()["schedule"]["trained"] == trained
     rest, in_this_epoch = list(steps(sampler)), -done % 8
     assert len(rest) == len(whole) - done
     assert rest[:in_this_epoch] == whole[done:][:in_this_epoch]

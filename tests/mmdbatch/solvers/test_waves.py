@@ -136,7 +136,8 @@ def test_any_permutation_of_the_stripes_keeps_the_constraints(n, m, kinds, seed)
 @pytest.mark.parametrize("lengths", [None, 1 + np.arange(9000) % 2 * 9], ids=["whole", "buckets"])
 def test_the_ordering_makes_the_errors_of_neighbouring_batches_cancel(lengths, monkeypatch):
     def runs_of_eight():
-        batches = partition(X, 30, kernel="linear", lengths=lengths).batches
+        x = X if lengths is None else X + lengths[:, None]  # so that no bucket is like the whole
+        batches = partition(x, 30, kernel="linear", lengths=lengths).batches
         batches = [batch for batch in batches if lengths is None or batch[0] % 2]
         centred = X - X[flat(batches)].mean(0)
         return sum(np.square(centred[flat(batches[k : k + 8])].sum(0)).sum() for k in range(140))
