@@ -45,7 +45,8 @@ def _others_are_indices(pool: Pool, fields: Fields) -> bool:
         return False
     others = [each for k, each in enumerate(whole) if k not in (*fields.inputs, fields.label)]
     arrays = [to_host(each) for each in others if np.ndim(each[0]) == 0]
-    return all(each.dtype.kind != "f" and len(np.unique(each)) == len(each) for each in arrays)
+    unique = (each.dtype.kind != "f" and len(np.unique(each)) == len(each) for each in arrays)
+    return bool(arrays) and all(unique)
 
 
 class FeatureReader:

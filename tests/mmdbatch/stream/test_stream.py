@@ -250,6 +250,12 @@ def test_bad_batches_are_explained(source, message):
         list(MMDStream(source))
 
 
+@pytest.mark.parametrize("other", [1 - Y % 2, torch.eye(3)[Y]], ids=["classes", "one-hot"])
+def test_a_second_field_that_could_be_the_label_is_reported(other):
+    with pytest.warns(UserWarning, match="field 2 could be it"):
+        list(MMDStream(batches(lambda r: (X[r], Y[r], other[r]))))
+
+
 def test_bad_arguments_are_explained():
     for options in (
         {"pool": 0},
