@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mmdbatch.racing.result import FULL, Race, RaceRun
+from mmdbatch import Race, RaceRun
+from mmdbatch.racing.verdict import FULL
 from mmdbatch.support.storage import Digest
 from train.config import Config
 from train.data import load, table_digest

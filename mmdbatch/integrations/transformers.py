@@ -91,7 +91,7 @@ def _take_over_the_grouping(trainer: Any, sampler: MMDBatchSampler) -> None:
     try:
         order = trainer._get_train_sampler()
     except ValueError as error:
-        if not sampler._hooks.has_lengths:
+        if sampler._hooks.lengths is None:
             raise ValueError(
                 "The Trainer is to group by length, but finds neither a column of lengths nor "
                 "tokens. Give the sampler the lengths, as in MMDBatchSampler(dataset, "
@@ -100,7 +100,7 @@ def _take_over_the_grouping(trainer: Any, sampler: MMDBatchSampler) -> None:
     else:
         if type(order).__name__ != "LengthGroupedSampler":
             return
-        if not sampler._hooks.has_lengths:
+        if sampler._hooks.lengths is None:
             sampler._hooks.group_by(checked_lengths(order.lengths, sampler._hooks.n_samples))
     # Its own sampler would be thrown away, after another pass over all the tokens.
     trainer._get_train_sampler = lambda *_: RandomSampler(trainer.train_dataset)

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..support.storage import atomic_write
-from .verdict import Runs, verdict
-
-FULL = "shuffling"
+from .verdict import CONFIDENCE, FULL, Runs, verdict
 
 
 @dataclass(frozen=True)
@@ -21,7 +19,8 @@ class RaceRun:
     """One call of the training function.
 
     Attributes:
-        method: "shuffling", the same with its `keep`, "mmdbatch", or the name of a variant.
+        method: "shuffling" or another rival, the same with its `keep`, "mmdbatch", or the name of
+            a variant.
         seed: The one that the function was given.
         results: What it returned. A bare number has the key "error", or that of `metric`.
         steps: The batches that its loader took.
@@ -44,20 +43,30 @@ class Race:
         baselines: For each way to set the sampler, the shuffling whose epochs are as long.
         metric: The result that decides. A run in which it is not finite is lost.
         higher_is_better: Whether that is a score, and no error.
+        margin: A result this much worse still matches. With None, it is 2 % of the full run's.
+        rivals: For each way to set the sampler that has weights or lengths, the methods that it
+            is judged against: one whose epochs are as long, and one in full.
     """
 
     runs: list[RaceRun]
     baselines: Mapping[str, str]
     metric: str = "error"
     higher_is_better: bool = False
+    _: KW_ONLY
+    margin: float | None = None
+    rivals: Mapping[str, tuple[str, str]] | None = None
+    _settings: Mapping[str, Mapping[str, Any]] | None = None  # of each sampler, to go on with
 
     @property
     def verdict(self) -> str:
         """One line for each way to set the sampler."""
-        lines = []
+        # Each variant is one more chance of a false claim, so they share the 5 %.
+        lines, confidence = [], 1 - (1 - CONFIDENCE) / max(len(self.baselines), 1)
+        rules = self.metric, self.higher_is_better, self.margin, confidence
         for name, baseline in self.baselines.items():
-            three = self._of(name), self._of(baseline), self._of(FULL)
-            text = verdict(*three, self.metric, self.higher_is_better)
+            equal, full = (self.rivals or {}).get(name, (baseline, FULL))
+            shuffled = None if full == FULL else self._of(FULL)
+            text = verdict(self._of(name), self._of(equal), self._of(full), *rules, shuffled)
             lines.append(f"{name}: {text}" if len(self.baselines) > 1 else text)
         return "\n".join(lines)
 
@@ -67,7 +76,7 @@ class Race:
         for method in self._methods:
             runs = self._of(method)
             lost = f", {runs.lost} lost" if runs.lost else ""
-            means = [_mean_and_spread(self._of(method, name).finite) for name in names]
+            means = [_mean_and_spread([*self._of(method, name).finite.values()]) for name in names]
             costs = f"{runs.steps:,.0f}", _mean_and_spread(list(runs.seconds.values()), 3)
             rows.append([method, *means, *costs, f"{len(runs.values)}{lost}"])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -97,10 +106,10 @@ class Race:
         return list(dict.fromkeys(run.method for run in self.runs))
 
     def _of(self, method: str, result: str | None = None) -> Runs:
-        runs = [run for run in self.runs if run.method == method]
+        runs = {run.seed: run for run in self.runs if run.method == method}.values()
         values = [run.results.get(result or self.metric, np.nan) for run in runs]
         steps = sum(run.steps for run in runs) / max(len(runs), 1)
-        return Runs(values, steps, {run.seed: run.seconds for run in runs})
+        return Runs(values, steps, {run.seed: run.seconds for run in runs}, method)
 
 
 def _mean_and_spread(values: list[float], digits: int = 4) -> str:

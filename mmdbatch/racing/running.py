@@ -11,25 +11,15 @@ from typing import Any
 
 from ..data.fields import plain
 from ..sampler import MMDBatchSampler
-from ..support.arguments import check_flag, check_int
+from ..support.arguments import check_flag, check_int, check_positive
+from ..support.callers import warn
 from ..support.ranks import is_first_rank
-from .result import FULL, Race, RaceRun
+from ..support.storage import Digest
+from .result import Race, RaceRun
+from .rivals import Rival, rival_name
+from .verdict import FULL, doubt_of_direction
 
 Maker = Callable[..., MMDBatchSampler]
-
-
-class _Shuffled(MMDBatchSampler):
-    """Plain shuffles, end to end, which every adapter accepts. It ignores what it is told."""
-
-    def __init__(self, n: int, batch_size: int, **settings: Any) -> None:
-        super().__init__(range(n), batch_size, features=None, labels=None, **settings)
-        self._hooks.give_no_advice()
-
-    def observe(self, *_: Any, **__: Any) -> None:
-        """Shuffling needs no feedback."""
-
-    def set_features(self, features: Any) -> None:
-        """Nor does it need features."""
 
 
 def race(
@@ -41,9 +31,14 @@ def race(
     metric: str | None = None,
     higher_is_better: bool = False,
     variants: Mapping[str, Mapping[str, Any]] | None = None,
+    margin: float | None = None,
+    earlier: Race | None = None,
     **settings: Any,
 ) -> Race:
     """Train with shuffling in full, with shuffling in epochs as short as ours, and with ours.
+
+    With `weights` or `lengths`, it also trains with WeightedRandomSampler or with grouping by
+    length, and judges against that.
 
     >>> print(race(train, dataset, 128, keep=0.5, rounds=4))
 
@@ -58,6 +53,10 @@ def race(
         higher_is_better: For a score such as accuracy.
         variants: Several ways to set the sampler, by name. Each adds to `settings`, and they share
             the shuffled runs.
+        margin: How much worse a result may be and still match, in its own unit. By default that
+            is 2 % of the full run's error.
+        earlier: A race of the same function, data and settings. Its runs are kept, and only the
+            missing ones are made, so that a larger `seeds` adds to it.
         settings: The sampler's other arguments, such as `keep` and `rounds`.
 
     Returns:
@@ -67,29 +66,64 @@ def race(
     if not callable(train):
         raise TypeError(f"race() needs your training function first, but got {train!r:.60}")
     chosen_seeds, higher = _checked_seeds(seeds), check_flag("higher_is_better", higher_is_better)
+    if margin is not None:
+        margin = check_positive("margin", margin, or_zero=True)
     makers = _our_makers(data, batch_size, settings, variants)
     # Made before any training, so that a bad setting fails at once.
     first = {name: _timed(make, seed=chosen_seeds[0]) for name, make in makers.items()}
-    shuffled, baselines = _shuffling_makers({name: made[0] for name, made in first.items()})
-    methods, runs = shuffled | makers, list[RaceRun]()
+    others, baselines, rivals = _other_makers({name: made[0] for name, made in first.items()})
+    identities = {name: made[0]._hooks.identity | {"seed": None} for name, made in first.items()}
+    runs = _runs_to_keep(earlier, identities)
+    if earlier is not None and runs:
+        metric = metric or earlier.metric
+        _as_results(runs[0].results, metric)
+    methods, done = others | makers, {(run.method, run.seed) for run in runs}
+    missing = [(name, s) for s in chosen_seeds for name in methods if (name, s) not in done]
+    first = {name: made for name, made in first.items() if (name, chosen_seeds[0]) in missing}
+
+    def so_far() -> Race:
+        rest: dict[str, Any] = {"margin": margin, "rivals": rivals, "_settings": identities}
+        return Race(runs, baselines, metric or "error", higher, **rest)
+
     try:
-        for seed in chosen_seeds:
-            for name, make in methods.items():
-                count = f"{len(runs) + 1} of {len(chosen_seeds) * len(methods)}"
-                _say(f"race: run {count}, {name}, seed {seed}")
-                sampler, setup = first.pop(name) if name in first else _timed(make, seed=seed)
-                returned, seconds = _timed(partial(train, sampler, seed))
-                results, steps = _as_results(returned, metric), _steps_of(sampler)
-                metric = metric or ("error" if "error" in results else next(iter(results)))
-                runs.append(RaceRun(name, seed, results, steps, setup + seconds))
-                _say(f"race: {metric} {results[metric]:.4g} in {setup + seconds:.1f} s")
-                del sampler  # or two samplers' features would be in memory at once
+        for count, (name, seed) in enumerate(missing, 1):
+            _say(f"race: run {count} of {len(missing)}, {name}, seed {seed}")
+            sampler, setup = first.pop(name) if name in first else _timed(methods[name], seed=seed)
+            returned, seconds = _timed(partial(train, sampler, seed))
+            results, steps = _as_results(returned, metric), _steps_of(sampler)
+            metric = metric or ("error" if "error" in results else next(iter(results)))
+            runs.append(RaceRun(name, seed, results, steps, setup + seconds))
+            _say(f"race: {metric} {results[metric]:.4g} in {setup + seconds:.1f} s")
+            if count == 1 and (doubt := doubt_of_direction(metric, higher)):
+                warn(doubt)
+            if name in makers and seed == chosen_seeds[0]:
+                sampler._hooks.foresee(steps, None)  # warns of a run that is too short to select
+            del sampler  # or two samplers' features would be in memory at once
     except BaseException as error:
-        vars(error)["race"] = so_far = Race(runs, baselines, metric or "error", higher)
+        vars(error)["race"] = so_far()
         if runs:
-            error.add_note(f"The finished runs are in this exception's attribute race:\n{so_far}")
+            error.add_note(
+                "The finished runs are in this exception's attribute race. To go on from them, "
+                f"pass that as earlier=.\n{so_far()}"
+            )
         raise
-    return Race(runs, baselines, metric or "error", higher)
+    return so_far()
+
+
+def _runs_to_keep(earlier: Race | None, identities: dict[str, dict[str, Any]]) -> list[RaceRun]:
+    if earlier is None:
+        return []
+    if not isinstance(earlier, Race):
+        raise TypeError(f"earlier must be what race() returned, but got {earlier!r:.60}")
+    for name, ours in identities.items():
+        theirs = (earlier._settings or {}).get(name, ours)
+        differing = ", ".join(key for key in ours if theirs.get(key) != ours[key])
+        if differing or earlier.baselines.keys() != identities.keys():
+            raise ValueError(
+                f"The earlier race differs from this one in {differing or 'its variants'}. Pass "
+                "the same data and settings, or leave out earlier="
+            )
+    return list(earlier.runs)
 
 
 def _checked_seeds(seeds: int | Iterable[int]) -> list[int]:
@@ -124,8 +158,10 @@ def _our_makers(
     }
 
 
-def _shuffling_makers(ours: dict[str, MMDBatchSampler]) -> tuple[dict[str, Maker], dict[str, str]]:
-    """Also the name of the one whose epochs are as long, for each of `ours`."""
+def _other_makers(
+    ours: dict[str, MMDBatchSampler],
+) -> tuple[dict[str, Maker], dict[str, str], dict[str, tuple[str, str]]]:
+    """Those of the rivals by name, and then the `baselines` and the `rivals` of a `Race`."""
     cuts = [
         {name: getattr(each, name) for name in ("drop_last", "num_replicas", "rank")}
         for each in ours.values()
@@ -133,13 +169,25 @@ def _shuffling_makers(ours: dict[str, MMDBatchSampler]) -> tuple[dict[str, Maker
     if any(cut != cuts[0] for cut in cuts):
         raise ValueError("The variants differ in drop_last or in their ranks. Give all the same")
     some = next(iter(ours.values()))
-    full = partial(_Shuffled, some._hooks.n_samples, some.batch_size, **cuts[0])
-    makers: dict[str, Maker] = {FULL: full}
-    baselines = {}
+    full = partial(Rival, some._hooks.n_samples, some.batch_size, **cuts[0])
+    makers: dict[str, Maker] = {}
+
+    def add(method: str, make: Maker, keep: float) -> str:
+        shorter = method if keep == 1 else f"{method}, keep={keep:g}"
+        makers.update({method: make, shorter: partial(make, keep=keep)})
+        return shorter
+
+    baselines = {name: add(FULL, full, each.keep) for name, each in ours.items()}
+    rivals, methods = {}, dict[str, str]()  # one for each choice of weights and lengths
     for name, each in ours.items():
-        baselines[name] = FULL if each.keep == 1 else f"{FULL}, keep={each.keep:g}"
-        makers[baselines[name]] = partial(full, keep=each.keep)
-    return makers, baselines
+        weights, lengths = each._hooks.weights, each._hooks.lengths
+        if weights is not None or lengths is not None:
+            method = rival_name(weights, lengths)
+            if method in (*methods.values(), *ours):
+                method += f" for {name}"
+            method = methods.setdefault(Digest(weights, lengths).hex(), method)
+            rivals[name] = add(method, partial(full, weights, lengths), each.keep), method
+    return makers, baselines, rivals
 
 
 def _timed(work: Callable[..., Any], **arguments: Any) -> tuple[Any, float]:

@@ -1,78 +1,193 @@
-"""What a race shows, in words. It claims nothing that the seeds' spread could explain."""
+"""What a race shows, in words. Result and time are judged apart, each by a paired interval."""
 
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
-from statistics import mean, median, stdev
+from statistics import mean
 
-_AS_MANY = 0.95  # steps: a share over this is no saving
+from .difference import MOST_SEEDS, Difference
+
+FULL = "shuffling"
+CONFIDENCE = 0.95
+_MARGIN = 0.02  # of the full run's error
+_SAVING = 0.95  # a share of the steps or the time over this is none
+_SCORE = r"acc(uracy)?|f1|(roc|pr)?auc|auroc|precision|recall|bleu|rouge\w?|m?iou|dice|map|r2|psnr"
+_LOSS = r"err(or)?|loss|gap|drop"
 
 
 @dataclass(frozen=True)
 class Runs:
     """Those of one method."""
 
-    values: list[float]
+    values: list[float]  # one for each seed of `seconds`
     steps: float
     seconds: dict[int, float]  # by seed
+    name: str = FULL
 
     @property
-    def finite(self) -> list[float]:
-        return list(filter(math.isfinite, self.values))
+    def finite(self) -> dict[int, float]:
+        """By seed."""
+        pairs = zip(self.seconds, self.values, strict=True)
+        return {seed: value for seed, value in pairs if math.isfinite(value)}
 
     @property
     def lost(self) -> int:
         return len(self.values) - len(self.finite)
 
 
-def verdict(ours: Runs, equal: Runs, full: Runs, metric: str, higher_is_better: bool) -> str:
-    """`equal` is shuffling in epochs as short as ours, which at keep=1 is `full`."""
-    lost = ""
+def doubt_of_direction(metric: str, higher_is_better: bool) -> str:
+    """Empty, unless the metric is named like a score and would be judged as an error."""
+    words = re.findall(r"[a-z]+\d?", metric.lower())
+    score, loss = (any(re.fullmatch(kind, word) for word in words) for kind in (_SCORE, _LOSS))
+    if higher_is_better or loss or not score:
+        return ""
+    return (
+        f"{metric!r} is named like a score, but lower results count as better. Pass "
+        'higher_is_better=True, or else put "error" in its name'
+    )
+
+
+def verdict(
+    ours: Runs,
+    equal: Runs,
+    full: Runs,
+    metric: str,
+    higher_is_better: bool,
+    margin: float | None = None,
+    confidence: float = CONFIDENCE,
+    shuffled: Runs | None = None,
+) -> str:
+    """`equal` is the rival in epochs as short as ours, which at keep=1 is `full`.
+
+    If the rival is not plain shuffling, `shuffled` has those runs, for the figures alone.
+    """
+    others, lost = [equal] if equal == full else [equal, full], ""
     if ours.lost or equal.lost or full.lost:
         lost = (
             f" Runs whose {metric} was not finite are lost: {ours.lost} of the sampler's, and "
-            f"{equal.lost if equal == full else equal.lost + full.lost} of shuffling's. They may "
-            "have diverged, so try a lower learning rate."
+            f"{sum(each.lost for each in others)} of {full.name}'s. They may have diverged, so "
+            "try a lower learning rate."
         )
     if ours.lost > equal.lost:
-        return f"Keep shuffling: the sampler lost more runs.{lost}"
-    if min(len(each.finite) for each in (ours, equal, full)) < 2:
+        return f"Keep {full.name}: the sampler lost more runs.{lost}"
+    if len(ours.finite.keys() & equal.finite & full.finite.keys()) < 2:
         return f"No verdict: it takes two finished seeds of each method to know the spread.{lost}"
-    figures = f"{metric} {mean(ours.finite):.4g}, against {mean(equal.finite):.4g} for shuffling"
-    if shorter := ours.steps < _AS_MANY * full.steps:
-        figures += f" at equal steps and {mean(full.finite):.4g} in full"
-    return f"{_finding(ours, equal, full, shorter, higher_is_better)}, with {figures}.{lost}"
+    if margin is None:
+        margin = _usual_margin(mean(full.finite.values()), higher_is_better)
+    judge = _Judge(ours, equal, full, -1 if higher_is_better else 1, margin, confidence)
+    doubt = doubt_of_direction(metric, higher_is_better)
+    if shuffled is not None and len(ours.finite.keys() & shuffled.finite) > 1:
+        others.append(shuffled)
+    figures = " ".join(map(judge.figures, others))
+    return (
+        f"{f'No verdict: {doubt}' if doubt else judge.finding()}. The sampler has {metric} "
+        f"{mean(ours.finite.values()):.4g}, and the margin is {margin:.2g}. {figures}{lost}"
+    )
 
 
-def _finding(ours: Runs, equal: Runs, full: Runs, shorter: bool, higher_is_better: bool) -> str:
-    def beats(first: Runs, second: Runs) -> bool:
-        lead = mean(second.finite) - mean(first.finite)
-        return (-lead if higher_is_better else lead) > _chance(first.finite, second.finite)
+def _usual_margin(result: float, higher_is_better: bool) -> float:
+    """An accuracy of 0.99 is an error of 0.01, so a score's room is what it lacks of 1 or 100."""
+    tops = [top for top in (1, 100) if higher_is_better and result <= top]
+    return _MARGIN * min([abs(result), *(top - result for top in tops)])
 
-    if beats(equal, ours):
-        return "Keep shuffling: the sampler loses here"
-    if not beats(ours, equal):
-        enough = ", and the shorter run may be enough" if shorter and not beats(full, equal) else ""
-        return f"Keep shuffling: the sampler gains nothing beyond the seeds' spread{enough}"
-    shares = [ours.seconds[seed] / full.seconds[seed] for seed in ours.seconds]
-    steps, time = f"{ours.steps / full.steps:.2f}", f"{median(shares):.2f}"
-    if not shorter:
-        return f"Use the sampler for a better result: it takes as many steps and {time} of the time"
-    if max(shares) >= 1:
+
+@dataclass(frozen=True)
+class _Judge:
+    ours: Runs
+    equal: Runs
+    full: Runs
+    sign: int  # that makes the results errors, of which less is better
+    margin: float
+    confidence: float
+
+    def finding(self) -> str:
+        """A gain or a loss is claimed only by the one test against `equal`."""
+        at_equal, rival = self._errors(self.ours, self.equal), self.full.name
+        if at_equal.higher:
+            return f"Keep {rival}: the sampler loses here"
+        if at_equal.lower:
+            return self._after_a_gain(at_equal)
+        enough = ""
+        if self.equal != self.full and self._errors(self.equal, self.full).no_higher(self.margin):
+            enough = ". The shorter run is enough, since it matches the full one"
+        if at_equal.no_higher(self.margin) and self._quicker_than(self.equal):
+            costs = self._costs(self.equal)
+            return f"Use the sampler: it matches {self.equal.name} in {costs}{enough}"
+        if at_equal.low >= -self.margin and self._time(self.equal).mean >= math.log(_SAVING):
+            return f"Keep {rival}: the sampler gains nothing beyond the margin{enough}"
+        undecided = f"Undecided: the sampler gains nothing that {at_equal.pairs} seeds can show"
+        if at_equal.no_higher(self.margin) and at_equal.low >= -self.margin:
+            return f"{undecided}, but may save time. {self._more_for_time(self.equal)}{enough}"
+        return f"{undecided}. {_more_seeds(at_equal, self.margin)}{enough}"
+
+    def figures(self, other: Runs) -> str:
+        found = Difference.between(self.ours.finite, other.finite, self.confidence)
+        interval = f"{100 * self.confidence:.3g} % interval {found.low:+.3g} to {found.high:+.3g}"
+        costs = self._costs(other)
+        return f"Against {other.name}, that is {found.mean:+.3g} ({interval}), in {costs}."
+
+    def _after_a_gain(self, at_equal: Difference) -> str:
+        at_full, costs = self._errors(self.ours, self.full), self._costs(self.full)
+        full = f"the full run of {self.full.name}"
+        if at_full.lower:
+            return f"Use the sampler for a better result: it beats {full}, in {costs}"
+        matches = at_full.no_higher(self.margin)
+        if self._quicker_than(self.full):
+            if matches:
+                return f"Use the sampler: it matches {full}, in {costs}"
+            if at_full.higher:
+                won = at_equal.mean / (at_equal.mean - at_full.mean)
+                return (
+                    f"Use the sampler if time is short: it wins back {won:.0%} of the gap to "
+                    f"{full}, in {costs}"
+                )
+            return (
+                f"Use the sampler if time is short: it beats {self.equal.name}, but whether it "
+                f"reaches the full run is undecided. {_more_seeds(at_full, self.margin)}"
+            )
+        if self._time(self.full).mean < math.log(_SAVING):
+            return (
+                f"Undecided: the sampler beats {self.equal.name}, but saves no time that "
+                f"{at_full.pairs} seeds can show. {self._more_for_time(self.full)}"
+            )
+        if at_full.low >= -self.margin:
+            return (
+                f"Keep {self.full.name}: the sampler beats {self.equal.name}, but not the full "
+                "run, and it saves no time"
+            )
         return (
-            f"The sampler saves steps but no time that every seed shows: it takes {steps} of the "
-            f"full run's steps and {time} of its time"
+            f"Undecided: the sampler beats {self.equal.name}, and saves no time. It may yet beat "
+            f"the full run. {_more_seeds(at_full, self.margin)}"
         )
-    costs = f"in {time} of the full run's time and {steps} of its steps"
-    if not beats(full, ours):
-        return f"Use the sampler: {costs} it {'beats' if beats(ours, full) else 'matches'} that run"
-    won = (mean(equal.finite) - mean(ours.finite)) / (mean(equal.finite) - mean(full.finite))
-    return f"Use the sampler if time is short: {costs} it wins back {won:.0%} of the gap"
+
+    def _errors(self, first: Runs, second: Runs) -> Difference:
+        errors = ({s: self.sign * v for s, v in each.finite.items()} for each in (first, second))
+        return Difference.between(next(errors), next(errors), self.confidence)
+
+    def _time(self, other: Runs) -> Difference:
+        """Of the logarithms, so that it stands for a share of the other's time."""
+        ours, theirs = (
+            {seed: math.log(max(each.seconds[seed], 1e-9)) for seed in each.finite}
+            for each in (self.ours, other)
+        )
+        return Difference.between(ours, theirs, self.confidence)
+
+    def _quicker_than(self, other: Runs) -> bool:
+        time = self._time(other)
+        return time.lower and time.mean < math.log(_SAVING)
+
+    def _more_for_time(self, other: Runs) -> str:
+        return _more_seeds(self._time(other), 0)
+
+    def _costs(self, other: Runs) -> str:
+        time, steps = math.exp(self._time(other).mean), self.ours.steps / other.steps
+        return f"{time:.2f} of its time and {steps:.2f} of its steps"
 
 
-def _chance(first: list[float], second: list[float]) -> float:
-    """The larger of either standard deviation and twice the standard error of the difference."""
-    spreads = stdev(first), stdev(second)
-    error = math.hypot(spreads[0] / math.sqrt(len(first)), spreads[1] / math.sqrt(len(second)))
-    return max(*spreads, 2 * error)
+def _more_seeds(difference: Difference, margin: float) -> str:
+    count = difference.seeds_to_decide(margin)
+    if count >= MOST_SEEDS:
+        return f"It would take {count} seeds or more to decide it"
+    return f"About {count} seeds in all would decide it"

@@ -83,8 +83,13 @@ class Hooks:
         self._run.reshard(sharding, planner)
 
     @property
-    def has_lengths(self) -> bool:
-        return self._run.planner.lengths is not None
+    def weights(self) -> Floats | None:
+        weights = self._run.planner.weights
+        return None if weights is None else weights.values
+
+    @property
+    def lengths(self) -> Floats | None:
+        return self._run.planner.lengths
 
     def group_by(self, lengths: Floats | None) -> None:
         self._run.rounds.use(replace(self._run.planner, lengths=lengths))

@@ -233,6 +233,6 @@ def test_a_race_ends_with_a_verdict_and_never_reuses_another_files_runs(tmp_path
         frame.to_csv(path, sep=";", index=False)
         command.main(["race", f"data={path}", *arguments, "--out", str(tmp_path / "out")])
         lines = capsys.readouterr().out.splitlines()
-        error = float(lines[-1].split("error in % ")[1].split(",")[0])
+        error = float(lines[-1].split("has error in % ")[1].split(",")[0])
         assert "2 classes" in lines[3] and "last rows" in lines[4]
         assert (error < 20) == (frame is FRAME)

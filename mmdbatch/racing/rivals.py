@@ -1,0 +1,75 @@
+"""What a user would train with in place of the sampler, in a form that every adapter accepts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.data import WeightedRandomSampler
+
+from ..feedback.observations import Observations
+from ..planning.planner import Plan, Planner
+from ..planning.selection import Visits
+from ..sampler import MMDBatchSampler
+from ..support.arrays import Floats, spans
+from ..support.devices import plain_torch
+from ..support.randomness import seeded
+from ..support.ranks import Team
+
+_DRAW_STREAM = 5
+_SORTED_STEPS = 50  # as in the Transformers Trainer's group_by_length
+
+
+def rival_name(weights: Floats | None, lengths: Floats | None) -> str:
+    if weights is None:
+        return "grouping by length"
+    return "WeightedRandomSampler" + ("" if lengths is None else " with grouping by length")
+
+
+class Rival(MMDBatchSampler):
+    """Plain shuffles, end to end. It ignores what it is told.
+
+    With `weights` it draws as WeightedRandomSampler does. With `lengths` it sorts each run of
+    up to 50 steps by length.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        batch_size: int,
+        weights: Floats | None = None,
+        lengths: Floats | None = None,
+        **settings: Any,
+    ) -> None:
+        super().__init__(range(n), batch_size, features=None, labels=None, **settings)
+        self._hooks.give_no_advice()
+        plain = {each.name: getattr(self._run.planner, each.name) for each in fields(Planner)}
+        self._run.rounds.use(_RivalPlanner(**plain, drawn_by=weights, sorted_by=lengths))
+
+    def observe(self, *_: Any, **__: Any) -> None:
+        """Shuffling needs no feedback."""
+
+    def set_features(self, features: Any) -> None:
+        """Nor does it need features."""
+
+
+@dataclass(frozen=True)
+class _RivalPlanner(Planner):
+    drawn_by: Floats | None = None
+    sorted_by: Floats | None = None
+
+    def plan(self, number: int, observed: Observations, visits: Visits | None, team: Team) -> Plan:
+        order, layout = super().plan(number, observed, visits, team).order.copy(), self.layout
+        if self.drawn_by is not None and len(order):
+            seed = int(seeded(self.seed, _DRAW_STREAM, number).integers(2**63))
+            with plain_torch():
+                generator = torch.Generator().manual_seed(seed)
+                weights: Any = self.drawn_by
+                order = np.array([*WeightedRandomSampler(weights, len(order), True, generator)])
+        if self.sorted_by is not None:
+            steps = int(np.clip(layout.steps // 4, 1, _SORTED_STEPS))
+            for span in spans(len(order), steps * layout.per_step):
+                order[span] = order[span][np.argsort(-self.sorted_by[order[span]], kind="stable")]
+        return Plan(order)
