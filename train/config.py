@@ -38,6 +38,7 @@ _CHOICES = {
     "features": ("auto", "pixels", "hog", "standardized", "embedding", "none"),
     "observe": ("residuals", "uncertainty", "losses"),
 }
+_COLUMN_KINDS = ("number", "date", "text", "skip")
 _LEAST = {
     "epochs": 1,
     "rounds": 1,
@@ -77,7 +78,7 @@ _OPTIONAL = (
     *("rounds", "background", "observe", "weights", "weighted_loss", "kernel_rank", "warmup"),
     *("table", "target", "task", "decimal", "header", "day_first", "split", "group", "test_table"),
     *("normalize", "resize", "lr_decay", "lr_decay_every", "solve_once", "solver_options", "pool"),
-    *_FRACTIONS,
+    *("columns", *_FRACTIONS),
 )
 # Checkpoints hold their values in this order, so new ones go last.
 SAMPLER_KEYS = (
@@ -160,6 +161,7 @@ class Config:
     test_table: str = ""
     ratio_every: int = 1
     pool: int = 0
+    columns: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for key, known in _CHOICES.items():
@@ -220,6 +222,10 @@ class Config:
             raise ValueError("split, group and test_table are for your own table=")
         if self.group and self.split != "random":
             raise ValueError("group= holds out whole groups, at random. Leave out split=")
+        self.columns = {
+            name: check_name(f"kind of the column {name!r}:", kind, _COLUMN_KINDS)
+            for name, kind in self.columns.items()
+        }
         if self.decimal not in ("", ".", ","):
             raise ValueError(f'decimal must be "." or ",", but got {self.decimal!r}')
         if self.dataset in ("casp", "photo", "shakespeare"):

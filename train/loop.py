@@ -20,7 +20,7 @@ from mmdbatch.support.ranks import Team, group_size
 
 from . import checkpoints
 from .baselines import LossPruner
-from .config import SAMPLER_KEYS, Config
+from .config import SAMPLER_KEYS, TABLES, Config
 from .data import load, table_digest
 from .devices import kept_on, training_device
 from .loading import augmented, make_loader
@@ -81,7 +81,7 @@ class _Run:
         self._states: dict[str, dict[str, Any]] = {}  # the last of each kind of sampler
         self._seconds: Counter[str] = Counter()
         self._identity = {**config.identity(), "processes": self.team.size}
-        self._table = table_digest(config)
+        self._table, self._rounded_otherwise = table_digest(config), False
         self._restore()
         self.network = DistributedDataParallel(self.model) if self.team.size > 1 else self.model
 
@@ -211,7 +211,8 @@ class _Run:
             sampler = make_sampler(config, self.data.train, self.team, self.device, self.solver)
             state = self._states.get(config.sampler)
             if state is not None and isinstance(sampler, MMDBatchSampler):
-                sampler.load_state_dict(state, strict=settings == self._sampler_settings)
+                same = settings == self._sampler_settings and not self._rounded_otherwise
+                sampler.load_state_dict(state, strict=same)
             elif state is not None and isinstance(sampler, LossPruner):
                 sampler.load_state_dict(state)
             self.sampler, self._sampler_settings = sampler, settings
@@ -233,6 +234,7 @@ class _Run:
                 "sampler": earlier.pop(self._sampler_settings[0], None),
                 "earlier_samplers": earlier,
                 "table": self._table,
+                "standardized_in": "float64",
             }
             checkpoints.save(self.config.out, self._identity, contents)
 
@@ -247,6 +249,9 @@ class _Run:
                 )
             self.model.load_state_dict(saved["model"])
             self.optimizer.load_state_dict(saved["optimizer"])
+            # Older releases standardized in float32, so their samplers knew slightly other rows.
+            older = "standardized_in" not in saved
+            self._rounded_otherwise = older and self.config.dataset in TABLES
             self.records, settings = saved["records"], saved["sampler_settings"]
             # Older checkpoints lack the settings that their phases could not change.
             lacking = SAMPLER_KEYS[len(settings) :]

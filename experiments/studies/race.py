@@ -26,7 +26,7 @@ _METHODS = {
 }
 _FOR_TABLES = {"dataset": "table", "model": "table-mlp", "optimizer": "adamw"}
 _FOR_IMAGES = {"dataset": "folder", "model": "cnn-small", "optimizer": "nesterov", "augment": True}
-_TABLE_KEYS = ("task", "decimal", "header", "day_first", "split", "group")
+_TABLE_KEYS = ("task", "decimal", "header", "day_first", "split", "group", "columns")
 _RATES = {"table": [0.001, 0.003, 0.01, 0.03], "folder": [0.015, 0.05, 0.15, 0.45]}
 _FEWEST_STEPS = 32  # in a full epoch, so that each round of a small set has a few batches
 
@@ -48,6 +48,7 @@ class Settings:
     split: str = "random"
     group: str = ""
     validation_file: str = ""
+    columns: dict[str, Any] = field(default_factory=dict)
 
 
 def run(settings: Settings, store: Store) -> None:

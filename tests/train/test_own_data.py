@@ -1,6 +1,7 @@
 """A table is read as it was meant, however it was saved."""
 
 import gzip
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,10 @@ from helpers.checkout import ROOT
 
 from experiments import __main__ as command
 from train import __main__ as training
+from train import data as data_sets
 from train.config import Config
 from train.data import load
+from train.loop import train
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(
@@ -96,7 +99,7 @@ SLIPS = {  # the file, the one that it means, and the warning
     "an error": (changed("Size", "#DIV/0!"), changed("Size", None), "'#DIV/0!' in row 9"),
     "a word among few numbers": (changed("rooms", "two"), changed("rooms", None), "'two'"),
     "another unit": (changed("Size", "12 ft"), changed("Size", None), "'12 ft'"),
-    "NA for a class": (changed("Sold", "NA"), FRAME.drop(7), "row 9.*'NA'"),
+    "NA for a class": (changed("Sold", "NA"), FRAME.drop(7), "'NA' in row 9"),
     "an error for a class": (changed("Sold", "#REF!"), FRAME.drop(7), "'#REF!'"),
     "a misspelt class": (changed("Sold", "yse"), FRAME.drop(7), "alone in their class.*'yse'"),
     "letter case": (changed("Sold", "YES"), changed("Sold", "yes"), "'YES' and 'yes'"),
@@ -236,3 +239,77 @@ def test_a_race_ends_with_a_verdict_and_never_reuses_another_files_runs(tmp_path
         error = float(lines[-1].split("has error in % ")[1].split(",")[0])
         assert "2 classes" in lines[3] and "last rows" in lines[4]
         assert (error < 20) == (frame is FRAME)
+
+
+def test_the_key_columns_says_what_a_column_is(tmp_path, recwarn):
+    zips, days = RNG.choice(["01234", "20095", "80331"], 200), np.arange(200) % 28
+    frame = FRAME.assign(Zip=zips, id=range(200), day=[f"{1 + day}/03/24" for day in days])
+    with pytest.warns(UserWarning) as doubts:
+        read(tmp_path / "t", frame.to_csv(index=False), split="last")
+    assert all(f"columns.{name}=" in str([d.message for d in doubts]) for name in ("zip", "day"))
+    recwarn.clear()
+    told = {"ZIP": "Text", "id": "skip", "day": "date", "town": "skip", "rooms": "skip"}
+    inputs = read(tmp_path / "t", columns=told, split="last")[1]
+    assert not recwarn and inputs.shape[1] == 5 and np.corrcoef(inputs[:, 4], days)[0, 1] > 0.9999
+    assert sorted(inputs[:, 1:4].T.tolist()) == sorted(pd.get_dummies(zips).T.values.tolist())
+    for told, message in [({"zpi": "text"}, "Did you mean 'zip'"), ({"zip": "code"}, "skip")]:
+        with pytest.raises(ValueError, match=message):
+            read(tmp_path / "t", columns=told)
+
+
+def test_the_way_out_of_a_mixed_column_works_from_the_command_line(tmp_path, capsys):
+    views = [f"{k}" if k % 2 else f"{k / 10}K" for k in range(1, 201)]
+    keys = f"table={tmp_path / 't'}", f"out={tmp_path}", "target=sold", "epochs=1", "dataset=table"
+    arguments = [str(ROOT / "train" / "configs" / "covertype.toml"), "batch_size=16", *keys]
+    FRAME.assign(views=["7", *views[:-1]]).to_csv(tmp_path / "t", index=False)
+    with pytest.raises(SystemExit, match=r"'0\.2K' in row 4.*columns\.views="):
+        training.main(arguments)
+    with pytest.warns(UserWarning, match="All 99 such cells"):
+        training.main([*arguments, "columns.views=number"])
+    assert "'views': numbers; 0 missing, 99 odd" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore:As a number")
+@pytest.mark.parametrize("names", ["1 1a 2 2a 3a 4a", "1.1 1.10 1.2 2.1", "2 9 10 11"])
+def test_classes_are_told_apart_by_their_text(names, tmp_path):
+    frame = FRAME.assign(Sold=np.resize(names.split(), 200))
+    targets = read(tmp_path / "t", frame.to_csv(index=False), task="classes", split="last")[2]
+    assert targets.tolist() == np.resize(range(len(names.split())), 200).tolist()
+
+
+@pytest.mark.parametrize(("step", "regression"), [(25, True), (1, False)])
+def test_many_whole_numbers_as_a_target_ask_for_the_task(step, regression, tmp_path):
+    text = FRAME.assign(Sold=3000 + step * (np.arange(200) % 40)).to_csv(index=False)
+    with pytest.warns(UserWarning, match="40 whole numbers.*task="):
+        assert read(tmp_path / "t", text)[0].regression == regression
+
+
+def test_held_out_classes_that_never_train_are_pointed_out(tmp_path):
+    text = FRAME.assign(Sold=np.repeat([*"abc"], [90, 80, 30])).to_csv(index=False)
+    with pytest.warns(UserWarning, match="30 held-out rows are of classes that never train"):
+        read(tmp_path / "t", text, split="last")
+
+
+def test_large_numbers_keep_their_differences(tmp_path):
+    small, large = (FRAME.assign(Size=np.arange(200) + at).to_csv() for at in (0, 1_700_000_000))
+    found = [read(tmp_path / "t", text, split="last")[1] for text in (small, large)]
+    torch.testing.assert_close(*found)
+
+
+def test_a_run_whose_table_was_standardized_in_float32_resumes(tmp_path, monkeypatch):
+    def in_float32(values, rows):
+        column = torch.tensor(values).float()[:, None]
+        return ((column - column[rows].mean()) / column[rows].std()).numpy()
+
+    (path := tmp_path / "t").write_text(PLAIN)
+    keys = {"dataset": "table", "table": str(path), "target": "sold", "model": "table-mlp"}
+    config = Config(**keys, keep=0.5, batch_size=16, epochs=1, out=str(tmp_path))
+    with monkeypatch.context() as older:
+        older.setattr("train.data.tables._standardized", in_float32)
+        older.setattr("train.data._load", data_sets._load.__wrapped__)
+        first = train(config)
+    saved = torch.load(tmp_path / "checkpoint.pt", weights_only=True)
+    del saved["standardized_in"]
+    torch.save(saved, tmp_path / "checkpoint.pt")
+    resumed = train(replace(config, epochs=2))
+    assert resumed[:1] == first and resumed[1]["train_loss"] < first[0]["train_loss"]

@@ -62,7 +62,7 @@ def table_digest(config: Config) -> str:
 def _table_of(config: Config) -> Table:
     keys = "table", "target", "task", "decimal", "header", "day_first", "split", "group"
     values = [getattr(config, key) for key in (*keys, "test_table")]
-    return Table(config.dataset, *values)
+    return Table(config.dataset, *values)._replace(columns=tuple(config.columns.items()))
 
 
 @functools.lru_cache(maxsize=4)

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import csv
 import io
+import itertools
 import re
-import warnings
-from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+
+from mmdbatch.support.callers import warn
 
 from ..toml_files import decoded
 from .files import read_bytes
@@ -50,15 +51,12 @@ def plain_name(name: str) -> str:
 
 
 def _distinct(names: list[str]) -> list[str]:
-    taken, repeats, found = set(names), Counter[str](), []
+    taken, found = set(names), dict[str, None]()
     for name in names:
-        own = name
-        while repeats[name] and own in taken:
-            own, repeats[name] = f"{name}.{repeats[name]}", repeats[name] + 1
-        repeats[name] = repeats[name] or 1
+        free = (f"{name}.{k}" for k in itertools.count(1) if f"{name}.{k}" not in taken)
+        found[own := next(free) if name in found else name] = None
         taken.add(own)
-        found.append(own)
-    return found
+    return list(found)
 
 
 def _parquet(raw: bytes, path: Path) -> pd.DataFrame:
@@ -87,7 +85,7 @@ def _csv(text: bytes, path: Path, target: str, header: bool | None) -> pd.DataFr
     frame = frame.iloc[1:]
     if (repeats := (frame.to_numpy() == names).all(axis=1)).any():
         message = f"Row {frame.index[repeats][0]} of {path} repeats the header"
-        warnings.warn(f"{message}. All {repeats.sum()} such rows are left out", stacklevel=1)
+        warn(f"{message}. All {repeats.sum()} such rows are left out")
     frame, plain = frame[~repeats], list(map(plain_name, names))
     counted = plain in ([str(k + first) for k in range(len(plain))] for first in (0, 1))
     is_a_value = (frame[plain.index(target)] == names[plain.index(target)]).any()
@@ -135,8 +133,7 @@ def _rows(text: bytes, start: int, separator: str, width: int, path: Path) -> pd
     except pd.errors.ParserError as error:
         failure = error
     if all(whole):
-        message = f"A quote in {path} is not closed in its row"
-        warnings.warn(f"{message}, so each line is read as one row", stacklevel=1)
+        warn(f"A quote in {path} is not closed in its row, so each line is read as one row")
         frame = _parsed(text, start, separator, quoting=csv.QUOTE_NONE)
         return frame.replace(r'^"(.*)"$', r"\1", regex=True).astype(object)
     if failure is not None:
@@ -148,9 +145,8 @@ def _rows(text: bytes, start: int, separator: str, width: int, path: Path) -> pd
     for (row, _), cell in frame.stack().loc[lambda cells: cells.str.contains("\n")].items():
         inner = cell.split("\n")[1:-1]
         if inner and sum(line.count(separator) >= width - 1 for line in inner) > 0.9 * len(inner):
-            warnings.warn(
+            warn(
                 f"A quote in row {row + 1} of {path}, counted from the header, makes one cell of "
-                f"{len(inner) + 2} lines that look like rows. If they are, remove that quote",
-                stacklevel=1,
+                f"{len(inner) + 2} lines that look like rows. If they are, remove that quote"
             )
     return frame

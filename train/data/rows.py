@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 import re
-import warnings
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
 from mmdbatch.support.arrays import Bools
+from mmdbatch.support.callers import warn
 from mmdbatch.support.randomness import seeded
 
-from .columns import NUMBERS, TEXT, Cells, Column, Where
+from .columns import FEW_KINDS, NUMBERS, TEXT, Column, Where, first_of
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt)\W*", re.IGNORECASE)
 _NEAR = 16  # rows
-_FEW_CLASSES, _USUAL_CLASS = 20, 10
+_USUAL_CLASS = 10
 
 
-def without_a_row_of_totals(frame: pd.DataFrame, columns: list[Column]) -> Bools:
+def without_a_row_of_totals(columns: list[Column]) -> Bools:
     """The last filled row is one if it alone says so, or if its numbers are the others' sums."""
-    kept, filled = np.ones(len(frame), bool), sum(~each.missing for each in columns)
+    kept, filled = np.ones(len(columns[0].cells), bool), sum(~each.missing for each in columns)
     if len(rows := np.flatnonzero(filled > 1)) < 3:
         return kept
     last, sums = rows[-1], []
@@ -30,32 +29,26 @@ def without_a_row_of_totals(frame: pd.DataFrame, columns: list[Column]) -> Bools
         above, own = np.nan_to_num(values[:last]), values[last]
         if not np.isnan(own):
             sums.append(abs(own) > np.abs(above).max() and np.isclose(own, above.sum(), rtol=1e-3))
-    named = any(
-        _TOTAL.fullmatch(str(cell).strip()) and (frame.iloc[:, k] == cell).sum() == 1
-        for k, cell in enumerate(frame.iloc[last])
-    )
+    words = [each.cells for each in columns if _TOTAL.fullmatch(str(each.cells[last]))]
+    named = any((cells == cells[last]).sum() == 1 for cells in words)
     kept[last] = not (named or (any(sums) and 2 * sum(sums) >= len(sums)))
     return kept
 
 
-def with_a_target(target: Column, cells: Cells, where: Where, may_be_classes: bool) -> Bools:
-    """Without those whose target is missing, or is the only one of its class."""
-    lacking, lone = target.missing | target.odd, np.zeros(len(target.values), bool)
-    counts = target.values[~lacking].value_counts()
-    if may_be_classes and (target.kind == TEXT or len(counts) <= _FEW_CLASSES):
+def with_a_target(target: Column, where: Where, samples: Bools, may_be_classes: bool) -> Bools:
+    """The `samples`, without those whose target is missing or is the only one of its class."""
+    lacking, lone = (target.missing | target.odd) & samples, np.zeros(len(samples), bool)
+    counts = target.values[samples & ~lacking].value_counts()
+    if may_be_classes and (target.kind == TEXT or len(counts) <= FEW_KINDS):
         singles = counts.index[counts == 1]
         rest = counts[counts > 1]
         if len(singles) <= 2 and len(rest) > 1 and rest.min() >= _USUAL_CLASS:
-            lone = target.values.isin(singles).to_numpy()
+            lone = target.values.isin(singles).to_numpy() & samples
     for rows, why in ((lacking, "have no"), (lone, "are alone in their class of")):
         if rows.any():
-            first = int(rows.argmax())
-            warnings.warn(
-                f"{rows.sum()} rows {why} {target.name!r}, and are left out. The first is "
-                f"{where(first)}, with {cells.text(target.name, first)!r}",
-                stacklevel=1,
-            )
-    return ~(lacking | lone)
+            first = first_of(target.cells, rows, where)
+            warn(f"{rows.sum()} rows {why} {target.name!r}, and are left out. The first is {first}")
+    return samples & ~(lacking | lone)
 
 
 def warn_of_leaks(inputs: Tensor) -> None:
@@ -68,9 +61,8 @@ def warn_of_leaks(inputs: Tensor) -> None:
         nearest.append(distances.argmin(1))
     share = float(((torch.cat(nearest) - rows).abs() <= _NEAR).float().mean())
     if share > 0.1 + 2 * (2 * _NEAR / len(inputs)):
-        warnings.warn(
+        warn(
             f"For {share:.0%} of the rows, the most similar row is within {_NEAR} lines of the "
             "file, so a random split tests on near copies of training rows. Set split=last, or "
-            "group= to a column whose rows belong together. Time series are like this",
-            stacklevel=1,
+            "group= to a column whose rows belong together. Time series are like this"
         )

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import warnings
-from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 from torch.utils.data import TensorDataset
 
+from mmdbatch.support.arguments import check_name
 from mmdbatch.support.arrays import Floats, Ints
+from mmdbatch.support.callers import warn
 from mmdbatch.support.randomness import seeded
 
 from .cells import UNNAMED, plain_name, read_cells
-from .columns import TEXT, Cells, Column
+from .columns import FEW_KINDS, TEXT, Cells, Column, first_of
 from .files import existing
 from .photo import photo_pixels
 from .rows import warn_of_leaks, with_a_target, without_a_row_of_totals
@@ -42,6 +41,7 @@ class Table(NamedTuple):
     split: str = "random"
     group: str = ""
     test_file: str = ""
+    columns: tuple[tuple[str, str], ...] = ()  # names, each with what the user says that it is
 
     @property
     def own_files(self) -> list[Path]:
@@ -60,19 +60,18 @@ def load_table(table: Table, directory: Path) -> Data:
         train, test, held_out = rows[in_first_file], rows[~in_first_file], f"those of {paths[1]}"
     else:
         (train, test), held_out = split.cut(rows, len(rows) // 5, seeded(0)), split.words
-    encoded = {name: _encoded(column, train) for name, column in columns.items()}
-    cells = np.hstack([np.empty((len(rows), 0)), *(values for values, _ in encoded.values())])
-    if not cells.shape[1]:
+    told = {plain_name(name) for name, _ in table.columns}
+    encoded = {name: _encoded(column, train, name in told) for name, column in columns.items()}
+    if not any(values.size for values, _ in encoded.values()):
         raise ValueError(f"{paths[0]} has no column to learn from, besides {target.name!r}")
-    inputs = _standardized(torch.from_numpy(cells).float(), train)
+    inputs = torch.from_numpy(np.hstack([each for each, _ in encoded.values()], dtype="f4"))
     if table.name == "table" and len(paths) == 1 and split.kind == "random" and group is None:
         warn_of_leaks(inputs)
     if regression := _is_regression(target, table):
-        values = torch.tensor(target.values.to_numpy(float)).float()[:, None]
-        targets, n_outputs = _standardized(values, train), 1
+        targets, n_outputs = torch.from_numpy(_standardized(target.values.to_numpy(), train)), 1
     else:
-        codes, kinds = pd.factorize(target.values, sort=True)
-        targets, n_outputs = torch.from_numpy(codes), len(kinds)
+        targets = torch.tensor(_classes(target, train))
+        n_outputs = int(targets.max()) + 1
     task = "a regression" if regression else f"{n_outputs} classes"
     report = (
         *_described([(columns[name], words) for name, (_, words) in encoded.items()]),
@@ -95,35 +94,30 @@ def _read(table: Table, paths: list[Path]) -> tuple[dict[str, Column], np.ndarra
     for frame, path in zip(frames, paths, strict=True):
         if not len(frame):
             raise ValueError(f"{path} has no rows under its header")
-    frame = pd.concat(frames, keys=range(len(frames)))
+    told = {plain_name(name): kind for name, kind in table.columns}
+    for name in told:
+        check_name("column", name, frames[0])
+    skipped = [name for name in told if told[name] == "skip" and name != target]
+    frame = pd.concat(frames, keys=range(len(frames))).drop(columns=skipped)
 
     def where(row: int) -> str:
         file, line = frame.index[row]
         return f"row {line} of {paths[file]}"
 
-    def parsed() -> tuple[Cells, list[Column]]:
-        cells = Cells(frame, table.decimal, table.day_first, where)
-        return cells, [cells.column(name) for name in frame]
-
-    # A row of totals or a footnote would be odd cells, so the columns are read again without it.
-    with warnings.catch_warnings(record=True) as doubts:
-        warnings.simplefilter("always")
-        cells, columns = parsed()
-    own, kept = table.name == "table", np.ones(len(frame), bool)
+    columns = list(map(Cells(frame, table.decimal, table.day_first, where, told).column, frame))
+    own, samples = table.name == "table", np.ones(len(frame), bool)
     files = frame.index.get_level_values(0).to_numpy()
     for inside in (files == file for file in range(len(paths)) if own):
-        kept[inside] = without_a_row_of_totals(frame[inside], [c.rows(inside) for c in columns])
-    for row in np.flatnonzero(~kept).tolist():
-        warnings.warn(f"The totals in {where(row)} are no sample, and are left out", stacklevel=1)
-    if not kept.all():
-        frame = frame[kept]
-        cells, columns = parsed()
-    else:
-        for doubt in doubts:
-            warnings.warn(doubt.message, stacklevel=1)
+        samples[inside] = without_a_row_of_totals([column.rows(inside) for column in columns])
+    for row in np.flatnonzero(~samples).tolist():
+        warn(f"The totals in {where(row)} are no sample, and are left out")
+    for column in (each for each in columns if (each.odd & samples).any()):
+        first = first_of(column.cells, odd := column.odd & samples, where)
+        message = f"The column {column.name!r} holds {column.kind}, but also {first}"
+        warn(f"{message}. All {odd.sum()} such cells count as missing")
     by_name = {column.name: column for column in columns}
-    kept = with_a_target(by_name[target], cells, where, own and table.task != "regression")
-    in_first_file = (frame.index.get_level_values(0) == 0)[kept]
+    kept = with_a_target(by_name[target], where, samples, own and table.task != "regression")
+    in_first_file = (files == 0)[kept]
     if in_first_file.sum() < _FEWEST_ROWS or (len(paths) > 1 and in_first_file.all()):
         raise ValueError(
             f"{paths[0]} has {in_first_file.sum()} rows with a target, but needs {_FEWEST_ROWS}, "
@@ -164,58 +158,77 @@ def _is_regression(target: Column, table: Table) -> bool:
         )
     if task != "auto" or target.kind == TEXT:
         return task == "regression"
-    many = values.nunique() > _MOST_CATEGORIES or _hardly_repeats(values)
-    return bool(many or (values % 1 != 0).any())
+    kinds = values.unique()
+    if len(kinds) > _MOST_CATEGORIES or _hardly_repeats(values) or (kinds % 1).any():
+        return True
+    # Weights in steps of 25 g have a step in common, and the numbers of classes have none.
+    regression = len(kinds) > FEW_KINDS and np.gcd.reduce((kinds - kinds[0]).astype(int)) > 1
+    if len(kinds) > FEW_KINDS:
+        message = f"The {len(kinds)} whole numbers of the target {target.name!r} are read as"
+        kind = "a regression" if regression else "classes"
+        warn(f"{message} {kind}. Set task=regression or task=classes")
+    return bool(regression)
+
+
+def _classes(target: Column, train: Ints) -> Ints:
+    """Numbered in the order of their values, but told apart by their text."""
+    keys = [target.values] if target.kind == TEXT else [target.values, target.cells]
+    classes: Ints = target.values.groupby(keys).ngroup().to_numpy()
+    if len(new := target.cells[~np.isin(classes, classes[train])]):
+        message = f"{len(new)} held-out rows are of classes that never train, as {str(new[0])!r}"
+        warn(f"{message}. If the file is sorted by class, leave out split=last")
+    return classes
 
 
 def _hardly_repeats(column: pd.Series) -> bool:
     return bool(column.nunique() > max(column.count() / 2, _FEWEST_ROWS))
 
 
-def _encoded(column: Column, train: Ints) -> tuple[Floats, str]:
+def _encoded(column: Column, train: Ints, told: bool) -> tuple[np.ndarray, str]:
     """Also what it became, in words. A missing number is the mean, with a column that marks it."""
-    values, nothing = column.values, np.empty((len(column.values), 0))
-    if column.name.startswith(UNNAMED):
+    values, nothing = column.values, np.empty((len(column.values), 0), bool)
+    if column.name.startswith(UNNAMED) and not told:
         return nothing, "left out, as it has no name"
     if column.kind != TEXT:
         numbers, words = values.to_numpy(float), f"{column.kind} in {column.unit!r}"
         words = words if column.unit else column.kind
         if not (absent := np.isnan(numbers)).any():
-            return numbers[:, None], words if np.ptp(numbers[train]) else "constant, so of no use"
+            words = words if np.ptp(numbers[train]) else "constant, so of no use"
+            return _standardized(numbers, train), words
         mean = np.nansum(numbers[train]) / max(np.count_nonzero(~absent[train]), 1)
-        return np.column_stack([np.where(absent, mean, numbers), absent]), words
-    if _hardly_repeats(values):
+        filled = _standardized(np.where(absent, mean, numbers), train)
+        return np.column_stack([filled, absent]), words
+    if _hardly_repeats(values) and not told:
         message = f"The column {column.name!r} is left out, as its text hardly repeats"
-        warnings.warn(f"{message}. If it holds numbers or dates, write them plainly", stacklevel=1)
+        warn(f"{message}. Set columns.{column.name}= to skip, text, number or date")
         return nothing, "left out, as its text hardly repeats"
     counts = values.iloc[train].value_counts().sort_index()
     kinds = counts.sort_values(ascending=False, kind="stable").index[:_MOST_CATEGORIES]
-    one_hot = np.asarray(kinds.get_indexer(values)[:, None] == np.arange(len(kinds)), float)
     words = f"text, as {len(kinds)} categories" if len(kinds) else "left out, as it is empty"
-    return one_hot, words
+    return kinds.get_indexer(values)[:, None] == np.arange(len(kinds)), words
 
 
 def _described(columns: list[tuple[Column, str]]) -> list[str]:
-    names: dict[tuple[str, str], list[str]] = {}
-    missing, odd = Counter[tuple[str, str]](), Counter[tuple[str, str]]()
+    groups: dict[tuple[str, str], list[Column]] = {}
     for column, words in columns:
         key = column.name, words
         if len(columns) > _MOST_LINES:
             key = "", "text, as categories" if words.startswith(TEXT) else words
-        names.setdefault(key, []).append(repr(column.name))
-        missing[key], odd[key] = missing[key] + column.missing.sum(), odd[key] + column.odd.sum()
+        groups.setdefault(key, []).append(column)
     lines = []
-    for key, alike in names.items():
+    for (_, words), alike in groups.items():
+        names = ", ".join(repr(column.name) for column in alike[:3])
         more = f" and {len(alike) - 3:,} more" if len(alike) > 3 else ""
-        counts = f"{missing[key]:,} missing, {odd[key]:,} odd"
-        lines.append(f"{', '.join(alike[:3])}{more}: {key[1]}; {counts}")
+        missing, odd = np.sum([(each.missing.sum(), each.odd.sum()) for each in alike], 0)
+        lines.append(f"{names}{more}: {words}; {missing:,} missing, {odd:,} odd")
     return lines
 
 
-def _standardized(rows: Tensor, train: Ints) -> Tensor:
-    """By the training rows. Columns of 0 and 1 stay as they are, or a rare 1 would be huge."""
-    known = rows[train]
-    scaled, constant = ((known != 0) & (known != 1)).any(0), (known == known[0]).all(0)
-    constant &= ((rows != 0) & (rows != 1)).any(0)
-    mean, spread = torch.where(scaled, known.mean(0), 0), torch.where(scaled, known.std(0), 1)
-    return ((rows - mean) / spread).masked_fill(constant, 0)
+def _standardized(values: Floats, train: Ints) -> Floats:
+    """As a column of float32. One of 0 and 1 stays as it is, or a rare 1 would be huge."""
+    known = values[train]
+    if not np.ptp(known):
+        values = values if np.isin(values, (0, 1)).all() else np.zeros_like(values)
+    elif not np.isin(known, (0, 1)).all():
+        values = (values - known.mean()) / known.std(ddof=1)
+    return values.astype(np.float32)[:, None]
