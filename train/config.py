@@ -78,7 +78,7 @@ _OPTIONAL = (
     *("rounds", "background", "observe", "weights", "weighted_loss", "kernel_rank", "warmup"),
     *("table", "target", "task", "decimal", "header", "day_first", "split", "group", "test_table"),
     *("normalize", "resize", "lr_decay", "lr_decay_every", "solve_once", "solver_options", "pool"),
-    *("columns", *_FRACTIONS),
+    *("columns", "pretrained", *_FRACTIONS),
 )
 # Checkpoints hold their values in this order, so new ones go last.
 SAMPLER_KEYS = (
@@ -162,6 +162,7 @@ class Config:
     ratio_every: int = 1
     pool: int = 0
     columns: dict[str, Any] = field(default_factory=dict)
+    pretrained: str = ""
 
     def __post_init__(self) -> None:
         for key, known in _CHOICES.items():
@@ -211,6 +212,8 @@ class Config:
             raise ValueError(
                 f"model={self.model} cannot read {self.dataset}. Choose from: {', '.join(fitting)}"
             )
+        if self.pretrained and self.model != "resnet18":
+            raise ValueError(f"pretrained= holds weights for model=resnet18, not for {self.model}")
         for_images = self.augment or self.cutout or self.resize or self.normalize != "none"
         if self.dataset not in IMAGES and for_images:
             raise ValueError(

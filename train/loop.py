@@ -25,7 +25,7 @@ from .data import load, table_digest
 from .devices import kept_on, training_device
 from .loading import augmented, make_loader
 from .metrics import Record, batches_ratio, measure, peak_loss, sample_losses, untrained_loss
-from .models import Classifier, make_model
+from .models import Classifier, load_pretrained, make_model
 from .optimizers import make_optimizer, rate_factor
 from .samplers import AnySampler, check_phases, class_weights, give_feedback, make_sampler, streamed
 
@@ -68,6 +68,8 @@ class _Run:
             )
         torch.manual_seed(config.seed)
         self.model = make_model(config.model, data.shape, data.n_outputs, data.vocabulary)
+        if config.pretrained:
+            load_pretrained(self.model, config.pretrained)
         self.model.dropout.p = config.dropout
         if isinstance(self.model, Classifier):
             self.model.normalize(config.normalize, data.shape[0])

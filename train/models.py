@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from pathlib import Path
 
 import torch
 from torch import Tensor, nn
@@ -86,6 +87,26 @@ def make_model(name: str, shape: tuple[int, ...], n_outputs: int, vocabulary: in
     if name == "lstm":
         return _CharacterModel(vocabulary)
     return _image_model(name, shape, n_outputs)
+
+
+def load_pretrained(model: Network, source: str) -> None:
+    """The body's weights, from a safetensors file or from a repository of the Hugging Face Hub."""
+    try:
+        from huggingface_hub import hf_hub_download
+        from safetensors import SafetensorError
+        from safetensors.torch import load_file
+    except ImportError as error:
+        raise ValueError("pretrained= needs: pip install huggingface_hub safetensors") from error
+    try:
+        own = Path(source).expanduser()
+        is_file = own.suffix == ".safetensors"
+        weights = load_file(own if is_file else hf_hub_download(source, "model.safetensors"))
+        model.body.load_state_dict({k: v for k, v in weights.items() if not k.startswith("fc.")})
+    except (OSError, RuntimeError, SafetensorError) as error:
+        raise ValueError(
+            f"pretrained={source} gives no weights of a ResNet-18 for these images: "
+            f"{str(error)[:300]}. Name a .safetensors file, or a model such as timm/resnet18.a1_in1k"
+        ) from error
 
 
 def _dense(inputs: int, outputs: int) -> list[nn.Module]:
