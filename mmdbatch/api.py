@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -43,12 +45,14 @@ class Partition:
         fingerprint: A hash of the features, by which `load` knows them again.
         converged: Whether the solver's relaxation ended near a binary point.
         history: The ADMM's residuals in each iteration, if the solver was asked to keep them.
+        _label: For `load` alone: the column of the data that held the labels, and no feature.
     """
 
     batches: list[list[int]]
     fingerprint: str
     converged: bool = True
     history: History | None = None
+    _label: str | int | None = field(default=None, kw_only=True, repr=False)
 
     def __iter__(self) -> Iterator[list[int]]:
         return (list(batch) for batch in self.batches)
@@ -64,6 +68,7 @@ class Partition:
                 version=PARTITION_VERSION,
                 fingerprint=self.fingerprint,
                 converged=self.converged,
+                label=json.dumps(self._label),
                 sizes=np.array([len(batch) for batch in self.batches], np.int64),
                 order=np.array([index for batch in self.batches for index in batch], np.int64),
             )
@@ -74,7 +79,7 @@ class Partition:
 
         Args:
             path: The .npz file.
-            features: Those that were partitioned.
+            features: Those that were partitioned, with or without their column of labels.
 
         Raises:
             ValueError: The file is damaged, of a newer format, or was made for other features.
@@ -84,14 +89,23 @@ class Partition:
         check_version(version, PARTITION_VERSION, "a saved partition")
         if missing := {"sizes", "fingerprint", "converged"} - set(stored):
             raise ValueError(f"{path} is damaged: it lacks {sorted(missing)}. Partition anew")
-        with plain_torch():
-            found = extract(open_source(features, raw=True), "auto", Cache(None), doubts=False)
-        if found.fingerprint != str(stored["fingerprint"]):
+        label, wanted = json.loads(str(stored.get("label", "null"))), str(stored["fingerprint"])
+        matches = False
+        if label is not None:
+            with suppress(ValueError):  # the column may have been dropped
+                matches = _fingerprint(features, label) == wanted
+        if not matches and _fingerprint(features, None) != wanted:
             raise ValueError(
                 f"{path} was saved for different data. Pass the same features, or partition anew"
             )
         batches = np.split(stored["order"], np.cumsum(stored["sizes"]))[:-1]
-        return cls([b.tolist() for b in batches], found.fingerprint, bool(stored["converged"]))
+        return cls([b.tolist() for b in batches], wanted, bool(stored["converged"]), _label=label)
+
+
+def _fingerprint(features: Any, label: str | int | None) -> str:
+    with plain_torch():
+        source = open_source(features, raw=True, label=label)
+        return extract(source, "auto", Cache(None), doubts=False).fingerprint
 
 
 @dataclass(frozen=True)
@@ -151,7 +165,8 @@ def partition(
     planner = Planner(geometry, layout, solver, seed, lengths=lengths)
     plan = planner.plan(0, Observations.none_yet(geometry.n), None, Team())
     batches = [batch.tolist() for batch in layout.split(plan.checked(solver).order)]
-    return Partition(batches, geometry.fingerprint, plan.converged, plan.history)
+    label = geometry.summary.key
+    return Partition(batches, geometry.fingerprint, plan.converged, plan.history, _label=label)
 
 
 def solve(
@@ -186,7 +201,7 @@ def solve(
         raise ValueError(f"sizes must sum to the number of rows, at least 1, but got {sizes!r}")
     require_memory(
         8.0 * n * (m if A is None else max(n, m)),
-        as_device(device) or torch.device("cpu"),
+        as_device(device) or CPU,
         f"A dense problem of {n:,} rows",
         "Use partition(), which needs only features",
     )

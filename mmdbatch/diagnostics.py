@@ -74,7 +74,7 @@ def gradient_variance(
         Both variances, and their ratio.
     """
     check_int("max_batches", max_batches, 2)
-    listed = batches._run.peek() if isinstance(batches, MMDBatchSampler) else list(batches)
+    listed = _listed(batches)
     size = max(map(len, listed), default=0)
     full = [batch for batch in listed if len(batch) == size]
     if len(full) < 2:
@@ -108,6 +108,12 @@ def gradient_variance(
             _variance(map(gradient, progress(ours, "gradients"))),
             _variance(map(gradient, progress(shuffled, "shuffled gradients"))),
         )
+
+
+def _listed(batches: Iterable[Any]) -> list[Any]:
+    if isinstance(batches, MMDBatchSampler):
+        return [batch for batch in batches._run.peek() if len(batch)]
+    return list(batches)
 
 
 def _fields_of(collated: Any, samples: list[Any], rows: list[int]) -> Fields:
@@ -149,7 +155,8 @@ def mmd_ratio(
 
     Args:
         features: A tensor, array, frame or dataset with one row for each sample.
-        batches: Lists of indices, such as a sampler or a `Partition`.
+        batches: Lists of indices, such as a `Partition`. Or a sampler, of which the next round is
+            used, and which stays as it is.
         kernel: "gaussian", "laplacian", "exponential", "linear", or a `Kernel`.
         device: Where the kernel is computed. By default, where the features are.
         extract: How samples become features. It means what the sampler's `features=` does.
@@ -159,7 +166,7 @@ def mmd_ratio(
     """
     with plain_torch():
         geometry = Geometry.of(features, extract, None, kernel, device, None, 1)
-        checked = [_indices(batch, geometry.n) for batch in batches]
+        checked = [_indices(batch, geometry.n) for batch in _listed(batches)]
         return RatioMeter(geometry.kernel.name, geometry.points).ratio(checked)
 
 

@@ -2,9 +2,13 @@
 
 import re
 import tomllib
+import warnings
 
 import pytest
+import torch
+from helpers.batches import flat
 from helpers.checkout import ROOT, code_block
+from torch.utils.data import TensorDataset
 
 import mmdbatch
 from train.config import Config
@@ -101,3 +105,24 @@ def test_the_readme_has_no_other_rows_of_figures_and_its_percentages_are_the_doc
 
 def test_the_citation_has_this_version():
     assert f"\nversion: {mmdbatch.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+def test_the_recipe_for_mixup_selects_the_hard_samples():
+    labels, faint = torch.arange(800) % 5, torch.arange(800) % 4 == 0
+    patterns = torch.randn(5, 1, 8, 8)[labels] * torch.where(faint, 0.05, 1)[:, None, None, None]
+    model = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(64, 5))
+    names = {"dataset": TensorDataset(patterns + 0.3 * torch.randn(800, 1, 8, 8), labels)}
+    names |= {"model": model, "optimizer": torch.optim.SGD(model.parameters(), 0.1), "classes": 5}
+    with warnings.catch_warnings(action="error"):
+        exec(code_block("docs/feedback.md", "### Mixup"), names)
+    visits = torch.tensor(flat(names["sampler"])).bincount(minlength=800).float()
+    assert visits[faint].mean() > 1.3 * visits[~faint].mean()
+    exec(code_block("docs/selection.md", "### See what"), names := names | {"torch": torch})
+    assert faint[names["hardest"]].float().mean() > 0.7
+
+
+def test_the_recipe_without_a_loader():
+    inputs = torch.randn(320, 4)
+    names = {"inputs": inputs, "targets": inputs[:, :3].argmax(1), "model": torch.nn.Linear(4, 3)}
+    exec(code_block("docs/trainers.md", "## Tensors without"), names)
+    assert names["sampler"].stats["strength"] > 0 and names["sampler"].scores.isfinite().all()

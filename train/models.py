@@ -105,7 +105,7 @@ def load_pretrained(model: Network, source: str) -> None:
     except (OSError, RuntimeError, SafetensorError) as error:
         raise ValueError(
             f"pretrained={source} gives no weights of a ResNet-18 for these images: "
-            f"{str(error)[:300]}. Name a .safetensors file, or a model such as timm/resnet18.a1_in1k"
+            f"{str(error)[:300]}. Name a .safetensors file, or one like timm/resnet18.a1_in1k"
         ) from error
 
 

@@ -13,13 +13,14 @@ from torch import Tensor
 from torch.utils.data import Subset
 
 from ..support.arrays import Floats
+from ..support.callers import warn
 from ..support.progress import progress
 from ..support.randomness import fixed_randomness, seeded
 from .fields import find_fields, plain
 from .readers import check_map_style, size_of
+from .readers.columns import cells_of, column_names, is_frame, is_hugging_face
+from .readers.source import sample_at
 from .readers.stand_in import StandIn
-from .readers.stock import is_hugging_face
-from .readers.tables import is_frame
 from .samples import Parts
 
 _FIRST_LOOK, _CLOSER_LOOK = 8, 512  # samples; the second only if the first are ragged
@@ -79,45 +80,59 @@ def _as_numbers(lengths: Any) -> Floats:
 
 
 def _column(data: Any, name: str) -> list[Any]:
-    """A column of sequences stands for their lengths."""
+    """A column of sequences stands for their lengths, along the first axis that varies."""
 
     def require(names: Iterable[Any]) -> None:
         if name not in (names := list(names)):
             fix = f"Choose from: {names}" if names else "Pass a function of the sample"
             raise ValueError(f"lengths={name!r} is not a column or field. {fix}")
 
-    def field(sample: Any) -> Any:
+    def field(sample: Any) -> tuple[Any, ...]:
         require(sample if isinstance(sample, Mapping) else getattr(sample, "_fields", ()))
-        return _length_or_value(
-            sample[name] if isinstance(sample, Mapping) else getattr(sample, name)
-        )
+        return _sizes(sample[name] if isinstance(sample, Mapping) else getattr(sample, name))
 
-    if is_frame(data):
-        frame = narwhals.from_native(data, eager_only=True)
-        require(frame.columns)
-        return list(map(_length_or_value, frame[name].to_list()))
-    if is_hugging_face(data) and name in data.column_names:
-        with fixed_randomness():  # its fingerprints draw random numbers
-            blocks = data.with_format(None).select_columns([name]).iter(4096)
-            return [_length_or_value(value) for block in blocks for value in block[name]]
-    return _of_each_sample(data, field)
+    if is_frame(data) or name in column_names(data):
+        require(column_names(data))
+        sizes = list(map(_sizes, cells_of(data, name)))
+    else:
+        sizes = _of_each_sample(data, field)
+    axes = [list(axis) for axis in zip(*sizes, strict=False)] or [[]]
+    return next((axis for axis in axes if axis[1:] != axis[:-1]), axes[0])
 
 
-def _length_or_value(value: Any) -> Any:
-    is_array = isinstance(value, Tensor | np.ndarray) and value.ndim > 0
-    return len(value) if is_array or isinstance(value, list | tuple) else value
+def _sizes(value: Any) -> tuple[Any, ...]:
+    """The size of each axis of a sequence, or else the value itself."""
+    if isinstance(value, Tensor | np.ndarray) and value.dtype != object:
+        return tuple(value.shape) or (value.item(),)
+    if not isinstance(value, list | tuple | np.ndarray):
+        return (value,)
+    nested = len(value) > 0 and isinstance(value[0], list | tuple | Tensor | np.ndarray)
+    return (len(value), *(_sizes(value[0]) if nested else ()))
 
 
 def _of_each_sample(data: Any, function: Callable[[Any], Any]) -> list[Any]:
     if is_frame(data):
-        rows = narwhals.from_native(data, eager_only=True).iter_rows(named=True)
-        return list(map(function, rows))
+        return [*map(function, narwhals.from_native(data, eager_only=True).iter_rows(named=True))]
     stand_in = StandIn(data, "none")
     with fixed_randomness():
-        return [function(stand_in.data[row]) for row in progress(range(size_of(data)), "lengths")]
+        rows = progress(range(size_of(data)), "lengths")
+        return [function(sample_at(stand_in.data, row)) for row in rows]
 
 
-def some_lengths(data: Any, may_read: bool) -> Floats | None:
+def ragged_lengths(data: Any, given: Any, may_read: bool) -> Floats | None:
+    """For data without lengths that differ. If some were `given`, ragged samples get a warning."""
+    if given is None:
+        return _some_lengths(data, may_read)
+    if _some_lengths(data, may_read or isinstance(given, str) or callable(given)) is not None:
+        warn(
+            "The lengths all come out equal, though the samples differ in length, so no padding is "
+            "saved. Pass lengths= a function that measures the sequence, such as "
+            "lambda sample: len(sample[0]). len of a whole sample counts its fields"
+        )
+    return None
+
+
+def _some_lengths(data: Any, may_read: bool) -> Floats | None:
     """Those of a random few samples, if their inputs are sequences of several lengths.
 
     Unless it `may_read`, it looks only at samples that are stored as they are.

@@ -18,8 +18,8 @@ from ..support.storage import Cache
 from .features import Features, extract
 from .fields import Key
 from .readers import check_map_style, open_source, size_of
+from .readers.columns import is_frame
 from .readers.listed import listed_field, listed_targets
-from .readers.tables import is_frame
 from .targets import Targets, given_targets, listed_as_targets, locates_labels, read_targets
 
 _WITHOUT_READING = (

@@ -10,6 +10,8 @@ import torch
 from PIL.Image import Image
 from torch import Tensor
 
+from ..support.devices import CPU
+
 
 class Parts(tuple[Any, ...]):
     """An input of several fields, such as views or modalities."""
@@ -94,4 +96,4 @@ def on_host(samples: Any) -> tuple[Any, torch.device]:
     if type(samples) in (list, Parts) and samples and isinstance(samples[0], Tensor | Parts):
         moved, devices = zip(*map(on_host, samples), strict=True)
         return type(samples)(moved), devices[0]
-    return samples, torch.device("cpu")
+    return samples, CPU

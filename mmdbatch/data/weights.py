@@ -4,15 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-import narwhals
 import numpy as np
 
 from ..support.arrays import Floats
 from ..support.callers import warn
-from ..support.randomness import fixed_randomness
-from .readers.listed import listed_targets
-from .readers.stock import is_hugging_face
-from .readers.tables import is_frame
+from .readers.columns import cells_of, column_names, without_column
 from .samples import NotNumeric, as_tensor
 from .targets import Targets
 
@@ -26,15 +22,9 @@ def split_off_column(data: Any, weights: object, labels: Any) -> tuple[Any, obje
     """
     if not isinstance(weights, str) or weights == BALANCED:
         return data, weights, labels
-    if is_frame(data):
-        frame = narwhals.from_native(data, eager_only=True)
-        if weights in frame.columns:
-            labels = _position_without(weights, frame.columns, labels)
-            return frame.drop(weights).to_native(), frame[weights].to_numpy(), labels
-    elif is_hugging_face(data) and weights in data.column_names:
-        labels = _position_without(weights, data.column_names, labels)
-        with fixed_randomness():
-            return data.remove_columns(weights), listed_targets(data, weights), labels
+    if weights in (names := column_names(data)):
+        labels = _position_without(weights, names, labels)
+        return without_column(data, weights), list(cells_of(data, weights)), labels
     raise ValueError(
         f"weights={weights!r} names no column of a frame or a Hugging Face dataset. Pass "
         f"{BALANCED!r}, a column's name, or an array with one number for each sample"

@@ -12,12 +12,13 @@ from ..data.targets import Targets
 from ..support.arrays import Ints
 from ..support.ranks import Team
 from .calls import Call
-from .forms import Form, Head
+from .detection.shapes import Head
+from .forms import Form
+from .losses import MSE
 from .observations import Observations
 from .readings import Step
 from .recorder import Check, Recorder
 from .stored import read_observations, store_observations
-from .verdict import MSE
 from .witness import Witness, class_checks
 
 

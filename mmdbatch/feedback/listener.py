@@ -15,7 +15,8 @@ from torch.utils.weak import WeakIdKeyDictionary
 from ..support.autograd import Backward, backward_in_progress, uncompiled
 from .forms import Form
 from .gradients import Gradient
-from .readings import Step, thinned
+from .places import thinned
+from .readings import Step
 
 
 @dataclass(eq=False)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 
@@ -11,12 +10,14 @@ import numpy as np
 import torch
 
 from ..support.arrays import Bools, Floats, Ints
+from .detection.decision import Verdict
+from .losses import GRADIENT, MSE
 from .readings import REFUTED, Reading
-from .verdict import GRADIENT, MSE, Verdict
 
 EXACT_WIDTH = 32  # wider residuals are rounded to bfloat16, so that a state takes half the room
 _ASTRAY = 0.1  # if this share of the targets change between visits, the rows were mixed up
 _FEWEST_ASTRAY = 8
+_ROUNDING = 0.01  # of a target, in bfloat16 too
 _JITTER = 0.25  # of the targets' spread: a smaller change between visits is only augmentation
 
 
@@ -24,13 +25,13 @@ _JITTER = 0.25  # of the targets' spread: a smaller change between visits is onl
 class Observations:
     """Holds what has been observed up to some moment. It never changes, so it can be shared.
 
-    There is a table for each loss that is still a candidate, so that a late verdict loses nothing.
-    It has a row for each sample: its residual, then its score. Those of unobserved samples are NaN.
+    The table has a row for each sample: its residual, then its score. Those of unobserved samples
+    are NaN, and so are those that were read under a loss that has since proved to be wrong.
     """
 
     verdict: Verdict
     keeps_residuals: bool = True
-    tables: Mapping[str, Floats] = field(default_factory=dict)
+    table: Floats | None = None  # None before the first step
     entered: int = 0  # rows so far, with repeats
     marks: Floats | None = None  # of each sample's targets: at its first visit, and at its latest
 
@@ -57,13 +58,18 @@ class Observations:
             return False
         first, latest = self.marks.T
         again = ~np.isnan(latest)
-        changed = np.flatnonzero(again & (first != latest))
+        spread = first[again].std(dtype=float) if again.any() else 0
+        # Mixing a target with its like changes it by rounding alone.
+        rounding = _ROUNDING * np.minimum(np.abs(first), spread)
+        changed = np.flatnonzero(np.abs(first - latest) > rounding)
         too_many = max(_ASTRAY * np.count_nonzero(again), _FEWEST_ASTRAY)
         if len(changed) < too_many:
             return False
         # Targets that the loop mixes or jitters are new values, or turn whole ones into fractions.
         was, now = first[changed], latest[changed]
         of_another = np.isin(now, first) & ((was == was.round()) == (now == now.round()))
+        if self.loss != MSE:  # a mix with a share near 0 is another's target, but few mixes recur
+            of_another &= np.isin(was, latest)
         # Among a million real targets, a tenth of new ones equal some other by chance.
         least = max(too_many, len(changed) / 2) if self.loss == MSE else too_many
         return bool(np.count_nonzero(of_another) >= least)
@@ -80,23 +86,23 @@ class Observations:
 
     @cached_property
     def scores(self) -> Floats | None:
-        if self.loss in ("auto", GRADIENT):
+        if self.table is None or self.loss == GRADIENT:
             return None
-        return np.ascontiguousarray(self.tables[self.loss][:, -1])  # a plan reads it many times
+        return np.ascontiguousarray(self.table[:, -1])  # a plan reads it many times
 
     @property
     def residuals(self) -> Floats | None:
-        table = self.tables.get(self.loss)
-        return None if table is None or table.shape[1] == 1 else table[:, :-1]
+        return None if self.table is None or self.table.shape[1] == 1 else self.table[:, :-1]
 
     def residuals_of(self, rows: Ints) -> Floats:
         """Far quicker than indexing `residuals`, whose rows are not contiguous."""
-        return self.tables[self.loss].take(rows, 0)[..., :-1]
+        assert self.table is not None
+        return self.table.take(rows, 0)[..., :-1]
 
     def without(self, rows: Ints) -> Observations:
         copy = Update(self).result
-        for table in copy.tables.values():
-            table[rows] = np.nan
+        if copy.table is not None:
+            copy.table[rows] = np.nan
         return replace(copy, marks=None)
 
 
@@ -104,42 +110,45 @@ class Update:
     """Owns copies of the arrays of some observations, into which it enters readings."""
 
     def __init__(self, before: Observations) -> None:
-        tables = {loss: table.copy() for loss, table in before.tables.items()}
-        marks = None if before.marks is None else before.marks.copy()
-        self.result = replace(before, tables=tables, marks=marks)
+        table, marks = (None if a is None else a.copy() for a in (before.table, before.marks))
+        self.result = replace(before, table=table, marks=marks)
 
     def enter_gradient(self, reading: Reading) -> None:
         before, (rows, values, _) = self.result, self._real(reading)
         verdict = before.verdict.after_gradient(reading.losses[:-1], values[:, :, -1])
-        tables = {
-            loss: table for loss, table in before.tables.items() if loss in verdict.candidates
-        }
-        if verdict.none_of_ours:
-            width = self._width(reading)
-            tables[GRADIENT] = _widened(tables.get(GRADIENT), before.n, width)
-            _enter(tables[GRADIENT], rows, values[:, -1], width, refutable=False)
-        self.result = replace(before, verdict=verdict, tables=tables)
+        table = self._table_under(verdict)
+        if verdict.loss == GRADIENT:
+            table = _widened(table, before.n, width := self._width(reading))
+            _enter(table, rows, values[:, -1], width, refutable=False)
+        self.result = replace(before, verdict=verdict, table=table)
 
     def enter_step(self, reading: Reading) -> None:
         before, (rows, values, real) = self.result, self._real(reading)
+        table = self._table_under(verdict := self.verdict_after(reading))
+        if verdict.loss != GRADIENT:  # whose rows come with the gradient
+            table = _widened(table, before.n, width := self._width(reading))
+            found = values[:, reading.losses.index(verdict.loss)]
+            _enter(table, rows, found, width, len(reading.losses) > 1)
+        marks = None if reading.marks is None else self._marked(rows, reading.marks.numpy()[real])
+        entered = before.entered + len(rows)
+        self.result = replace(before, verdict=verdict, table=table, entered=entered, marks=marks)
+
+    def verdict_after(self, reading: Reading) -> Verdict:
+        before, (rows, values, real) = self.result, self._real(reading)
         # Only the first pass can raise a doubt: later, a loop may begin to mix its targets.
-        early, entered = max(before.n - before.entered, 0), before.entered + len(rows)
+        early = max(before.n - before.entered, 0)
         doubts = reading.doubts is not None and bool(reading.doubts.numpy()[real][:early].any())
         refuted = list(compress(reading.losses, (values[:, :, -1] == REFUTED).any(0)))
         verdict = before.verdict.after_step(reading.losses, refuted, reading.guessed, doubts)
-        verdict = verdict.after_a_pass() if entered >= before.n else verdict
-        width, tables = self._width(reading), {}
-        for loss in verdict.candidates:
-            table = before.tables.get(loss)
-            if loss == GRADIENT:  # its rows come with the gradient
-                tables[loss] = _widened(table, before.n, 0)
-                continue
-            if table is None and before.tables:  # a new loss starts from the last one's table
-                table = before.tables[before.loss].copy()
-            tables[loss], slot = _widened(table, before.n, width), reading.losses.index(loss)
-            _enter(tables[loss], rows, values[:, slot], width, len(reading.losses) > 1)
-        marks = None if reading.marks is None else self._marked(rows, reading.marks.numpy()[real])
-        self.result = replace(before, verdict=verdict, tables=tables, entered=entered, marks=marks)
+        return verdict.after_a_pass() if len(rows) >= early else verdict
+
+    def _table_under(self, verdict: Verdict) -> Floats | None:
+        """A wrong guess leaves nothing. Where the loop itself has changed, the older rows stay."""
+        before = self.result
+        guessed_wrong = verdict.loss in (*before.verdict.candidates, GRADIENT)
+        if verdict.loss != before.loss and guessed_wrong:
+            return _widened(None, before.n, 0)
+        return before.table
 
     def _marked(self, rows: Ints, found: Floats) -> Floats:
         marks = self.result.marks

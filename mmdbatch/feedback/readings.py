@@ -14,8 +14,9 @@ from torch.nn.functional import pad
 from ..support.arrays import Ints, spans
 from ..support.devices import on
 from ..support.randomness import seeded
+from .detection.values import are_probabilities, cannot_be_sigmoids, doubts_of, refutes
 from .forms import Form
-from .verdict import (
+from .losses import (
     BCE,
     CROSS_ENTROPY,
     GRADIENT,
@@ -23,18 +24,15 @@ from .verdict import (
     PROBABILITIES,
     SCORES,
     UNCERTAINTY,
-    marks_unknown,
-    missing,
-    refutes,
-    unproved,
+    counted_classes,
+    counted_values,
 )
+from .places import by_place, places_to_read, spread, thinned
 
 MAX_WIDTH = 64  # of a residual; wider ones are sketched
 REFUTED = -1.0  # in place of a score: these outputs and targets are not those of this loss
 _MARKED = 8  # of a sample's real targets, this many are looked at
 _HUGE = 1e30  # float32 holds sums of a few of these
-_READ_WHOLE = 2**14  # outputs of one sample; of more, only some tokens or pixels are read
-_FEWEST_PLACES = 16  # fewer would make a score mostly noise
 _CHUNK_VALUES = 2**19  # in float32 at one time, on a CPU
 
 
@@ -83,27 +81,10 @@ def read(step: Step, ruled_out: Collection[str] = ()) -> Reading:
         values = _read_classes(outputs, targets, form)[:, None]
     else:
         values = _read_values(outputs, targets, form, ruled_out)
-    doubts = _doubts(step) if form.guessed else None
+    doubts = doubts_of(outputs, targets, form) if form.guessed else None
     marks = _marks(targets) if step.marked and targets is not None else None
     width = values.shape[2] - 1
     return Reading(step.row_tensor, form.losses, values, width, form.guessed, doubts, marks)
-
-
-def _doubts(step: Step) -> Tensor | None:
-    form, targets = step.form, step.targets
-    if targets is None or form.losses == (GRADIENT,):
-        return torch.ones(len(step.outputs), dtype=torch.bool, device=step.outputs.device)
-    if form.n_classes is not None:
-        if targets.numel() > len(targets):
-            return None
-        # One past the last class is as likely the top grade of an ordinal model as an ignore index.
-        numbers = targets.ravel().float()
-        odd = (numbers == form.n_classes) | (numbers != numbers.round())
-        return odd & ~missing(numbers, form.ignore_index)
-    if MSE not in form.losses or len(form.losses) == 1:
-        return None
-    wanted = thinned(targets.reshape(step.outputs.shape), form).float()
-    return unproved(wanted.masked_fill(missing(wanted, form.ignore_index), 0))
 
 
 def _marks(targets: Tensor) -> Tensor | None:
@@ -123,43 +104,11 @@ def _marks(targets: Tensor) -> Tensor | None:
     return sums.where(((rows == 0) | (rows == 1)).all(1), torch.nan if marks is None else marks)
 
 
-def by_place(values: Tensor, axis: int) -> Tensor:
-    """Samples × classes × places, where a place is a token or a pixel."""
-    moved = values.movedim(axis, 1) if values.ndim > 1 else values[:, None]
-    return moved.reshape(*moved.shape[:2], -1)
-
-
-def _places_to_read(outputs: Tensor) -> int:
-    _, width, places = outputs.shape
-    return min(places, max(_READ_WHOLE // width, _FEWEST_PLACES))
-
-
-def _spread(count: int, like: Tensor) -> Tensor:
-    """Fractions that cover [0, 1) evenly. A fixed stride could hit one column of an image."""
-    return on(like, np.sort(np.arange(count) * (np.sqrt(5) - 1) / 2 % 1).astype(np.float32))
-
-
-def thinned(values: Tensor, form: Form) -> Tensor:
-    """As `by_place`, but large outputs keep few places, since several losses must read them."""
-    values = by_place(values, form.axis)
-    if (count := _places_to_read(values)) == values.shape[2]:
-        return values
-    return at_places(values, min(max(count // 4, _FEWEST_PLACES), values.shape[2]))
-
-
-def at_places(values: Tensor, count: int) -> Tensor:
-    """`count` entries of the last axis, which are the same for all tensors of its length."""
-    if count == values.shape[-1]:
-        return values
-    like = torch.empty(0, dtype=torch.float32, device=values.device)
-    return values[..., (_spread(count, like) * values.shape[-1]).long()]
-
-
 def _read_classes(outputs: Tensor, targets: Tensor | None, form: Form) -> Tensor:
     """Residuals are summed over tokens or pixels, so their number may differ between batches."""
     outputs = by_place(outputs, form.axis)
     count, n_classes, places = outputs.shape
-    normalised = _are_probabilities(outputs[:8, :, 0])
+    normalised = are_probabilities(outputs[:8, :, 0])
     if targets is None:
         classes = torch.zeros((), dtype=torch.long, device=outputs.device).expand(count, places)
     else:
@@ -170,7 +119,7 @@ def _read_classes(outputs: Tensor, targets: Tensor | None, form: Form) -> Tensor
         if counted_classes(numbers, form).all():
             values = _read_plain_classes(outputs[..., 0], numbers)
             return values[:, -1:] if targets is None else values
-    parts, fitting = [], max(1, _CHUNK_VALUES // (n_classes * _places_to_read(outputs)))
+    parts, fitting = [], max(1, _CHUNK_VALUES // (n_classes * places_to_read(outputs)))
     for span in spans(count, fitting if outputs.is_cpu else count):  # a device's launches are dear
         logits, wanted, weight = _some_places(outputs[span], classes[span], form)
         chances = torch.where(normalised, logits, logits.softmax(2, dtype=torch.float32)).float()
@@ -186,16 +135,9 @@ def _read_classes(outputs: Tensor, targets: Tensor | None, form: Form) -> Tensor
     return torch.cat(parts)
 
 
-def counted_classes(classes: Tensor, form: Form) -> Tensor:
-    """Which targets the loss does not ignore."""
-    counted = (classes >= 0) & (classes < (form.n_classes or 1))
-    ignoring = form.n_classes is not None and form.ignore_index is not None
-    return counted & (classes != form.ignore_index) if ignoring else counted
-
-
 def _some_places(outputs: Tensor, classes: Tensor, form: Form) -> tuple[Tensor, Tensor, Tensor]:
     """Samples × places × classes, their targets, and how many places each stands for."""
-    wanted, outputs = _places_to_read(outputs), outputs.mT
+    wanted, outputs = places_to_read(outputs), outputs.mT
     one = torch.ones((), dtype=torch.float32, device=outputs.device)
     if wanted == outputs.shape[1]:
         return outputs, classes.long(), one
@@ -205,17 +147,11 @@ def _some_places(outputs: Tensor, classes: Tensor, form: Form) -> tuple[Tensor, 
     total = so_far[:, -1:]
     # A sample with few counted places, such as a short answer to a long prompt, has them all read.
     turns = torch.arange(wanted, device=outputs.device)
-    turns = torch.where(total > wanted, (_spread(wanted, one) * total).long(), turns)
+    turns = torch.where(total > wanted, (spread(wanted, one) * total).long(), turns)
     places = torch.searchsorted(so_far, turns + 1).clamp_max(outputs.shape[1] - 1)
     samples = torch.arange(len(outputs), device=outputs.device)[:, None]
     chosen = torch.where(turns < total, classes[samples, places].long(), -1)
     return outputs[samples, places], chosen, stride * (total / wanted).clamp_min(1)
-
-
-def _are_probabilities(outputs: Tensor) -> Tensor:
-    """Logits are next to never all positive with a sum of 1."""
-    wrong = (outputs.amin(1) < 0) | ((outputs.sum(1, dtype=torch.float32) - 1).abs() > 0.02)
-    return ~wrong.any() & outputs.amax(1).isfinite().any()
 
 
 def _read_plain_classes(outputs: Tensor, classes: Tensor) -> Tensor:
@@ -251,20 +187,12 @@ def _read_values(
     return values
 
 
-def counted_values(loss: str, wanted: Tensor, form: Form) -> tuple[Tensor, Tensor]:
-    """1 for each target that this loss counts and else 0, and the targets with 0 for the others."""
-    absent = missing(wanted, form.ignore_index)
-    if loss in (PROBABILITIES, BCE):
-        absent |= marks_unknown(wanted)
-    return (~absent).to(wanted), wanted.masked_fill(absent, 0)
-
-
 def _read_under(loss: str, outputs: Tensor, wanted: Tensor | None, form: Form) -> Tensor:
     counted = torch.ones_like(outputs)
     if wanted is not None:
         counted, wanted = counted_values(loss, wanted, form)
     if loss == CROSS_ENTROPY:
-        normalised = _are_probabilities(outputs[:8, :, 0])
+        normalised = are_probabilities(outputs[:8, :, 0])
         predicted = torch.where(normalised, outputs, outputs.softmax(1))
         score = (1 - predicted.square().sum(1)).mean(1).clamp_min(0)
     elif loss == MSE:
@@ -283,7 +211,7 @@ def _read_under(loss: str, outputs: Tensor, wanted: Tensor | None, form: Form) -
     if wanted is not None and MSE in form.losses:  # the targets decide only under "auto"
         values[:, -1].masked_fill_(refutes(loss, wanted), REFUTED)
     if loss == PROBABILITIES:
-        values[:, -1].masked_fill_(((outputs < 0) | (outputs > 1)).flatten(1).any(1), REFUTED)
+        values[:, -1].masked_fill_(cannot_be_sigmoids(outputs), REFUTED)
     return values
 
 

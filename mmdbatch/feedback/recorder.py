@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -66,7 +66,8 @@ class LazyObservations:
     def __bool__(self) -> bool:
         """Whether anything had been observed."""
         entries, before = self._entries, self._before
-        return bool(entries or (before.tables if isinstance(before, Observations) else before))
+        earlier = before.table is not None if isinstance(before, Observations) else bool(before)
+        return bool(entries) or earlier
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_ready": ()}
@@ -252,33 +253,46 @@ def _on_host(entries: Sequence[Entry]) -> list[Entry]:
 
 
 def _entered(entries: list[Entry], before: Observations) -> Observations:
+    """Each step is entered under the loss that stood then, however many are read at once."""
     update, steps = Update(before), list[Step | Reading]()
     for entry in entries:
-        if isinstance(entry, Gradient):
-            if update.result.wants_gradients:
-                update.enter_gradient(read_gradient(entry, update.result.verdict.in_trial))
-        elif isinstance(entry, Reading) and entry.of_gradient:
-            update.enter_gradient(entry)
+        if isinstance(entry, Gradient) or (isinstance(entry, Reading) and entry.of_gradient):
+            if in_trial := update.result.verdict.in_trial:
+                _enter_steps(update, steps)
+                steps = []
+            if isinstance(entry, Reading):
+                update.enter_gradient(entry)
+            elif update.result.wants_gradients:
+                update.enter_gradient(read_gradient(entry, in_trial))
         elif not isinstance(entry, Check):
             steps.append(entry)
-    for reading in _readings(steps, before):
-        update.enter_step(reading)
+    _enter_steps(update, steps)
     return update.result
 
 
-def _readings(steps: list[Step | Reading], observed: Observations) -> Iterator[Reading]:
+def _enter_steps(update: Update, steps: list[Step | Reading]) -> None:
     for kind, group in itertools.groupby(steps, _kind):
         alike: list[Any] = list(group)
         if kind is None:
-            yield from alike
-            continue
-        rows, outputs = (
-            np.concatenate([s.rows for s in alike]),
-            torch.cat([s.outputs for s in alike]),
-        )
-        targets = None if alike[0].targets is None else torch.cat([s.targets for s in alike])
-        joined = Step(rows, alike[0].form, outputs, targets, marked=alike[0].marked)
-        yield read(joined, observed.verdict.ruled_out(joined.form.losses))
+            for reading in alike:
+                update.enter_step(reading)
+        else:
+            _enter_joined(update, alike)
+
+
+def _enter_joined(update: Update, alike: list[Any]) -> None:
+    """Steps in which the loss changes are halved, until the one that changes it stands alone."""
+    rows, outputs = np.concatenate([s.rows for s in alike]), torch.cat([s.outputs for s in alike])
+    targets = None if alike[0].targets is None else torch.cat([s.targets for s in alike])
+    joined = Step(rows, alike[0].form, outputs, targets, marked=alike[0].marked)
+    verdict = update.result.verdict
+    reading = read(joined, verdict.ruled_out(joined.form.losses))
+    certain = len(alike) == 1 or len(reading.losses) == 1
+    if certain or update.verdict_after(reading).loss == verdict.loss:
+        update.enter_step(reading)
+    else:
+        _enter_joined(update, alike[: len(alike) // 2])
+        _enter_joined(update, alike[len(alike) // 2 :])
 
 
 def _kind(entry: Step | Reading) -> tuple[Any, ...] | None:

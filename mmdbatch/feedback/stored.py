@@ -16,18 +16,19 @@ from torch import Tensor
 
 from ..support.arguments import check_int
 from ..support.arrays import Floats, Ints
+from .detection.decision import Verdict
+from .losses import LOSSES
 from .observations import Observations
 from .readings import MAX_WIDTH
-from .verdict import LOSSES, Verdict
 
 Stored = Mapping[str, Any]
 _MARKS = "marks"  # they are stored like the table of a loss
 
 
 def store_observations(observed: Observations) -> dict[str, Any]:
-    """The first table's scores stand apart, since every state has room for them."""
+    """The table's scores stand apart, since every state has room for them."""
     stored = store_difference(observed, Observations.none_yet(observed.n))
-    if observed.tables:
+    if observed.table is not None:
         scores = stored["parts"][0].pop("scores")
     else:
         scores = torch.full([observed.n], torch.nan, dtype=torch.float32, device="cpu")
@@ -43,7 +44,7 @@ def read_observations(stored: Stored, empty: Observations) -> Observations:
 
 def store_difference(observed: Observations, base: Observations) -> dict[str, Any]:
     """Only the rows that differ from `base`, which are those of a round or two."""
-    known, tables, verdict = _arrays(base), [], observed.verdict
+    known, tables, verdict = _arrays(base), list[dict[str, Any]](), observed.verdict
     for name, values in _arrays(observed).items():
         rows = None
         if name in known and known[name].shape == values.shape:
@@ -51,6 +52,8 @@ def store_difference(observed: Observations, base: Observations) -> dict[str, An
             rows, values = torch.from_numpy(changed), values[changed]
         residuals, scores = _compact(values[:, :-1]), torch.from_numpy(values[:, -1].copy())
         tables.append({"name": name, "rows": rows, "residuals": residuals, "scores": scores})
+    if tables:
+        tables[0]["candidates"] = verdict.candidates
     return {
         "entered": observed.entered,
         "doubted": verdict.doubted,
@@ -65,8 +68,12 @@ def read_difference(stored: Stored, base: Observations) -> Observations:
     marks, entered = tables.pop(_MARKS, None), check_int("entered", stored["entered"], 0)
     votes = {loss: (int(ayes), int(cast)) for loss, ayes, cast in stored["votes"]}
     heard = check_int("heard", stored["heard"], 0)
-    verdict = Verdict(base.n, tuple(tables), bool(stored["doubted"]), heard, votes)
-    return replace(base, verdict=verdict, tables=tables, entered=entered, marks=marks)
+    candidates = tuple(stored["parts"][0]["candidates"]) if tables else ()
+    verdict = Verdict(base.n, candidates, bool(stored["doubted"]), heard, votes)
+    if not set(candidates) <= set(LOSSES) or (tables and [*tables] != [verdict.loss]):
+        raise ValueError(f"its tables {[*tables]} do not fit its losses {candidates}")
+    table = tables.get(verdict.loss)
+    return replace(base, verdict=verdict, table=table, entered=entered, marks=marks)
 
 
 def _read_table(stored: Stored, base: Observations) -> Floats:
@@ -88,7 +95,7 @@ def _read_table(stored: Stored, base: Observations) -> Floats:
 
 
 def _arrays(observed: Observations) -> dict[str, Floats]:
-    tables = {loss: observed.tables[loss] for loss in observed.verdict.candidates}
+    tables = {} if observed.table is None else {observed.loss: observed.table}
     return tables if observed.marks is None else {**tables, _MARKS: observed.marks}
 
 

@@ -38,6 +38,7 @@ def for_lightning(trainer: Any, loader: Any) -> Any:
         trainer.fit_loop,
         *("_combined_loader", "_combined_loader_states_to_load", "restarting"),
         *("epoch_progress.current.processed", "epoch_loop.batch_progress.total.ready"),
+        "epoch_loop._batches_that_stepped",
     )
     adapted = _Loader(trainer, loader)
     adapted.join_the_modules_run()
@@ -144,11 +145,12 @@ class _Loader(LoaderProxy):
 
 def _log_stats(trainer: Any, sampler: MMDBatchSampler) -> None:
     """As often as Lightning logs, and with the last batch of each epoch."""
-    progress, every = trainer.fit_loop.epoch_loop.batch_progress, trainer.log_every_n_steps
-    is_due = every and (progress.total.ready + 1) % (every * trainer.accumulate_grad_batches) == 0
-    if is_due or progress.current.ready + 1 == trainer.num_training_batches:
+    loop, every = trainer.fit_loop.epoch_loop, trainer.log_every_n_steps
+    step, batches = loop._batches_that_stepped, loop.batch_progress.current.ready + 1
+    is_due = every and (step + 1) % every == 0 and batches % trainer.accumulate_grad_batches == 0
+    if is_due or batches == trainer.num_training_batches:
         for logger in trainer.loggers:
-            logger.log_metrics(logged_stats(sampler), step=trainer.global_step)
+            logger.log_metrics(logged_stats(sampler), step=step)  # that of the module's own logs
 
 
 def _tell_the_runs_length(trainer: Any, sampler: MMDBatchSampler) -> None:

@@ -250,7 +250,7 @@ class _Run(Shard):
     def log(self, stock: Callable[..., Any], logs: Any, *more: Any, **options: Any) -> Any:
         """Beside the training loss, and in the summary at the end."""
         if "loss" in logs or "train_loss" in logs:
-            logs = {**logs, **logged_stats(self._sampler)}
+            logs.update(logged_stats(self._sampler))  # in place: train() returns this very dict
         return stock(logs, *more, **options)
 
     def _batches_if_in_mid_step(self) -> int | None:

@@ -204,8 +204,8 @@ class Geometry:
     def some_neighbours(self) -> Ints:
         """The same columns, for a random sample of the samples."""
         points = self._searched().cpu().contiguous()
-        search = partial(neighbours_of_some, points, _NEIGHBOURS, _SAMPLED_NEIGHBOURHOODS)
-        return np.ascontiguousarray(on_one_core(search).T)
+        search = partial(neighbours_of_some, points, self.classes, _NEIGHBOURS)
+        return np.ascontiguousarray(on_one_core(partial(search, _SAMPLED_NEIGHBOURHOODS)).T)
 
     def _searched(self) -> Tensor:
         few = self.points.shape[1] <= _NEIGHBOUR_COLUMNS

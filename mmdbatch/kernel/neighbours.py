@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.arrays import Floats, Ints, spans
+from ..support.arrays import Floats, Ints, renumbered, spans
 from ..support.devices import new_matrix, on, take
 from ..support.randomness import seeded
 
@@ -29,14 +29,14 @@ def nearest_neighbours(points: Tensor, count: int) -> Ints:
     return np.take_along_axis(found, np.argsort(distances, 1)[:, :count], 1)
 
 
-def neighbours_of_some(points: Tensor, count: int, wanted: int) -> Ints:
+def neighbours_of_some(points: Tensor, classes: Ints, count: int, wanted: int) -> Ints:
     """The same for about `wanted` random rows, and far more cheaply: one tree of wide leaves.
 
     They are to witness whether a row's error is noise, so it leaves out rows that may share that
     noise: its copies, and those that stand near it in the data, as overlapping windows do. Where
     too few are left, -1 fills up.
     """
-    near = min(_NEAR_ROWS, len(points) // 32)
+    near = _near_rows(classes)
     leaves, found = _leaves(points, _WIDE_LEAF, seeded(0)), []
     for leaf in map(np.unique, leaves):
         asking = seeded(0).permutation(len(leaf))[: -(-wanted // len(leaves))]
@@ -46,13 +46,23 @@ def neighbours_of_some(points: Tensor, count: int, wanted: int) -> Ints:
         farness = torch.addmm(norms, take(members, asking), members.T, alpha=-2)
         copies = farness.numpy() <= (_COPY - 1) * norms.numpy()[asking, None]
         farness.numpy()[copies] = np.inf
-        firsts, ends = np.searchsorted(leaf, [rows - near, rows + near + 1]).tolist()
+        firsts, ends = np.searchsorted(leaf, [rows - near[rows], rows + near[rows] + 1]).tolist()
         for row, first, end in zip(farness.numpy(), firsts, ends, strict=True):
             row[first:end] = np.inf
         farness.numpy()[np.arange(len(asking)), asking] = -np.inf
         nearest = farness.topk(min(count, len(leaf)), largest=False)
         found.append(np.where(nearest.values.numpy() < np.inf, leaf[nearest.indices.numpy()], -1))
     return np.vstack(found)
+
+
+def _near_rows(classes: Ints) -> Ints:
+    """For each row, how many on each side are left out: about a sixteenth of its class, at most.
+
+    In data that is sorted by class, a fixed number could be all of a small class.
+    """
+    first = np.unique(classes, return_index=True)[1]
+    last = len(classes) - np.unique(classes[::-1], return_index=True)[1]
+    return np.minimum(_NEAR_ROWS, (last - first) // 32)[renumbered(classes)]
 
 
 def _leaves(points: Tensor, most: int, rng: np.random.Generator) -> Ints:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..support.arrays import Floats, Ints, stable_order
+from ..support.arrays import Floats, Ints, place_within, stable_order
 from ..support.randomness import seeded
 from .batching import Batcher
 from .layout import Layout
@@ -30,7 +30,9 @@ class ByLength:
     def batch(self, picked: Picked, this: Context) -> Batches:
         if not len(picked.rows):
             return Batches(picked.rows)
-        buckets = cut_into_buckets(self.lengths[picked.rows], this.layout)
+        lengths = self.lengths[picked.rows]
+        rising = _with_repeats_spread(picked.rows, lengths, this.layout.per_step)
+        buckets = cut_into_buckets(lengths, this.layout, rising, last_apart=this.number == 0)
         rows, sizes = (
             picked.rows[np.concatenate(list(map(np.sort, buckets)))],
             list(map(len, buckets)),
@@ -74,21 +76,45 @@ def _bucket_of_each_step(counts: Ints, rng: np.random.Generator) -> Ints:
     return np.array(order, np.int64)
 
 
-def cut_into_buckets(lengths: Floats, layout: Layout) -> list[Ints]:
-    """The positions in each bucket, from the shortest samples to the longest.
+def _with_repeats_spread(rows: Ints, lengths: Floats, per_step: int) -> Ints:
+    """The positions by rising length, but with the repeats of a heavy sample half a step apart.
+
+    Side by side, they would fill whole batches.
+    """
+    rising, n = np.argsort(lengths, kind="stable"), len(rows)
+    if np.bincount(rows).max() < 2:
+        return rising
+    by_sample = stable_order(rows[rising])  # places in `rising`, each sample's together
+    samples = rows[rising[by_sample]]
+    repeat, count = place_within(samples)
+    gap = np.minimum(per_step / 2, n / count)
+    reach = gap * (count - 1) / 2
+    middle = (np.bincount(samples, by_sample)[samples] / count).clip(reach, n - 1 - reach)
+    return rising[by_sample[np.lexsort((by_sample, middle - reach + gap * repeat))]]
+
+
+def cut_into_buckets(
+    lengths: Floats, layout: Layout, rising: Ints | None = None, *, last_apart: bool = False
+) -> list[Ints]:
+    """The positions in each bucket, from the shortest samples to the longest, or as in `rising`.
 
     A short last step gets samples of the median length, so that no epoch ends on an odd batch.
+    With `last_apart`, it shares no bucket with the longest, which thus comes in a full step.
     """
-    rising = np.argsort(lengths, kind="stable")
+    rising = np.argsort(lengths, kind="stable") if rising is None else rising
     full, left = divmod(len(rising), layout.per_step)
     sizes = np.full(full, layout.per_step)
     ends = np.cumsum(np.insert(sizes, full // 2, left) if left else sizes)
-    totals, longest = np.cumsum(lengths[rising])[ends - 1], lengths[rising[ends - 1]]
-    cuts, first, before = [], 0, 0.0
+    totals = np.cumsum(lengths[rising])[ends - 1]
+    longest = np.maximum.reduceat(lengths[rising], np.append(0, ends[:-1]))
+    cuts, first, before, most = [], 0, 0.0, longest[0]
     for step in range(1, len(ends)):
-        if longest[step] > _MOST_PADDING * (totals[step] - before) / (ends[step] - first):
-            first, before = ends[step - 1], totals[step - 1]
+        most = max(most, longest[step])
+        if most > _MOST_PADDING * (totals[step] - before) / (ends[step] - first):
+            first, before, most = ends[step - 1], totals[step - 1], longest[step]
             cuts.append(first)
+    if last_apart and left and full and first <= full // 2 * layout.per_step:
+        cuts.append(ends[-2])
     return np.split(rising, cuts)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..feedback.losses import MSE, SCORES
 from ..feedback.observations import Observations
-from ..feedback.verdict import MSE, SCORES
 from ..kernel.geometry import Geometry
 from ..kernel.ridge import RIDGE
 from ..support.arrays import Bools, Floats, Ints, members
@@ -68,9 +68,8 @@ def _regressed(factor: Tensor, values: Floats, known: Bools, groups: Ints) -> Fl
     for own in members(groups[rows], int(groups.max()) + 1):
         fitted = rows[own[:: 1 + len(own) // _MOST_FITTED]]
         x, y = take(factor, fitted), on(factor, values[fitted])
-        lower = torch.linalg.cholesky_ex(torch.addmm(identity, x.T, x, beta=RIDGE)).L
-        halfway = torch.linalg.solve_triangular(lower, (y @ x)[:, None], upper=False)
-        coefficients.append(torch.linalg.solve_triangular(lower.T, halfway, upper=True))
+        gram = torch.addmm(identity, x.T, x, beta=RIDGE)
+        coefficients.append(torch.linalg.solve_ex(gram, (y @ x)[:, None])[0])
     every = factor @ torch.hstack(coefficients)
     return every.gather(1, on(factor, groups)[:, None])[:, 0].nan_to_num(0).cpu().numpy()
 

@@ -47,7 +47,7 @@ class ByWeights:
     def pick(self, this: Context) -> Picked:
         assert this.visits is not None and this.rates is not None
         weighted = WeightedRound(
-            self.seed, this.number, self.rounds, observed=bool(this.observed.tables)
+            self.seed, this.number, self.rounds, observed=this.observed.table is not None
         )
         due = self.weights.due(this.visits, this.rates, this.layout.n, weighted)
         return Picked(this.rng.permutation(due))
@@ -77,7 +77,7 @@ class ByCredit:
         solve, earlier = divmod(this.number, len(self.layout.each_round))
         first = sum(each.n for each in self.layout.each_round[:earlier])
         turn = self._turns.samples(solve)[first : first + this.layout.n]
-        if this.visits is None or not this.observed.tables:
+        if this.visits is None or this.observed.table is None:
             return Picked(turn)
         return Picked(this.visits.with_the_unserved(turn, this.rng))
 

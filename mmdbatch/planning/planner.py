@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, fields, replace
@@ -11,8 +12,8 @@ import numpy as np
 from torch import Tensor
 
 from ..data.reading import Listing
+from ..feedback.losses import MSE
 from ..feedback.observations import Observations
-from ..feedback.verdict import MSE
 from ..kernel.geometry import Geometry
 from ..solvers import Solver
 from ..solvers.problem import ConvergenceWarning, History
@@ -22,6 +23,7 @@ from ..support.devices import plain_torch
 from ..support.modes import Mode, mode_for
 from ..support.randomness import seeded
 from ..support.ranks import Team
+from ..support.storage import Digest
 from .batching import Balanced, Batcher, batcher_for
 from .buckets import ByLength, expected_padding
 from .first_pass import is_warm, with_patience, with_predicted
@@ -91,11 +93,18 @@ class Planner:
     @property
     def steps_before_selection(self) -> int:
         """If every step is observed. With several rounds, feedback comes a round late."""
-        layout = self.layout
-        late = layout.starts[2] if len(layout.starts) > 2 else layout.steps
-        return max(
-            math.ceil(self.warmup * self.samples.n / max(layout.kept, 1) * layout.steps), late
-        )
+        layout, wanted = self.layout, self.warmup * self.samples.n
+        epochs, rest = divmod(math.ceil(wanted), max(layout.kept, 1))
+        count = len(layout.starts)
+        rounds = epochs * count + bisect.bisect_left(layout.starts, rest / layout.per_step)
+        if layout.has_rounds and (self.weights is not None or self.warmup > 1):
+            rounds += 1  # these count what has been observed, and not what has been served
+        epochs, number = divmod(max(rounds, 2 if layout.has_rounds else 1), count)
+        return epochs * layout.steps + layout.starts[number]
+
+    @cached_property
+    def lengths_identity(self) -> str | None:
+        return None if self.lengths is None else Digest(self.lengths).hex()
 
     @property
     def padding(self) -> tuple[float, float] | None:

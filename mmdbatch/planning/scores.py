@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..feedback.losses import MSE, SCORES
 from ..feedback.observations import Observations
-from ..feedback.verdict import MSE, SCORES
 from ..kernel.geometry import Geometry
 from ..support.arrays import Floats, Ints, sampled
 from .sharpness import BASE_QUANTILE
@@ -17,12 +17,23 @@ def has_scores(observed: Observations) -> bool:
     return observed.scores is not None and not np.isnan(observed.scores).all()
 
 
+def latest_scores(observed: Observations, geometry: Geometry | None) -> Floats:
+    """A new array, with NaN for each sample that has no score of its own."""
+    if observed.scores is None:
+        return np.full(observed.n, np.nan, np.float32)
+    return np.where(np.isnan(observed.scores), np.float32(np.nan), _unclipped(observed, geometry))
+
+
+def _unclipped(observed: Observations, geometry: Geometry | None) -> Floats:
+    if observed.loss == MSE and geometry is not None and observed.residuals is not None:
+        return _shared_error(observed.residuals, geometry)
+    assert observed.scores is not None
+    return observed.scores
+
+
 def selection_scores(observed: Observations, geometry: Geometry | None) -> Floats:
     """Higher for the samples that are worth more visits, and NaN for unobserved ones."""
-    scores, residuals = observed.scores, observed.residuals
-    if observed.loss == MSE and geometry is not None and residuals is not None:
-        scores = _shared_error(residuals, geometry)
-    assert scores is not None
+    scores = _unclipped(observed, geometry)
     if observed.loss in (MSE, SCORES):  # unlike an uncertainty, these have no bound
         seen = np.sort(sampled(scores[~np.isnan(scores)]))
         beyond = int(np.ceil(_CAPPED * (len(seen) - 1)))

@@ -7,12 +7,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from enum import Enum
+from enum import Enum, auto
 
 import numpy as np
 
+from ..feedback.losses import GRADIENT, MSE, SCORES
 from ..feedback.observations import Observations
-from ..feedback.verdict import GRADIENT, MSE, SCORES
 from ..kernel.geometry import Geometry
 from ..support.arrays import Floats, Ints, sampled
 
@@ -28,11 +28,11 @@ _CLIPPED = 0.98  # this quantile bounds a regression's residuals, or outliers wo
 class Obstacle(Enum):
     """Why no score can be trusted, so that samples take equal turns."""
 
-    ASTRAY = "the feedback seems to be of other samples"
-    UNSURE = "the targets do not show which loss it is"
-    OTHER_LOSS = "no score is known to be safe under this loss"
-    NO_NEIGHBOURS = "a regression without features has no safe score"
-    DRAWN_TARGETS = "the regression's targets change from visit to visit"
+    ASTRAY = auto()  # the feedback seems to be of other samples
+    UNSURE = auto()  # nothing shows which loss it is
+    OTHER_LOSS = auto()  # no score is known to be safe under this loss
+    NO_NEIGHBOURS = auto()  # a regression without features has no safe score
+    DRAWN_TARGETS = auto()  # a regression's targets change from visit to visit
 
 
 @dataclass(frozen=True)
@@ -41,26 +41,10 @@ class Sharpness:
 
     strength: float = 1.0
     power: float = 1.0
-    # What they were set by. The others are NaN.
-    agreement: float = math.nan
-    floor: float = math.nan
-    excess: float = math.nan
-
-    @property
-    def reason(self) -> str:
-        if not math.isnan(self.agreement):
-            return f"neighbours' residuals agree by {self.agreement:.3f}"
-        if math.isnan(self.floor):
-            return "the scores are the caller's"
-        return f"the scores have a floor of {self.floor:.3f} and a mean excess of {self.excess:.3f}"
+    agreement: float = math.nan  # if that set the strength
 
     def least_favour(self, when_sharp: float) -> float:
         return float(np.interp(self.power, (_MILD_POWER, 1), (_MILD_LEAST_FAVOUR, when_sharp)))
-
-    def __str__(self) -> str:
-        if not self.strength:
-            return f"no selection: {self.reason}"
-        return f"selection at strength {self.strength:.2f}, power {self.power:.2f}: {self.reason}"
 
 
 def obstacle(observed: Observations) -> Obstacle | None:
@@ -93,7 +77,7 @@ def sharpness(
     # A model memorises once it can be certain of some samples while it is unsure of many.
     mildness = np.interp(excess, _MANY_UNSURE, (0, 1)) * np.interp(floor, _SOME_CERTAIN, (1, 0))
     power = float(np.interp(mildness, (0, 1), (1, _MILD_POWER)))
-    return Sharpness(power=power, floor=floor, excess=excess)
+    return Sharpness(power=power)
 
 
 def agreement(

@@ -46,6 +46,7 @@ class Race:
         margin: A result this much worse still matches. With None, it is 2 % of the full run's.
         rivals: For each way to set the sampler that has weights or lengths, the methods that it
             is judged against: one whose epochs are as long, and one in full.
+        _settings: For `race` alone: those of each sampler, which added runs must share.
     """
 
     runs: list[RaceRun]
@@ -55,7 +56,7 @@ class Race:
     _: KW_ONLY
     margin: float | None = None
     rivals: Mapping[str, tuple[str, str]] | None = None
-    _settings: Mapping[str, Mapping[str, Any]] | None = None  # of each sampler, to go on with
+    _settings: Mapping[str, Mapping[str, Any]] | None = None
 
     @property
     def verdict(self) -> str:

@@ -72,7 +72,7 @@ def race(
     # Made before any training, so that a bad setting fails at once.
     first = {name: _timed(make, seed=chosen_seeds[0]) for name, make in makers.items()}
     others, baselines, rivals = _other_makers({name: made[0] for name, made in first.items()})
-    identities = {name: made[0]._hooks.identity | {"seed": None} for name, made in first.items()}
+    identities = {name: _identity_of(made[0]) for name, made in first.items()}
     runs = _runs_to_keep(earlier, identities)
     if earlier is not None and runs:
         metric = metric or earlier.metric
@@ -108,6 +108,10 @@ def race(
             )
         raise
     return so_far()
+
+
+def _identity_of(sampler: MMDBatchSampler) -> dict[str, Any]:
+    return sampler._hooks.identity | sampler._hooks.tuning | {"seed": None}
 
 
 def _runs_to_keep(earlier: Race | None, identities: dict[str, dict[str, Any]]) -> list[RaceRun]:

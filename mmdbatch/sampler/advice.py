@@ -16,41 +16,19 @@ from .consumer import Consumer
 from .inspection import Inspected
 from .passes import Pass
 from .position import PATIENCE, Position
+from .remaking import Remaking
+from .words import TO_SELECT_ANYWAY, on_obstacle
 
 _log = logging.getLogger("mmdbatch")
-_ON_OBSTACLE = {
-    Obstacle.ASTRAY: (
-        "Many samples have come back with the targets of others, so observe() is crediting the "
-        "wrong ones, as when a collate function sorts its batch. Samples now take equal turns. "
-        "Pass indices= to observe(), also if your targets are meant to change"
-    ),
-    Obstacle.UNSURE: (
-        "observe() cannot tell the loss from the targets, and no gradient has reached its outputs, "
-        "so samples take equal turns. Call it before backward(), on the very tensor that the loss "
-        'gets. Or say what it is: loss="bce", "mse" or "cross_entropy", with any ignore_index='
-    ),
-    Obstacle.NO_NEIGHBOURS: (
-        "In a regression with features=None, samples take equal turns, since selecting them by "
-        "their own errors would bias the model. To select, give the sampler features"
-    ),
-    Obstacle.DRAWN_TARGETS: (
-        "The regression's targets change from visit to visit, so samples take equal turns. Use "
-        "keep=1 and rounds=1. A generative model, such as a diffusion model, learns how often each "
-        "sample comes, so any selection would bias it"
-    ),
-    Obstacle.OTHER_LOSS: (
-        "The loss is none that mmdbatch can score safely, so samples take equal turns, and any "
-        "balancing goes by its gradient. If you passed losses as outputs, pass them as scores="
-    ),
-}
 _ON_FADE = (
     "Selection has faded out: what the model has left to learn looks like noise. The batches are "
-    "now shuffled ones, and a shorter run would probably do as well"
+    "now shuffled ones, and a shorter run would probably do as well. " + TO_SELECT_ANYWAY
 )
 _ON_NO_AGREEMENT = (
     "Neighbouring samples have never shared their errors, so selection is off and the batches are "
     "shuffled ones. If the model is still improving, give the sampler features= that tell more "
-    "about the targets. Either the neighbours are uninformative, or the errors are noise"
+    f"about the targets. {TO_SELECT_ANYWAY}. "
+    "Either the neighbours are uninformative, or the errors are noise"
 )
 _MUCH_PADDING = 1.5
 _SHORT_RUN = 1.5  # times the steps before selection starts
@@ -62,7 +40,7 @@ class Advice:
 
     def __init__(self) -> None:
         self._given: set[str] = set()
-        self._rows_since_a_batch = 0
+        self._rows_since_a_batch, self._remaking = 0, Remaking()
         self._neighbours_agreed = self._silent = False
 
     def silence(self) -> None:
@@ -112,9 +90,27 @@ class Advice:
             return
         epoch, step = position.upcoming()
         if position.behind_loaded_state():
-            self.inexact(f"The loader has gone back to epoch {epoch}", consumer.adapter)
+            self.inexact(f"The loader has gone back to epoch {epoch + 1}", consumer.adapter)
         elif consumer.resumed_step % max(position.length, 1) != step:
             self.inexact("This epoch starts again from its first batch", consumer.adapter)
+
+    def on_begin(self, new: Pass, planner: Planner, observed: bool) -> None:
+        needs_feedback = planner.selects and not observed
+        said = self._remaking.begin(_kind(planner), new.start.epoch, needs_feedback=needs_feedback)
+        if said and not (self._silent or new.start.step):
+            self._notice(said)
+
+    def on_end(self, over: Pass, planner: Planner) -> None:
+        if not self._silent:
+            self._remaking.end(_kind(planner), over.start.epoch, observed=over.calls > 0)
+
+    def on_uncertain_position(self) -> None:
+        self.once(
+            "position",
+            "A wrapper has given the loader another number of batches than the sampler gave it, so "
+            "this state may skip or repeat samples. Pass state_dict(batches_done=) with the number "
+            "of the sampler's batches that this epoch has trained on",
+        )
 
     def on_feedback(self, seen: Pass, adapted: bool) -> None:
         consumer = seen.consumer
@@ -156,9 +152,9 @@ class Advice:
             or (found is Obstacle.NO_NEIGHBOURS and planner.selects and decided)
             or (found is Obstacle.DRAWN_TARGETS and planner.selects)
         ):
-            self.once(found.name, _ON_OBSTACLE[found])
+            self.once(found.name, on_obstacle(found))
         elif found is Obstacle.OTHER_LOSS and planner.selects and decided:
-            self._notice(_ON_OBSTACLE[found])
+            self._notice(on_obstacle(found))
         elif plan.faded:
             self._notice(_ON_FADE if self._neighbours_agreed else _ON_NO_AGREEMENT)
         elif plan.sharpness is not None:
@@ -220,10 +216,15 @@ class Advice:
         if position.skips(asked.start.epoch) and asked is position.last():
             self.once(
                 "late",
-                f"set_epoch() came after the loader had started on epoch {asked.start.epoch}, "
-                "which it will finish. Call it before iterating. With Lightning, return "
+                "set_epoch() came after the loader had started on another epoch, which it will "
+                "finish. Call it before iterating. With Lightning, return "
                 "mmdbatch.integrations.for_lightning(self.trainer, loader) from train_dataloader()",
             )
 
     def inexact(self, cause: str, adapter: str) -> None:
         self.once(cause, f"{cause}. For an exact resume, use mmdbatch.integrations.{adapter}")
+
+
+def _kind(planner: Planner) -> tuple[int, ...]:
+    """Samplers that agree in these serve the same samples, whatever their features and batches."""
+    return planner.samples.n, planner.layout.n, planner.seed

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,19 +14,21 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.utils.data import Sampler
 
-from ..data.lengths import read_lengths, some_lengths
+from ..data.lengths import ragged_lengths, read_lengths
 from ..data.readers import size_of
 from ..data.reading import Listing, list_dataset
+from ..data.samples import NotNumeric
 from ..data.weights import sample_weights, split_off_column
 from ..feedback.calls import with_outputs, with_scores
-from ..feedback.forms import UNKNOWN, Form, Hints
-from ..feedback.verdict import SCORES
+from ..feedback.detection.shapes import UNKNOWN
+from ..feedback.forms import Form, Hints
+from ..feedback.losses import SCORES
 from ..kernel.functions import Kernel, as_kernel
 from ..kernel.geometry import Geometry
 from ..planning.layout import Layout
 from ..planning.planner import Planner
 from ..planning.sample_weights import SampleWeights
-from ..planning.scores import headroom
+from ..planning.scores import headroom, latest_scores
 from ..solvers import Solver, as_solver
 from ..support.arguments import check_flag, check_int, check_positive, check_share
 from ..support.autograd import uncompiled
@@ -80,6 +83,7 @@ class MMDBatchSampler(Sampler[list[int]]):
             object.
         drop_last: Leave out a random set of samples, so that every batch is full.
         seed: With the data, the settings, the epoch and the feedback, it decides the batches.
+            None draws it from torch's global generator, as `shuffle=True` does.
         refresh_every: Epochs between solves. In between, the same batches come in a new order.
         device: Where the solve runs. By default, where the features are.
         num_replicas, rank: Shard the batches between this many ranks, as this one.
@@ -109,7 +113,7 @@ class MMDBatchSampler(Sampler[list[int]]):
         kernel: str | Kernel = "gaussian",
         solver: str | Solver = "admm",
         drop_last: bool = False,
-        seed: int = 0,
+        seed: int | None = 0,
         refresh_every: int = 1,
         device: str | torch.device | None = None,
         num_replicas: int | None = None,
@@ -118,12 +122,13 @@ class MMDBatchSampler(Sampler[list[int]]):
         background: bool = False,
         cache_dir: str | os.PathLike[str] | None = None,
     ) -> None:
-        batch_size, seed = check_int("batch_size", batch_size, 1), check_int("seed", seed, -(2**63))
+        batch_size = check_int("batch_size", batch_size, 1)
         drop_last, rounds = check_flag("drop_last", drop_last), check_int("rounds", rounds, 1)
         settings = Settings(
             check_share("keep", keep),
             check_int("refresh_every", refresh_every, 1),
             check_flag("background", background),
+            seed_is_drawn=seed is None,
         )
         if rounds > 1 and refresh_every > 1:
             raise ValueError(
@@ -132,9 +137,10 @@ class MMDBatchSampler(Sampler[list[int]]):
             )
         warmup = check_positive("warmup", warmup, or_zero=True)
         sharding, solver = Sharding(num_replicas, rank, share_solve), as_solver(solver)
+        seed = sharding.drawn_seed() if seed is None else check_int("seed", seed, -(2**63))
         samples: Geometry | Listing
         with (statistics := Statistics()), plain_torch():
-            given_lengths, ragged = read_lengths(data, lengths), None
+            known, ragged = read_lengths(data, lengths), None
             data, given_weights, labels = split_off_column(data, weights, labels)
             if features is None:
                 as_kernel(kernel)  # kernel and device have no effect here, but typos should show
@@ -142,10 +148,11 @@ class MMDBatchSampler(Sampler[list[int]]):
                 samples = list_dataset(data, labels)
             else:
                 options = kernel, device, cache_dir, batch_size, mode_for(settings.keep, rounds)
-                samples = Geometry.of(data, features, labels, *options)
-            if lengths is None:
-                ragged = some_lengths(
-                    data, may_read=isinstance(features, str) or callable(features)
+                with _or_without_features():
+                    samples = Geometry.of(data, features, labels, *options)
+            if known is None:
+                ragged = ragged_lengths(
+                    data, lengths, isinstance(features, str) or callable(features)
                 )
         if not (size := round(settings.keep * samples.n)):
             raise ValueError(f"keep={keep} leaves none of the {samples.n} samples. Raise it")
@@ -154,7 +161,8 @@ class MMDBatchSampler(Sampler[list[int]]):
         if given_weights is not None:
             values = sample_weights(given_weights, samples.n, samples.targets)
             weighted = SampleWeights.of(values, samples.targets.classes)
-        planner = Planner(samples, layout, solver, seed, weighted, warmup, given_lengths, ragged)
+        with _or_without_features():
+            planner = Planner(samples, layout, solver, seed, weighted, warmup, known, ragged)
         self._data, self._run = data, Run(planner, settings, sharding, statistics)
         self._deferred: states.DeferredState | None = None
 
@@ -243,6 +251,18 @@ class MMDBatchSampler(Sampler[list[int]]):
         return self._run.position.upcoming().epoch
 
     @property
+    def scores(self) -> Tensor:
+        """A copy of each sample's latest score, on the CPU. Higher scores bring more visits.
+
+        It is NaN for a sample that has not been observed, and under a loss that has no score.
+        """
+        planner = self._run.planner
+        with plain_torch():
+            observed = self._run.feedback.recorder.read()
+            geometry = planner.geometry if planner.balances else None
+            return torch.from_numpy(latest_scores(observed, geometry))
+
+    @property
     def headroom(self) -> float | None:
         """How unevenly the scores are spread: 0 if all are equal, and 1 if half hold everything.
 
@@ -258,7 +278,7 @@ class MMDBatchSampler(Sampler[list[int]]):
         They are `strength`, `power` and `agreement` of the last round; `served`, `distinct`,
         `padding` and `converged` of the epoch so far; and `seconds` since the sampler was made.
         """
-        return self._run.statistics.numbers(self._run.planner, self._run.position.last())
+        return self._run.numbers()
 
     def set_epoch(self, epoch: int) -> None:
         """Choose the epoch of the next iteration. From now on, epochs change only by this call."""
@@ -374,6 +394,17 @@ class MMDBatchSampler(Sampler[list[int]]):
         then = self._run.planner.samples.n
         now = then if self._data is None else size_of(self._data)
         self._run.advice.on_sizes(then, now, of_the_loader)
+
+
+@contextmanager
+def _or_without_features() -> Iterator[None]:
+    """Names one more way out, which only the sampler has, of features that cannot be had."""
+    try:
+        yield
+    except (NotNumeric, MemoryError) as error:
+        way_out = "Or pass features=None, which selects and groups by length but does not balance"
+        error.args = (f"{error}. {way_out}",)
+        raise
 
 
 def _observe(

@@ -26,6 +26,10 @@ class Consumer:
         """How many of the `length` batches have got past the loader, if that can be told."""
         return min(self.handed, length)
 
+    def miscounts(self, sent: int) -> bool:
+        """Whether a wrapper has handed the loader another number of batches than were `sent`."""
+        return False
+
     def release(self) -> None:
         self.released = True
 

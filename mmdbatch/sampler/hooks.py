@@ -34,7 +34,13 @@ class Hooks:
 
     @property
     def identity(self) -> dict[str, Any]:
-        return self._run.rounds.identity
+        """Samplers that agree in it can take over from each other. A drawn seed does not count."""
+        rounds = self._run.rounds
+        return rounds.identity | ({"seed": None} if rounds.settings.seed_is_drawn else {})
+
+    @property
+    def tuning(self) -> dict[str, Any]:
+        return self._run.rounds.tuning
 
     @property
     def n_samples(self) -> int:

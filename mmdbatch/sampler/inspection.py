@@ -47,12 +47,13 @@ class _Counter:
         self._attributes: dict[str, Any] | None = attributes
         self.stream = id(attributes.get("_sampler_iter"))
         self._before = max(attributes["_num_yielded"], attributes.get("_send_idx", 0))
-        self._count = 0
+        self._count = self.asked = 0  # the second with those that its workers are fetching
         self._iterator = weakref.ref(iterator, self._close)
 
     def read(self) -> int:
         if (attributes := self._attributes) is not None:
             self._count = max(self._count, attributes["_num_yielded"] - self._before)
+            self.asked = max(self.asked, self._count, attributes.get("_send_idx", 0) - self._before)
             # A loader with persistent workers takes a new stream, and then counts from 0 again.
             if id(attributes.get("_sampler_iter")) != self.stream:
                 self._attributes = None
@@ -68,7 +69,7 @@ class _Counter:
         self._attributes = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_count": self.read(), "_attributes": None, "stream": None}
+        return {"_count": self.read(), "asked": self.asked, "_attributes": None, "stream": None}
 
 
 @dataclass
@@ -79,6 +80,7 @@ class Inspected(Consumer):
     resumed_step: int = 0  # where Lightning believes that the epoch goes on
     _stride: int = 1  # of our batches, for each of the loader's
     _counter: _Counter | None = None
+    _wrapped: bool = False  # code of the user's own stands between us and the loader
     _prepared: Callable[[], Any] | None = None  # a weak reference to Accelerate's loader
     _read_ahead: int = 0  # batches that Accelerate's loader holds back from the loop
 
@@ -104,7 +106,8 @@ class Inspected(Consumer):
             each = getattr(iterator, "_prefetch_factor", 0) * self._stride
             self.fetches_ahead = getattr(iterator, "_num_workers", 0) * each
             self._counter = _Counter(iterator) if hasattr(iterator, "_num_yielded") else None
-            if _indexes_directly(iterator, found):
+            self._wrapped = not _indexes_directly(iterator, found)
+            if not self._wrapped:
                 self.dataset_size = size_or_none(getattr(iterator, "_dataset", None))
         if (loop := found.get("_FitLoop")) is not None and loop.restarting:
             self.resumed_step = loop.epoch_loop.batch_progress.current.ready
@@ -120,6 +123,12 @@ class Inspected(Consumer):
         if getattr(prepared, "end_of_dataloader", fetched >= length):
             return length
         return min(length, max(self.skipped, fetched - self._read_ahead * self._stride))
+
+    def miscounts(self, sent: int) -> bool:
+        if not self._wrapped or self._counter is None or self.shards > 1:
+            return False
+        self._counter.read()
+        return self.skipped + self._counter.asked != sent
 
     def release(self) -> None:
         self.released = True
@@ -216,10 +225,15 @@ def _calling_modules() -> set[str]:
 
 
 def _iterating() -> dict[str, Any]:
-    """By class name, the objects that are iterating in order to get here, the nearest first."""
+    """The objects that are iterating in order to get here, the nearest first.
+
+    Those that run a library's code stand under the name of the class that has it. The others stand
+    under a number, since what a user calls a class says nothing of what it does.
+    """
     found: dict[str, Any] = {}
     for frame in frames():
-        if frame.f_code.co_name in _ITERATING or module_of(frame).endswith(".loops.fit_loop"):
-            owner = frame.f_locals.get("self")
-            found.setdefault(type(owner).__name__, owner)
+        code, module = frame.f_code, module_of(frame)
+        if code.co_name in _ITERATING or module.endswith(".loops.fit_loop"):
+            owner, known = frame.f_locals.get("self"), module.partition(".")[0] in LIBRARIES
+            found.setdefault(code.co_qualname.partition(".")[0] if known else str(id(owner)), owner)
     return found

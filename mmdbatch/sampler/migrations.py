@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch.nn.functional import pad
 
+from ..feedback.detection.decision import Verdict
 from ..feedback.observations import Observations, Update
 from ..feedback.readings import Reading
-from ..feedback.verdict import Verdict
 
-STATE_VERSION = 4
+STATE_VERSION = 5
 _WHOLE_EPOCH = 2**62  # steps
 
 
@@ -23,7 +23,9 @@ def upgraded(stored: Mapping[str, Any], n: int) -> Mapping[str, Any]:
         state = _from_version_1(state)
     if state["version"] == 2:
         state = _from_version_2(state, n)
-    return _from_version_3(state, n) if state["version"] == 3 else state
+    if state["version"] == 3:
+        state = _from_version_3(state, n)
+    return _from_version_4(state, n) if state["version"] == 4 else state
 
 
 def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
@@ -103,6 +105,41 @@ def _from_version_3(state: dict[str, Any], n: int) -> dict[str, Any]:
     }
 
 
+def _from_version_4(state: dict[str, Any], n: int) -> dict[str, Any]:
+    """It had a table for each possible loss, and did not record warmup, lengths or the kernel."""
+    ledger, schedule = state["ledger"], state["schedule"]
+    parts = [*({**each, **ledger["tables"]} for each in ledger["parts"][:1]), *ledger["parts"][1:]]
+    whole = {each["name"]: each for each in parts}
+    ledger = _with_one_table({**ledger, "parts": parts}, whole, n)
+    if parts:
+        ledger["tables"] = {"scores": ledger["parts"][0]["scores"]}
+    rounds = [
+        {**each, "ledger": _with_one_table(each["ledger"], whole, n)} if "ledger" in each else each
+        for each in schedule["rounds"]
+    ]
+    return state | {
+        "version": 5,
+        "ledger": ledger,
+        "points": ({}, *state["points"]),
+        "schedule": {**schedule, "rounds": rounds},
+    }
+
+
+def _with_one_table(ledger: Mapping[str, Any], whole: Mapping[str, Any], n: int) -> dict[str, Any]:
+    """That of the loss which stands. A round held only its rows that differ from the `whole`."""
+    parts = {each["name"]: each for each in ledger["parts"]}
+    marks = [parts.pop("marks")] if "marks" in parts else []
+    if not parts:
+        return dict(ledger)
+    votes = {loss: (ayes, cast) for loss, ayes, cast in ledger["votes"]}
+    loss = Verdict(n, tuple(parts), ledger["doubted"], ledger["heard"], votes).loss
+    table: dict[str, Any] = {**parts[loss], "candidates": tuple(parts), "rows": None}
+    if (rows := parts[loss]["rows"]) is not None:
+        for name in ("residuals", "scores"):
+            table[name] = whole[loss][name].float().index_put((rows,), table[name].float())
+    return {**ledger, "parts": (table, *marks)}
+
+
 def _in_parts(observed: Mapping[str, Any]) -> dict[str, Any]:
     parts = [
         {"name": loss, "rows": None, "residuals": table[:, :-1], "scores": table[:, -1]}
@@ -124,9 +161,11 @@ def _observations_of(book: Mapping[str, Any], n: int) -> dict[str, Any]:
         Reading(rows.cpu(), tuple(losses), values.cpu(), int(width))
         for losses, rows, values, width in book["pending"]
     ]
-    update = Update(Observations(Verdict(n, tuple(tables)), True, tables, book["entered"]))
+    verdict, entered = Verdict(n, tuple(tables)), book["entered"]
+    update = Update(Observations(verdict, True, tables.get(verdict.loss), entered))
     for step in steps:
         update.enter_step(step)
-    observed = update.result
-    entered = {loss: torch.from_numpy(table) for loss, table in observed.tables.items()}
-    return {"tables": entered, "entered": observed.entered}
+    # The other candidates keep only their names, since the last migration drops their tables.
+    table, standing = update.result.table, update.result.verdict.candidates
+    kept = {} if table is None else dict.fromkeys(standing, torch.from_numpy(table))
+    return {"tables": kept, "entered": update.result.entered}

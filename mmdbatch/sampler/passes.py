@@ -74,6 +74,12 @@ class Pass:
         return self.delivered() - self.matched
 
     @property
+    def awaits_a_call(self) -> bool:
+        return self.waiting > 0 or (
+            self.matched < self.sent and self.consumer.miscounts(self.sent - self._first)
+        )
+
+    @property
     def under_way(self) -> bool:
         return not self.consumer.gone() and not (self.exhausted and self.trained() == self.length)
 
@@ -97,7 +103,17 @@ class Pass:
 
     def delivered(self) -> int:
         past_the_loader = self.consumer.delivered(self.length - self._first)
-        return self.sent if past_the_loader is None else self._first + past_the_loader
+        if past_the_loader is None:
+            return self.sent
+        return min(self._first + past_the_loader, self.sent)  # a wrapper may split batches
+
+    @property
+    def is_uncertain(self) -> bool:
+        """Whether neither the loader nor observe() shows how far training has got."""
+        over = self.runs_on or (self.consumer.gone() and self.exhausted)
+        if self.lead or (over and self.delivered() == self.length):
+            return False
+        return self.consumer.miscounts(self.sent - self._first)
 
     def trained(self) -> int:
         """The best guess at how many batches the training loop is done with."""
@@ -112,7 +128,8 @@ class Pass:
         if self.matched >= self.sent:
             raise cannot_tell(
                 f"it has been called for all {self.sent} batches that the sampler has yielded",
-                "itertools.cycle causes this, since it replays the first epoch",
+                "itertools.cycle causes this, since it replays the first epoch. So do validation "
+                "batches, which must not be observed at all",
                 or_else=", or call it once for each batch, and loop over the loader anew",
             )
         if self.consumer.shards > 1:

@@ -18,6 +18,7 @@ class Settings:
     keep: float
     refresh_every: int
     background: bool
+    seed_is_drawn: bool = False  # by seed=None, so that a state's seed takes its place
 
 
 @dataclass
@@ -43,6 +44,28 @@ class Rounds:
             "num_replicas": planner.layout.replicas,
             "weights": None if planner.weights is None else planner.weights.identity,
         }
+
+    @property
+    def tuning(self) -> dict[str, Any]:
+        """The settings that change later plans, but under which a state can still go on."""
+        planner, kernel = self.planner, None
+        if planner.balances:
+            used = planner.geometry.kernel
+            name, numbers = used.name, (used.bandwidth, used.scale, used.rank)
+            kernel = str(
+                ["a function" if callable(name) else name, *(float(n or 0) for n in numbers)]
+            )
+        return {"warmup": planner.warmup, "lengths": planner.lengths_identity, "kernel": kernel}
+
+    def changes_since(self, state: Stored) -> list[str]:
+        """Of `tuning`, in words. States before version 5 record none of it."""
+        then, now = state["points"][0], self.tuning
+        words = {
+            "warmup": f"warmup={then.get('warmup')}, not {now['warmup']}",
+            "lengths": "other lengths",
+            "kernel": "another kernel",
+        }
+        return [words[name] for name in now if then.get(name, now[name]) != now[name]]
 
     def follow(self, last: Pass | None) -> Schedule | None:
         """Bring the schedule up to date with the last pass that counts as training."""
@@ -88,13 +111,14 @@ class Rounds:
         if last is not None:
             schedule = replace(last.schedule, trained=max(last.schedule.trained, trained))
         return {
-            "points": () if points is None else (points,),
+            # Under a new key, torch.distributed.checkpoint could not load the older states.
+            "points": (self.tuning,) if points is None else (self.tuning, points),
             "schedule": (schedule or Schedule(0, self.planner.layout, [])).state(observed),
         }
 
-    def from_state(self, state: Stored, observed: Observations, strict: bool) -> Rounds:
+    def from_state(self, state: Stored, observed: Observations, strict: bool, seed: int) -> Rounds:
         """Unless `strict`, the solver and the kernel may have changed, and only visits count."""
-        points = state["points"] if strict else ()
+        points = state["points"][1:] if strict else ()
         if points and not (points[0].ndim == 2 and len(points[0]) == observed.n):
             raise ValueError(f"its features have shape {tuple(points[0].shape)}")
         schedule = Schedule.from_state(state["schedule"], observed)
@@ -104,4 +128,10 @@ class Rounds:
         if schedule is not None and not strict:
             schedule.retire()
         planner = self.planner.with_points(points[0] if points else None)
+        planner = planner if seed == planner.seed else replace(planner, seed=seed)
+        for each, stored in zip(
+            schedule.rounds if schedule else (), state["schedule"]["rounds"], strict=False
+        ):
+            if "sharpness" not in stored:
+                each.estimate_sharpness(planner, observed)
         return Rounds(planner, self.settings, schedule)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
@@ -15,6 +16,7 @@ from ..feedback.observations import Observations
 from ..feedback.recorder import Check
 from ..feedback.witness import Doubt, cannot_tell, named_rows
 from ..planning.planner import Planner
+from ..planning.sharpness import obstacle
 from ..support.arrays import Ints
 from ..support.ranks import Team
 from .advice import Advice
@@ -27,6 +29,11 @@ from .sharding import Sharding, deepest_fetch, this_thread
 from .statistics import Statistics
 
 _SKIPPED = "A resume that skips batches causes this, and needs the sampler's state_dict() instead"
+_WITHOUT_GRADIENTS = (
+    "observe() was called without gradients, and no batch of the sampler awaits it. Call it only "
+    "in training, once for each batch, or pass indices= if these are training samples. A loop that "
+    "serves both training and validation causes this"
+)
 
 
 class Run:
@@ -52,10 +59,9 @@ class Run:
 
     def go_on_from(self, rounds: Rounds, feedback: Feedback) -> None:
         self.rounds, self.feedback = rounds, feedback
-        planner, schedule, observed = rounds.planner, rounds.schedule, feedback.recorder.read()
-        selecting = schedule and planner.goes_by_scores(observed, schedule.reached.visits)
-        sharpness = planner.scores_and_sharpness(observed)[1] if selecting else None
-        self.statistics.note_selection(planner, observed, sharpness)
+        plan = None if rounds.schedule is None else rounds.schedule.reached.plan
+        self.statistics.note_obstacle(obstacle(feedback.recorder.read()))
+        self.statistics.note_plan(plan)
 
     def catch_up(self) -> Schedule | None:
         return self.rounds.follow(self.position.last())
@@ -100,10 +106,11 @@ class Run:
         schedule.rounds[0].planned(self.planner, team, self.rounds.settings.background)
         ahead = deepest_fetch(consumer.fetches_ahead, team) if several else consumer.fetches_ahead
         new = Pass(start, position.length, consumer, schedule, ahead - consumer.fetches_ahead)
-        self.statistics.begin(new, position.last())
+        self.statistics.begin(new, position.last(), self.planner)
         position.begin(new, after)
         if after is None:
             self.feedback.witness.begin_anew()
+        self.advice.on_begin(new, self.planner, bool(recorder))
         self.advice.on_missing_feedback(position, self.planner, bool(recorder))
         return new
 
@@ -111,6 +118,7 @@ class Run:
         self.position.attend(asked)
         if asked.sent >= asked.length:
             asked.end()
+            self.advice.on_end(asked, self.planner)
             if (earlier := self.position.skipped_ahead(asked)) is not None:
                 self._require_witnessed(earlier)
             raise StopIteration
@@ -118,7 +126,7 @@ class Run:
         while asked.lacks_batches:
             asked.batches.extend(self._next_round(asked))
         batch = asked.send()
-        self.statistics.count_batch(asked)
+        self.statistics.count_batch(asked, self.planner)
         return batch
 
     def observe(self, call: Call, form: Form, indices: ArrayLike | Tensor | None) -> None:
@@ -151,6 +159,13 @@ class Run:
         elif seen.trained() == seen.length:
             self._fix_ahead(self.position.following(seen))
 
+    def numbers(self) -> dict[str, float]:
+        """Of the last pass that was training, or of the epoch that a loaded state stands in."""
+        if (last := self.position.last()) is not None:
+            return self.statistics.numbers(self.planner, last.schedule, last.delivered())
+        steps = self.position.upcoming().step
+        return self.statistics.numbers(self.planner, self.rounds.schedule if steps else None, steps)
+
     def peek(self) -> list[Ints]:
         """The next round's batches, of all ranks, solved here alone and without moving on."""
         epoch, now = self.position.upcoming().epoch, self.feedback.recorder.so_far()
@@ -166,9 +181,10 @@ class Run:
             self.sharding.require_training_thread(this_thread())
         due = asked.schedule.due(len(asked.batches), recorder.so_far, asked.trained())
         plan = due.planned(planner, team, settings.background)
+        self.statistics.note_plan(plan)
         if due.feedback is not None:  # its plan has read it, so this seldom waits for a device
             observed = due.feedback.read()
-            self.statistics.note_selection(planner, observed, plan.sharpness)
+            self.statistics.note_obstacle(obstacle(observed))
             self.advice.on_round(planner, observed, plan)
             if not asked.consumer.dispatches:  # else only this rank would stop hooking gradients
                 recorder.take_verdict(observed)
@@ -207,6 +223,8 @@ class Run:
         total = count * self.sharding.replicas if self.sharding.dispatched else count
 
         def of_all_ranks() -> Ints:
+            if not torch.is_grad_enabled() and (seen is None or not seen.awaits_a_call):
+                raise RuntimeError(_WITHOUT_GRADIENTS)
             if seen is None:
                 raise cannot_tell(
                     "the sampler has not been iterated since it was made, reset or loaded",

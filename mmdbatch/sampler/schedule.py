@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, astuple, dataclass, replace
 from enum import Enum, auto
 from functools import partial
 from threading import Event
@@ -17,6 +17,7 @@ from ..feedback.stored import Stored, read_difference, store_difference, stored_
 from ..planning.layout import Layout
 from ..planning.planner import Plan, Planner
 from ..planning.selection import Visits
+from ..planning.sharpness import Sharpness
 from ..support.arguments import check_int
 from ..support.ranks import Team
 from ..support.threads import Job
@@ -91,6 +92,9 @@ class Round:
         stored: dict[str, Any] = {
             name: None if each is None else torch.from_numpy(each) for name, each in arrays.items()
         }
+        if self.plan is not None:
+            sharpness = self.plan.sharpness and astuple(self.plan.sharpness)
+            stored |= {"sharpness": sharpness, "converged": bool(self.plan.converged)}
         if self.awaits_plan and self.feedback is not None:
             stored["ledger"] = store_difference(self.feedback.read(), observed)
         return stored
@@ -104,8 +108,16 @@ class Round:
             feedback = LazyObservations(read_difference(stored["ledger"], observed))
             return cls(number, Stage.FIXED, feedback, visits)
         rates = None if stored["rates"] is None else stored_floats(stored["rates"], "rates", n)
-        plan = Plan(stored_rows(stored["order"], "order", size, n), rates)
+        order, sharp = stored_rows(stored["order"], "order", size, n), stored.get("sharpness")
+        sharpness = None if sharp is None else Sharpness(*map(float, sharp))
+        plan = Plan(order, rates, bool(stored.get("converged", True)), sharpness=sharpness)
         return cls(number, Stage.REACHED, None, visits, plan)
+
+    def estimate_sharpness(self, planner: Planner, observed: Observations) -> None:
+        """For a state before version 5, which does not say how hard its plans selected."""
+        plan = self.plan
+        if plan and plan.rates is not None and planner.goes_by_scores(observed, self.visits):
+            self.plan = replace(plan, sharpness=planner.scores_and_sharpness(observed)[1])
 
     def _work(self, planner: Planner) -> partial[Plan]:
         assert self.feedback is not None

@@ -40,6 +40,15 @@ class Sharding:
         could_be = self.wanted is not False and self.replicas == 1 and not self.adapted
         return could_be and group_size() > 1
 
+    def drawn_seed(self) -> int:
+        """Ranks that solve together compare their seeds later. Others cannot."""
+        if self._team().size < self.replicas:
+            raise ValueError(
+                "With seed=None, ranks that do not solve together could draw different seeds, and "
+                "their batches would overlap. Give all of them the same number as seed="
+            )
+        return int(torch.randint(2**31, (), device="cpu"))
+
     def observers(self, with_indices: bool) -> Team:
         if self.replicas == 1 and not with_indices and not self.wanted:
             return _ALONE
@@ -88,7 +97,8 @@ def check_same_on_all_ranks(planner: Planner, number: int, team: Team) -> None:
         if len(set(_of_each_rank(ours, team))) > 1:
             raise RuntimeError(
                 "The ranks differ in their dataset, epoch, seed, keep, rounds, weights, lengths or "
-                "batch size. Give all the same, or pass share_solve=False if each has its own data"
+                "batch size. Give all the same, or pass share_solve=False if each has its own "
+                "data. With seed=None, every rank needs the same torch.manual_seed"
             )
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..feedback.observations import Observations
 from ..feedback.stored import Stored
+from ..support.arguments import check_int
 from ..support.callers import warn
 from ..support.storage import check_version
 from .migrations import STATE_VERSION, upgraded
@@ -25,6 +26,8 @@ def save(run: Run, batches_done: int | None = None) -> dict[str, Any]:
     feedback, (place, last) = run.feedback.state(), run.position.resumable(batches_done)
     if last is None:
         run.catch_up()
+    elif batches_done is None and last.is_uncertain:
+        run.advice.on_uncertain_position()
     trained = last.trained() if last is not None and batches_done is None else batches_done
     return _State(
         version=STATE_VERSION,
@@ -46,6 +49,9 @@ def load(run: Run, stored: Stored, strict: bool) -> None:
     ours, n = run.rounds.identity, run.planner.samples.n
     with _damage_explained():
         state = upgraded(stored, n)
+        seed = check_int("seed", state["identity"]["seed"], -(2**63))
+        if strict and run.rounds.settings.seed_is_drawn:
+            ours["seed"] = seed
         differing = {name: state["identity"][name] for name in ours}
         differing = {name: saved for name, saved in differing.items() if saved != ours[name]}
         saved_samples = len(state["ledger"]["tables"]["scores"])
@@ -54,14 +60,20 @@ def load(run: Run, stored: Stored, strict: bool) -> None:
     with _damage_explained():
         place, observed_steps, idle = run.position.read_state(state)
         feedback = run.feedback.from_state(state, Observations.none_yet(n, run.planner.balances))
-        rounds = run.rounds.from_state(state, feedback.recorder.read(), strict)
+        rounds = run.rounds.from_state(state, feedback.recorder.read(), strict, ours["seed"])
+        replanned = run.rounds.changes_since(state) if strict else []
     if (differing or not strict) and place.step:
         place = Place(place.epoch + 1, 0)
     if differing and strict:
         changes = " and ".join(f"{name}={was}, not {ours[name]}" for name, was in differing.items())
         warn(
             f"This state was saved with {changes}. The sampler keeps what it has observed, and "
-            f"goes on from the start of epoch {place.epoch}, with other batches"
+            "goes on from the start of an epoch, with other batches"
+        )
+    if replanned:
+        warn(
+            f"This state was saved with {' and '.join(replanned)}, so the resume is not exact. Use "
+            "the same settings, or pass strict=False if the change is meant"
         )
     run.position.restore(place, observed_steps, idle)
     run.go_on_from(rounds, feedback)

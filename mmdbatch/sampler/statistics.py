@@ -5,17 +5,18 @@ from __future__ import annotations
 import logging
 import math
 import time
+from dataclasses import replace
 
 import numpy as np
 
-from ..feedback.observations import Observations
 from ..planning.buckets import padding_of
-from ..planning.planner import Planner
-from ..planning.sharpness import Sharpness
-from ..support.arrays import Ints
+from ..planning.planner import Plan, Planner
+from ..planning.sharpness import Obstacle, Sharpness
+from ..support.arrays import Floats
 from ..support.ranks import is_first_rank
 from . import words
 from .passes import Pass
+from .schedule import Schedule
 
 _log = logging.getLogger("mmdbatch")
 
@@ -25,9 +26,11 @@ class Statistics:
 
     def __init__(self) -> None:
         self.sharpness: Sharpness | None = None
-        self.batches_sent, self._selection = 0, ""
+        self.batches_sent = 0
+        self._obstacle: Obstacle | None = None
         self._seconds = self._logged_seconds = self._entered = 0.0
         self._unlogged: Pass | None = None
+        self._tally: _Tally | None = None
 
     def __enter__(self) -> None:
         self._entered = time.perf_counter()
@@ -35,56 +38,73 @@ class Statistics:
     def __exit__(self, *_: object) -> None:
         self._seconds += time.perf_counter() - self._entered
 
-    def note_selection(
-        self, planner: Planner, observed: Observations, sharpness: Sharpness | None
-    ) -> None:
-        self.sharpness, self._selection = sharpness, words.selection(planner, observed, sharpness)
+    def note_obstacle(self, obstacle: Obstacle | None) -> None:
+        self._obstacle = obstacle
 
-    def begin(self, new: Pass, last_counted: Pass | None) -> None:
+    def note_plan(self, plan: Plan | None) -> None:
+        self.sharpness = None if plan is None else plan.sharpness
+
+    def begin(self, new: Pass, last_counted: Pass | None, planner: Planner) -> None:
         """An epoch that was cut short gets its line when the next begins."""
         if last_counted is not None and last_counted is self._unlogged:
-            self._log(last_counted, last_counted.delivered())
+            self._log(last_counted, last_counted.delivered(), planner)
         self._unlogged = new
 
-    def count_batch(self, sent_by: Pass) -> None:
+    def count_batch(self, sent_by: Pass, planner: Planner) -> None:
         self.batches_sent += 1
         if sent_by.sent == sent_by.length:
-            self._log(sent_by, sent_by.length)
+            self._log(sent_by, sent_by.length, planner)
 
-    def _log(self, served_by: Pass, steps: int) -> None:
+    def _log(self, served_by: Pass, steps: int, planner: Planner) -> None:
         seconds = self._seconds + time.perf_counter() - self._entered - self._logged_seconds
         self._logged_seconds, self._unlogged = self._logged_seconds + seconds, None
         if _log.isEnabledFor(logging.INFO) and is_first_rank():
-            served = _served(served_by, steps)
-            counts = served_by.start.epoch, len(served), np.count_nonzero(np.bincount(served))
+            tally = _Tally(served_by.schedule, planner.samples.n).up_to(steps, None)
             line = "epoch %d: %d samples served, %d distinct, %.2f s in the sampler; %s"
-            _log.info(line, *counts, seconds, self._selection)
+            selection = words.selection(planner, self._obstacle, self.sharpness)
+            counts = served_by.start.epoch + 1, tally.served, tally.distinct
+            _log.info(line, *counts, seconds, selection)
 
-    def numbers(self, planner: Planner, last: Pass | None) -> dict[str, float]:
-        """The counts are those of the `last` pass that was training."""
+    def numbers(self, planner: Planner, schedule: Schedule | None, steps: int) -> dict[str, float]:
+        """The counts are those of the first `steps` of an epoch with this `schedule`."""
         sharp = self.sharpness or Sharpness(strength=0.0)
-        served = np.empty(0, np.int64) if last is None else _served(last, last.delivered())
-        plans = [each.plan for each in last.schedule.own_rounds if each.plan] if last else []
-        found = {
-            "strength": sharp.strength,
-            "power": sharp.power,
-            "agreement": sharp.agreement,
-            "served": len(served),
-            "distinct": int(np.count_nonzero(np.bincount(served))),
-            "converged": sum(plan.converged for plan in plans) / len(plans) if plans else math.nan,
-            "seconds": self._seconds,
-        }
-        if planner.lengths is not None and last is not None:
-            layout = last.schedule.layout
-            sizes = layout.sizes[last.start.step * layout.replicas :]
-            found["padding"] = padding_of(
-                planner.lengths[served], sizes[sizes.cumsum() <= len(served)]
-            )
+        found = {"strength": sharp.strength, "power": sharp.power, "agreement": sharp.agreement}
+        found |= {"served": 0, "distinct": 0, "converged": math.nan, "seconds": self._seconds}
+        if schedule is not None:
+            tally = self._tally
+            if tally is None or tally.schedule is not schedule or tally.steps > steps:
+                tally = _Tally(schedule, planner.samples.n)
+            self._tally = tally.up_to(steps, planner.lengths)
+            found |= {"served": tally.served, "distinct": tally.distinct}
+            if plans := [each.plan for each in schedule.own_rounds if each.plan]:
+                found["converged"] = sum(plan.converged for plan in plans) / len(plans)
+            if planner.lengths is not None:
+                found["padding"] = tally.padded / tally.real if tally.real else 1.0
         return {name: value for name, value in found.items() if not math.isnan(value)}
 
 
-def _served(served_by: Pass, steps: int) -> Ints:
-    """The samples that all ranks got in this pass, up to step `steps`."""
-    schedule, size = served_by.schedule, served_by.schedule.layout.per_step
-    orders = [each.plan.order for each in schedule.own_rounds if each.plan is not None]
-    return np.concatenate(orders)[served_by.start.step * size : steps * size]
+class _Tally:
+    """Owns the counts of what all ranks got in an epoch so far. A step is counted only once."""
+
+    def __init__(self, schedule: Schedule, n: int) -> None:
+        self.schedule, self._seen = schedule, np.zeros(n, bool)
+        self.steps = self.served = self.distinct = 0
+        self.padded = self.real = 0.0  # tokens
+
+    def up_to(self, steps: int, lengths: Floats | None) -> _Tally:
+        layout = self.schedule.layout
+        for start, each in zip(layout.starts, self.schedule.own_rounds, strict=False):
+            if each.plan is None or steps <= start:
+                break
+            first, end = (max(step - start, 0) * layout.per_step for step in (self.steps, steps))
+            if not len(rows := each.plan.order[first:end]):
+                continue
+            self.served += len(rows)
+            self.distinct += len(np.unique(rows[~self._seen[rows]]))
+            self._seen[rows] = True
+            if lengths is not None:
+                real, sizes = lengths[rows].sum(), replace(layout, n=len(rows)).sizes
+                self.padded += float(padding_of(lengths[rows], sizes) * real)
+                self.real += float(real)
+        self.steps = steps
+        return self

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from ..support.arguments import check_range
+from ..support.arguments import check_flag, check_range
 from ..support.ranks import Team
 from ..support.threads import on_one_core
 from . import waves
@@ -50,6 +50,7 @@ class ADMM(Iterative):
         super().__post_init__()
         check_range("beta", self.beta)
         check_range("tau", self.tau)
+        check_flag("history", self.history)
 
     def path(self, exact: bool, n_batches: int, device: torch.device) -> str:
         backend = backend_for(device, min(n_batches, widest_stripe(device)))

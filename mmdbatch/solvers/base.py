@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 import torch
 
-from ..support.arguments import check_int
+from ..support.arguments import check_flag, check_int
 from ..support.arrays import Bools, Ints
 from ..support.ranks import Team
 from .choice import least_mmd_subset
@@ -79,6 +79,7 @@ class Iterative(Solver):
     rank: int | None = None  # the columns of the factor that it sees; refinement sees them all
 
     def __post_init__(self) -> None:
+        check_flag("refine", self.refine)
         for name in ("iterations", "rank"):
             if getattr(self, name) is not None:
                 check_int(name, getattr(self, name), 1)

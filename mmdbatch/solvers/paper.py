@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.arguments import check_int, check_positive
+from ..support.arguments import check_flag, check_int, check_positive
 from ..support.ranks import Team
 from .base import Solver
 from .feasible import Assignments
@@ -45,6 +45,7 @@ class PaperADMM(Solver):
 
     def __post_init__(self) -> None:
         check_int("iterations", self.iterations, 1)
+        check_flag("history", self.history)
         for name in ("beta", "eta"):
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name))

@@ -49,17 +49,16 @@ class Sweep(Solver):
         return "sweeps, on the host"
 
     def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
+        problem = problem.on_host()
         assignment = sweep(problem, None, self.passes, rng, team)
         with_costs = problem.linear is not None and problem.factor.exact
-        return Outcome(swap(problem.on_host(), assignment, rng, team) if with_costs else assignment)
+        return Outcome(swap(problem, assignment, rng, team) if with_costs else assignment)
 
 
 def sweep(
     problem: Problem, given: Ints | None, passes: int, rng: np.random.Generator, team: Team
 ) -> Ints:
-    """Improve the `given` assignment in this many passes. With None, first build one."""
-
-    problem = problem.on_host()
+    """Improve `given` in this many passes, or with None first build it. All is on the host."""
 
     def work() -> Ints:
         found = given
@@ -72,7 +71,8 @@ def sweep(
 
 def polished(problem: Problem, assignment: Ints, rng: np.random.Generator, team: Team) -> Ints:
     """Sweeps and then swaps on an exact factor. They never raise the objective."""
-    return swap(problem.on_host(), sweep(problem, assignment, _PASSES, rng, team), rng, team)
+    problem = problem.on_host()
+    return swap(problem, sweep(problem, assignment, _PASSES, rng, team), rng, team)
 
 
 def refined(given: Problem, outcome: Outcome, rng: np.random.Generator, team: Team) -> Outcome:

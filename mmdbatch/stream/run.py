@@ -21,7 +21,7 @@ from ..kernel.functions import Kernel
 from ..support.arguments import check_int
 from ..support.arrays import Ints
 from ..support.callers import warn
-from ..support.devices import plain_torch, solving_device
+from ..support.devices import CPU, plain_torch, solving_device
 from ..support.randomness import seeded
 from ..support.ranks import group_size
 from ..support.storage import check_version
@@ -136,7 +136,7 @@ class Run:
             "epoch": self.epoch,
             "place": asdict(place),
             "fields": None if self.fields is None else asdict(self.fields),
-            "dealer": _moved(learnt, torch.device("cpu")),
+            "dealer": _moved(learnt, CPU),
         }
 
     def load(self, state: Mapping[str, Any]) -> None:

@@ -1,8 +1,10 @@
 import runpy
 
 import pytest
+import torch
 from helpers.checkout import ROOT
 from helpers.sample_data import digits_as_mnist, tiny_encoder, write_requests
+from torchvision import datasets
 
 # On samples that were held out. Guessing scores 0.9, 0.9, 1, 0.27, 0.4 and 0.5.
 MOST_ERROR = {
@@ -29,3 +31,14 @@ def test_the_fine_tuning_example_learns_with_little_padding(tmp_path, monkeypatc
     runpy.run_path(str(ROOT / "examples" / "fine_tuning.py"))["main"](*files, tiny_encoder("m"))
     printed = capsys.readouterr().out
     assert float(printed.split("test error ")[1]) < 0.2 and "'mmdbatch/padding': '1.1" in printed
+
+
+def test_the_favoured_digits_are_those_that_stand_far_from_their_class(tmp_path, monkeypatch):
+    digits_as_mnist(tmp_path / "data")
+    monkeypatch.chdir(tmp_path)
+    drawn = runpy.run_path(str(ROOT / "examples" / "favoured_digits.py"))["main"]()
+    data = datasets.MNIST("data")
+    means = torch.stack([data.data[data.targets == k].float().mean(0) for k in range(10)])
+    most, least = (data.data[drawn] - means).square().mean((1, 2, 3, 4))
+    assert most > 1.2 * least and (data.targets[drawn] == torch.arange(10)).all()
+    assert (tmp_path / "favoured.png").read_bytes().startswith(b"\x89PNG")

@@ -80,7 +80,7 @@ def the_first_ranks_state_resumes_a_loss_that_is_none_of_ours():
     dist.broadcast_object_list(state)
     rest = list(itertools.islice(run, 17))
     (resumed := make()).load_state_dict(state[0])
-    assert list(itertools.islice(steps(resumed), 17)) == rest and "none of ours" in repr(first)
+    assert list(itertools.islice(steps(resumed), 17)) == rest and "not cross-entropy" in repr(first)
     torch.testing.assert_close(table_of(resumed), table_of(first), equal_nan=True)
 
 

@@ -29,6 +29,18 @@ def contents(value):
     return tuple(map(contents, value)) if isinstance(value, tuple) else value
 
 
+def as_version_4(value):
+    """Without what version 5 has added."""
+    if isinstance(value, tuple):
+        return tuple(map(as_version_4, value))
+    if not isinstance(value, dict):
+        return value
+    kept = {k: v for k, v in value.items() if k not in ("candidates", "sharpness", "converged")}
+    if "version" in value:
+        kept |= {"version": 4, "points": value["points"][1:]}
+    return {key: as_version_4(each) for key, each in kept.items()}
+
+
 @pytest.mark.parametrize("name", STATES)
 def test_a_state_opens_whole_and_serves_the_rest_of_its_round(name, release):
     (options, done), whole = STATES[name], batches_of(release, name)
@@ -38,7 +50,7 @@ def test_a_state_opens_whole_and_serves_the_rest_of_its_round(name, release):
     if saved["version"] == 3:
         torch.testing.assert_close(again["residuals"], saved["residuals"], **exactly)
     else:
-        assert contents(again) == contents(saved)
+        assert contents(as_version_4(again)) == contents(saved)
     rest, in_this_round = list(steps(sampler)), -done % (8 // sampler.rounds)
     assert len(rest) == len(whole) - done
     assert rest[:in_this_round] == whole[done:][:in_this_round]

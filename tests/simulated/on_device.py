@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 from helpers.batches import flat, ratio
+from helpers.checkout import code_block
 from helpers.sample_data import blobs, digits
 from torch.nn.functional import cross_entropy
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -419,6 +420,13 @@ def test_a_stream_solves_where_its_batches_are(targets, setting):
     assert stream._run.dealer.axes.is_sim == (
         setting not in {"no float64", "_embedding_bag_forward_only"}
     )
+
+
+def test_the_recipe_for_tensors_that_are_on_the_device():
+    recipe = code_block("docs/trainers.md", "## Tensors without")
+    names = {"inputs": sim(X), "targets": sim(Y), "model": torch.nn.Linear(X.shape[1], 4).to("sim")}
+    exec(recipe, names)
+    assert "sim" in repr(names["sampler"]) and names["sampler"].scores.isfinite().all()
 
 
 def test_lengths_on_the_device():

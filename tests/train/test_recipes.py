@@ -9,14 +9,16 @@ import pytest
 import torch
 from helpers.batches import flat
 from helpers.checkout import ROOT
+from safetensors.torch import save_file
 from torch.optim import lr_scheduler
+from torchvision.models import resnet18
 
 from train.baselines import InfoBatch, OrderDP
 from train.config import Config
 from train.data import labels_of, load
 from train.loading import augmented
 from train.loop import train
-from train.models import make_model
+from train.models import load_pretrained, make_model
 from train.optimizers import make_optimizer, rate_factor
 from train.toml_files import build, read_toml
 
@@ -153,3 +155,18 @@ def test_outliers_and_mistakes_with_tables(tmp_path):
         (tmp_path / "tables" / f"letter-{split}.csv").write_text(header + "\n1,2" * 20)
     with pytest.raises(ValueError, match=r"Only one of .* has the columns"):
         load(replace(config, dataset="letter"))
+
+
+def test_pretrained_weights_start_the_body_and_wrong_ones_are_explained(tmp_path):
+    torch.manual_seed(1)
+    weights = {name: each.contiguous() for name, each in resnet18().state_dict().items()}
+    save_file(weights, path := tmp_path / "model.safetensors")
+    load_pretrained(model := make_model("resnet18", (3, 32, 32), 10), str(path))
+    stock, images = resnet18(), torch.randint(256, (2, 3, 32, 32))
+    stock.load_state_dict(weights)
+    stock.fc = torch.nn.Identity()
+    torch.testing.assert_close(model.eval().embed(images), stock.eval()(images / 127.5 - 1))
+    with pytest.raises(ValueError, match="no weights of a ResNet-18 for these images"):
+        train(Config(model="resnet18", pretrained=str(path)))  # the digits are grey
+    with pytest.raises(ValueError, match="for model=resnet18"):
+        Config(pretrained=str(path))

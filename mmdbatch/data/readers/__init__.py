@@ -20,12 +20,12 @@ from torch.utils.data import (
 from ...support.arrays import Ints
 from ..fields import find_fields
 from .arrays import of_array, of_tensors
+from .columns import is_frame, is_hugging_face
 from .items import ItemsSource
 from .nested import ConcatSource, SubsetSource
 from .source import Request, Source, spread_over
 from .stand_in import length
-from .stock import is_hugging_face
-from .tables import is_frame, of_frame, of_hugging_face
+from .tables import of_frame, of_hugging_face
 
 
 def open_source(data: Any, *, raw: bool, label: Any = None) -> Source:
@@ -73,6 +73,11 @@ def check_map_style(data: Any) -> None:
         raise TypeError("MMDBatchSampler needs the dataset, not a DataLoader: pass loader.dataset")
     if isinstance(data, Mapping | str):
         raise TypeError(f"data must be a dataset or an array, not a {kind}: pass its training set")
+    if _are_inputs_and_labels(data):
+        raise TypeError(
+            f"data is a pair of arrays with {data[0].shape[0]:,} rows each. If they are inputs and "
+            "labels, pass the first as data and the second as labels=, or make a TensorDataset"
+        )
     if hasattr(type(data), "__getitem__") and getattr(data, "ndim", 1) >= 1:
         if hasattr(type(data), "tocsr"):
             return
@@ -82,3 +87,12 @@ def check_map_style(data: Any) -> None:
         f"data must be a map-style dataset or an array, but {kind} is iterable only, or has no "
         "len(). Batches are chosen by index. For a stream, wrap its DataLoader in MMDStream"
     )
+
+
+def _are_inputs_and_labels(data: Any) -> bool:
+    """And no dataset of two samples, which would be a list of arrays with as many axes."""
+    if type(data) not in (tuple, list) or len(data) != 2:
+        return False
+    first, second = (tuple(getattr(each, "shape", ())) for each in data)
+    unlike = len(first) != len(second) or (type(data) is tuple and first != second)
+    return unlike and first[:1] == second[:1]

@@ -16,9 +16,10 @@ from ...support.randomness import fixed_randomness
 from ...support.storage import Digest
 from ..fields import Fields, are_tokens, find_fields, is_label, name_of, plain
 from ..samples import Parts, as_tensor
-from .source import Notes, Request, Source, select, spread_over
+from .columns import is_hugging_face
+from .source import Notes, Request, Source, sample_at, select, spread_over
 from .stand_in import StandIn, length
-from .stock import image_files, images_in_memory, is_hugging_face, listed_labels
+from .stock import image_files, images_in_memory, listed_labels
 
 _AT_ONCE = 128
 
@@ -53,7 +54,7 @@ class _View:
                 if is_hugging_face(self.data):  # it reads rows far faster in bulk
                     yield from self.data.__getitems__(rows)
                 else:
-                    yield from (self.data[index] for index in rows)
+                    yield from (sample_at(self.data, index) for index in rows)
 
     def labels(self, samples: list[Any]) -> list[Any]:
         return [plain(label) if is_label(label) else None for label in map(self.label_of, samples)]

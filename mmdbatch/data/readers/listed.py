@@ -11,9 +11,10 @@ from torch.utils.data import ConcatDataset, Subset, TensorDataset
 from ...support.devices import to_host
 from ..fields import TARGET_KEYS, Key, find_key, named_key
 from .arrays import of_array, of_tensors
+from .columns import column_names, is_frame, is_hugging_face
 from .source import Request, select
-from .stock import is_hugging_face, listed_labels
-from .tables import is_frame, of_frame
+from .stock import listed_labels
+from .tables import of_frame
 
 
 def listed_field(data: Any, key: Key | None) -> str:
@@ -45,7 +46,7 @@ def listed_targets(data: Any, key: Key | None) -> Any:
         return None
     if not is_hugging_face(data):
         return listed_labels(data, None, np.arange(len(data))) if key in (None, 1) else None
-    names = data.column_names
+    names = column_names(data)
     name = find_key(names, TARGET_KEYS) if key is None else named_key(names, key)
     scalar = name is not None and type(data.features[name]).__name__ in ("Value", "ClassLabel")
     return listed_labels(data, name, np.arange(len(data))) if scalar else None

@@ -70,3 +70,12 @@ def select(values: Any, indices: Ints) -> Any:
     if isinstance(values, list | tuple):
         return [values[index] for index in indices]
     return None if values is None else values[indices]
+
+
+def sample_at(data: Any, row: int) -> Any:
+    if (sample := data[row]) is None:
+        raise ValueError(
+            f"The dataset gives None for its sample {row}. Leave such samples out with a Subset. "
+            "Or pass features=None, and give observe() the indices= of the samples that are left"
+        )
+    return sample

@@ -7,10 +7,12 @@ made without calling any of the dataset's code, so no property or `__getattr__` 
 from __future__ import annotations
 
 import copy
+import ctypes
 import random
 import re
 import sys
 import sysconfig
+import weakref
 from collections import OrderedDict, defaultdict
 from contextlib import suppress
 from enum import Enum
@@ -50,26 +52,19 @@ class StandIn:
         self.skipped = Skipped()
         self._skip_all = skip == "all"
         self._copies: dict[int, Any] = {}
+        # It holds the copies, so that none is finalized first, even in a cycle or at exit.
+        weakref.finalize(self, _dismantle, self._copies)
         self.data = self._object(original) if _plain_class(original) else original
         if skip == "outer" and self.data is not original and hasattr(self.data, "__dict__"):
             vars(self.data)["transform"] = self.skipped
 
-    def __del__(self) -> None:
-        for each in self._copies.values():  # so that its files close now, even in a cycle
-            with suppress(TypeError):
-                vars(each).clear()
-
     def _object(self, original: Any) -> Any:
-        kind = type(original)
-        if hasattr(kind, "__del__"):  # which would close what the original still uses
-            kind = type(kind.__name__, (kind,), {"__del__": lambda self: None})
-        twin = self._copies[id(original)] = object.__new__(kind)
+        twin = self._copies[id(original)] = object.__new__(type(original))
         with suppress(TypeError):
             vars(twin).update({key: self._attribute(key, v) for key, v in vars(original).items()})
-        for slot in (each for cls in type(original).__mro__ for each in vars(cls).values()):
-            if isinstance(slot, MemberDescriptorType):
-                with suppress(AttributeError):
-                    slot.__set__(twin, self._attribute(slot.__name__, slot.__get__(original)))
+        for slot in _slots(original):
+            with suppress(AttributeError):
+                slot.__set__(twin, self._attribute(slot.__name__, slot.__get__(original)))
         return twin
 
     def _attribute(self, name: str, value: Any) -> Any:
@@ -99,6 +94,30 @@ class StandIn:
             return type(value)(map(self._value, value) if looked_into else value)
         ours = isinstance(value, Dataset) or _users_class(type(value))
         return self._object(value) if ours and _plain_class(value) else value
+
+
+class _Dismantled:
+    """The class that a copy ends as."""
+
+
+def _dismantle(copies: dict[int, Any]) -> None:
+    """Their own files close now. Their `__del__` would close what the original still uses."""
+    for twin in copies.values():
+        with suppress(TypeError):
+            vars(twin).clear()
+        for slot in _slots(twin):
+            with suppress(AttributeError):
+                slot.__delete__(twin)
+        if hasattr(type(twin), "__del__"):
+            try:
+                object.__setattr__(twin, "__class__", _Dismantled)
+            except TypeError:  # one with slots cannot change its class, so its empty shell stays
+                ctypes.pythonapi.Py_IncRef(ctypes.py_object(twin))
+
+
+def _slots(value: Any) -> list[MemberDescriptorType]:
+    members = (each for cls in type(value).__mro__ for each in vars(cls).values())
+    return [each for each in members if isinstance(each, MemberDescriptorType)]
 
 
 def length(data: Any) -> int:

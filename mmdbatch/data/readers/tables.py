@@ -19,10 +19,6 @@ from .source import Notes, Request, Source
 _CATEGORY_COLUMNS = 64  # rarer categories share them
 
 
-def is_frame(data: Any) -> bool:
-    return bool(nw.dependencies.is_into_dataframe(data))
-
-
 def of_frame(data: Any, request: Request) -> TableSource:
     if nw.dependencies.is_pandas_dataframe(data):
         data = _dense_with_distinct_names(data)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...support.arguments import check_int
+from ...support.arguments import check_flag, check_int
 from ...support.arrays import Ints, place_within
 from ...support.devices import on, take
 from ...support.ranks import Team
@@ -40,6 +40,7 @@ class Vector(Solver):
     orders_batches = True
 
     def __post_init__(self) -> None:
+        check_flag("refine", self.refine)
         for name in ("iterations", "pool", "rank"):
             check_int(name, getattr(self, name), 1)
 

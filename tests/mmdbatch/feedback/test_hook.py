@@ -7,7 +7,7 @@ from torch.autograd import grad
 from torch.nn.functional import cross_entropy, mse_loss
 
 from mmdbatch import MMDBatchSampler
-from mmdbatch.feedback.gradients import _running_maximum
+from mmdbatch.feedback.detection.votes import _running_maximum
 
 X = torch.randn(400, 6, generator=torch.Generator().manual_seed(0))
 Y = X[:, :4].argmax(1)
@@ -49,7 +49,7 @@ def test_nor_is_one_after_it_or_a_vectorised_one_alone():
 
 
 def test_a_loss_that_is_differentiated_by_autograd_grad_is_heard():
-    assert "none of ours" in verdict(lambda out, x, _: grad(out.exp().sum(), x))
+    assert "not cross-entropy" in verdict(lambda out, x, _: grad(out.exp().sum(), x))
 
 
 def test_the_hooks_of_a_tensor_that_is_refilled_do_not_pile_up():

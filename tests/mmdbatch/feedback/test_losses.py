@@ -88,7 +88,7 @@ def run(targets, width, loss, count=10, listed=True, observe=None, **settings):
 @pytest.mark.parametrize("name", OTHER_LOSSES)
 def test_another_loss_takes_equal_turns(name, listed, caplog):
     sampler, _, visits = run(*OTHER_LOSSES[name], 6, listed)
-    assert takes_equal_turns(visits) and "none of ours" in repr(sampler)
+    assert takes_equal_turns(visits) and "not cross-entropy" in repr(sampler)
     assert "no selection" in repr(sampler) and caplog.text.count("take equal turns") == 1
 
 
@@ -195,7 +195,7 @@ def test_a_named_loss_is_believed():
 
 def test_a_regression_without_features_is_not_biased_by_skewed_noise():
     y = 0.5 * X[:, :1] + torch.empty(N, 1).exponential_()
-    with pytest.warns(UserWarning, match="equal turns.*bias") as caught:
+    with pytest.warns(UserWarning, match="bias.*equal turns") as caught:
         _, model, visits = run(y, 1, F.mse_loss, 12, features=None)
     assert len(caught) == 1 and takes_equal_turns(visits) and abs((model(X) - y).mean()) < 0.12
 

@@ -74,7 +74,9 @@ def test_the_trainers_own_loss_is_found_by_its_gradient(tmp_path):
     trainer = trainer_of(Quantiles, tmp_path, rows=[{"inputs": x, "labels": x[1]} for x in X])
     for_transformers(trainer, sampler := MMDBatchSampler(X, 8, keep=0.5))
     trainer.train()
-    assert "none of ours" in repr(sampler) and sampler.state_dict()["residuals"].isfinite().all()
+    assert (
+        "not cross-entropy" in repr(sampler) and sampler.state_dict()["residuals"].isfinite().all()
+    )
 
 
 @pytest.mark.parametrize("framework", FITS)
@@ -182,7 +184,7 @@ for _ in range(2):
         sampler.observe(outputs := x[rows, :2].requires_grad_(), x[rows, 3])
         mean, spread = outputs.T
         torch.nn.functional.gaussian_nll_loss(mean, x[rows, 3], spread.exp()).backward()
-assert "none of ours" in repr(sampler)
+assert "not cross-entropy" in repr(sampler)
 assert len(set(gathered(float(sampler.state_dict()["residuals"].nansum())))) == 1
 dist.barrier()
 print("agreed", flush=True)

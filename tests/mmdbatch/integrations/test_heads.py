@@ -5,6 +5,7 @@ import warnings
 import pytest
 import torch
 import transformers as tf
+from helpers.checkout import code_block
 from torch.nn.functional import cross_entropy
 
 from mmdbatch.integrations import MMDBatchSampler, for_transformers
@@ -248,3 +249,26 @@ def test_trls_sft_trainer_selects_by_entropy_without_a_second_pass():
     entropy = -(chances * chances.log()).sum(2).mean(1)
     assert torch.allclose(state["ledger"]["tables"]["scores"], entropy, atol=1e-4)
     assert not warned
+
+
+@pytest.mark.parametrize("selection", ["", "keep=0.5, rounds=2, warmup=0, "])
+def test_the_recipe_for_trls_sft_trainer_on_raw_text(selection, tmp_path, monkeypatch):
+    from datasets import Dataset
+    from tokenizers import Tokenizer, models, pre_tokenizers
+
+    monkeypatch.chdir(tmp_path)
+    words = Tokenizer(models.WordLevel({f"w{i}": i for i in range(VOCABULARY)}, "w1"))
+    words.pre_tokenizer = pre_tokenizers.Whitespace()
+    tokenizer = tf.PreTrainedTokenizerFast(tokenizer_object=words, pad_token="w0", eos_token="w2")
+    texts = [" ".join(f"w{3 + (row + k) % 9}" for k in range(2 + row % 30)) for row in range(128)]
+    names = {
+        "model": llama(),
+        "tokenizer": tokenizer,
+        "dataset": Dataset.from_dict({"text": texts}),
+    }
+    recipe = code_block("docs/trainers.md", "## TRL").replace("labels=", f"{selection}labels=")
+    exec(recipe, names)
+    stats, summary = names["sampler"].stats, repr(names["sampler"])
+    assert stats["served"] == (64 if selection else 128) and stats["padding"] < 1.5
+    assert stats["strength"] == bool(selection) and "caller" not in summary
+    assert selection or names["sampler"].scores.isfinite().all()

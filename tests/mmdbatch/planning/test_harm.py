@@ -49,8 +49,8 @@ def test_noise_that_copies_share_is_no_agreement():
 def test_with_weights_the_agreement_is_that_of_the_weighted_set():
     y = (torch.rand(N) < 0.1).long()
     sampler = MMDBatchSampler(X, 50, labels=y, weights="balanced", **SELECTING)
-    summary = run(sampler, lambda rows: torch.zeros(len(rows), 2), lambda rows: y[rows])
-    assert abs(float(summary.split("agree by ")[1].split()[0])) < 0.06
+    run(sampler, lambda rows: torch.zeros(len(rows), 2), lambda rows: y[rows])
+    assert abs(sampler.stats["agreement"]) < 0.06
 
 
 def test_neighbours_that_never_agreed_lead_to_no_advice_on_the_run(caplog):
@@ -110,7 +110,7 @@ def test_a_quantile_is_still_told_apart_once_the_errors_have_both_signs():
         return torch.maximum(0.9 * (wanted - found), 0.1 * (found - wanted)).mean()
 
     sampler = MMDBatchSampler(X, 50, labels=y, **SELECTING)
-    assert "none of ours" in run(sampler, outputs, lambda r: y[r], quantile, epochs=4)
+    assert "not cross-entropy" in run(sampler, outputs, lambda r: y[r], quantile, epochs=4)
 
 
 def test_assigning_weights_is_refused():

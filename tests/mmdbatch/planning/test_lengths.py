@@ -157,3 +157,24 @@ def test_ragged_samples_are_pointed_out_once(lengths, given, said, features, cap
     assert sum("lengths=" in record.getMessage() for record in caplog.records) == said
     shown = float(re.search(r"padding: +about ([\d.]+)", repr(sampler))[1])
     assert shown == pytest.approx(padding(batches, lengths), rel=0.15)
+
+
+@pytest.mark.parametrize("features", [None, "auto"])
+def test_the_repeats_of_a_heavy_sample_do_not_fill_its_batches(features):
+    rng = np.random.default_rng(0)
+    labels, lengths = (rng.random(3000) < 0.01).astype(int), np.ceil(rng.lognormal(3, 1, 3000))
+    options = {"labels": labels, "weights": "balanced", "lengths": lengths, "features": features}
+    batches = list(MMDBatchSampler(rng.normal(size=(3000, 2)), 32, **options))
+    assert max(np.bincount(batch).max() for batch in batches) <= 4
+    assert lengths[batches[0]].max() == lengths.max()
+    shuffled = rng.permutation(np.concatenate(batches))[:2976].reshape(-1, 32)
+    ours, theirs = (sum(lengths[b].max() for b in each) for each in (batches, shuffled))
+    assert ours < 0.6 * theirs
+
+
+def test_the_first_step_holds_the_longest_also_if_lengths_are_alike_and_the_last_step_short():
+    for seed in range(40):
+        lengths = np.random.default_rng(seed).normal(300, 15, 130 + 9 * seed).round()
+        options = {"lengths": lengths, "seed": seed, "features": None, "labels": None}
+        first = next(iter(MMDBatchSampler(lengths, 128, **options)))
+        assert len(first) == 128 and lengths[first].max() == lengths.max()

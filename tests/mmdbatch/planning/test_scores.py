@@ -33,7 +33,7 @@ def test_neighbours_against_a_kd_tree(n, columns, least):
 @pytest.mark.parametrize(("n", "columns", "least"), [(5, 2, 1), (900, 3, 1), (20_001, 9, 0.55)])
 def test_the_neighbours_of_a_sample_against_a_kd_tree(n, columns, least):
     points = torch.randn(n, columns)
-    found = neighbours_of_some(points, 9, 1000)
+    found = neighbours_of_some(points, np.zeros(len(points), int), 9, 1000)
     nearest, near = cKDTree(points).query(points[found[:, 0]], min(n, 20))[1], min(64, n // 32)
     exact = [
         [own, *others[abs(others - own) > near][:8]]

@@ -72,7 +72,7 @@ def test_noise_fades_to_a_shuffle_and_says_so_once(task, caplog):
     assert np.ptp(np.bincount(flat(batches), minlength=N)) <= 1
     assert ratio(X[flat(batches[-5:])], np.arange(250).reshape(5, 50)) > 0.3
     assert caplog.text.count("never shared their errors") == 1
-    assert "no selection: neighbours' residuals agree by" in caplog.records[-1].getMessage()
+    assert "no selection: neighbouring samples share" in caplog.records[-1].getMessage()
 
 
 def test_selection_comes_back_with_the_structure():

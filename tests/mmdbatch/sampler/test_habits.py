@@ -117,7 +117,7 @@ def test_a_resume_with_other_batches_keeps_the_feedback_and_the_credits(changes)
     train(before, 3), train(before, steps=4)
     for change in changes:
         after = make(**change)
-        with pytest.warns(UserWarning, match="start of epoch 4") as caught:
+        with pytest.warns(UserWarning, match="start of an epoch") as caught:
             after.load_state_dict(before.state_dict())
         assert len(caught) == 1 and after.epoch == 4 and len(after) == 5
         assert after.headroom == before.headroom
@@ -158,8 +158,8 @@ def test_each_epoch_logs_one_line(caplog):
         epochs = [train(sampler, steps=steps) for steps in (None, None, 3, None, None)]
     epoch_lines = [record for record in caplog.records if record.levelno == logging.INFO]
     lines = [re.findall(r"[\d.]+", record.getMessage())[:3] for record in epoch_lines]
-    expected = [[k, len(flat(each)), len(set(flat(each)))] for k, each in enumerate(epochs)]
+    expected = [[k, len(flat(each)), len(set(flat(each)))] for k, each in enumerate(epochs, 1)]
     assert np.array(lines, float).tolist() == expected and expected[4][2] < 190
     assert re.search(
-        "strength 1.00, power 1.00: neighbours.* agree by", epoch_lines[-1].getMessage()
+        "strength 1.00, power 1.00: neighbouring samples share", epoch_lines[-1].getMessage()
     )

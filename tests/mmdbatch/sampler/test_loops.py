@@ -146,7 +146,7 @@ def test_stats_count_the_epoch_so_far():
     assert (stats["served"], stats["distinct"]) == (160, len(set(flat(last))))
     assert stats["padding"] == pytest.approx(float(padded / lengths[flat(last)].sum()))
     assert f"strength {stats['strength']:.2f}, power {stats['power']:.2f}" in repr(sampler)
-    assert f"agree by {stats['agreement']:.3f}" in repr(sampler) and stats["seconds"] > before > 0
+    assert f"share {stats['agreement']:.1%}" in repr(sampler) and stats["seconds"] > before > 0
     for rows in itertools.islice(sampler, 3):
         sampler.observe(X[rows, :3], Y[rows])
     assert sampler.stats["served"] == 30

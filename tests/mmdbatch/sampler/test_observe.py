@@ -70,11 +70,14 @@ def test_the_guess_of_the_loss_does_not_depend_on_the_first_batch(loss, known, s
     targets = torch.zeros(96, 1) if loss == "mse" else torch.eye(3)[Y]
     targets[:2] = 3 if loss == "mse" else 1  # the only rows that tell
     outputs, sampler = torch.randn(targets.shape), make(targets if known else None, seed=seed)
+    expected = torch.full_like(outputs, torch.nan)
+    predicted, told = outputs if loss == "mse" else outputs.sigmoid(), known
     for rows in sampler:
         sampler.observe(outputs[rows], targets[rows])
-    predicted = outputs if loss == "mse" else outputs.sigmoid()
+        if told := told or min(rows) < 2:  # what was read under the wrong loss is dropped
+            expected[rows] = (predicted - targets)[rows]
     assert sampler.state_dict()["loss"] == loss
-    assert torch.allclose(residuals(sampler), predicted - targets)
+    assert torch.allclose(residuals(sampler), expected, equal_nan=True)
 
 
 @pytest.mark.parametrize("size", [torch.tensor(1e25), torch.tensor(1e300, dtype=torch.float64)])

@@ -90,6 +90,8 @@ def test_logits_that_start_between_0_and_1_are_still_logits():
         sampler.observe(logits, BINARY, indices=range(96))
     logits[0] = -3
     sampler.observe(logits[:1], BINARY[:1], indices=[0])
+    assert sampler.scores.isnan().tolist() == [False] + [True] * 95  # none stays as misread
+    sampler.observe(logits[1:], BINARY[1:], indices=range(1, 96))
     assert torch.allclose(sampler.state_dict()["residuals"][:, 0], logits.sigmoid() - BINARY)
 
 

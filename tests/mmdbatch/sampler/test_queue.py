@@ -105,7 +105,7 @@ def longest_first(samples):
 def test_a_collate_that_sorts_is_caught_at_the_second_visit(targets):
     data = Unlisted(rows_of(targets))
     sampler = sampler_of(data, labels=None)
-    with pytest.warns(UserWarning, match="sorts its batch.*indices=") as caught:
+    with pytest.warns(UserWarning, match="indices=.*sorts its batch") as caught:
         for x, y, _ in epochs(data, sampler, 3, collate_fn=longest_first):
             sampler.observe(x[:, 1] if y.ndim == 1 and y.is_floating_point() else x[:, :4], y)
     assert len(caught) == 1 and "no selection" in repr(sampler)

@@ -151,8 +151,8 @@ def test_a_foreign_state_is_refused(options, message):
 
 
 def test_state_versions():
-    with pytest.raises(ValueError, match=r"version 5.*Upgrade"):
-        make().load_state_dict({**make().state_dict(), "version": 5})
+    with pytest.raises(ValueError, match=r"version 6.*Upgrade"):
+        make().load_state_dict({**make().state_dict(), "version": 6})
     with pytest.raises(ValueError, match="not a sampler state"):
         make().load_state_dict({"weight": 1})
 

@@ -1,9 +1,4 @@
-"""Which loss the model trains on. Every rule that decides it is in this file.
-
-The labels and the shapes of a step give the candidates. The targets of each step can refute some.
-In the trial, the first samples' gradients vote on the rest. If they refute all, the loss is none of
-ours, and its gradient is the residual.
-"""
+"""Weigh the evidence of the steps and of their gradients."""
 
 from __future__ import annotations
 
@@ -12,23 +7,10 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from ..data.targets import Targets
-from ..support.arrays import Floats
+from ...support.arrays import Floats
+from ..losses import BCE, GRADIENT, MSE, PROBABILITIES
 
-CROSS_ENTROPY, PROBABILITIES, BCE, MSE = "cross_entropy", "bce_on_probabilities", "bce", "mse"
-UNCERTAINTY, SCORES, GRADIENT = "uncertainty", "scores", "gradient"
-LOSSES = CROSS_ENTROPY, PROBABILITIES, BCE, MSE, UNCERTAINTY, SCORES, GRADIENT
-# For each value of loss=, the candidates if the targets are shaped like the outputs.
-CANDIDATES = {
-    "auto": (CROSS_ENTROPY, PROBABILITIES, BCE, MSE),
-    CROSS_ENTROPY: (CROSS_ENTROPY,),
-    BCE: (PROBABILITIES, BCE),
-    MSE: (MSE,),
-}
-_SUM_TOLERANCE = 0.02  # for probabilities in bfloat16
 _TRIAL_SAMPLES = 2048  # or half of a smaller set, so that the trial ends within the first pass
 _MAJORITY = 0.75  # a teacher or a sample's weight turns some gradients, but far fewer than this
 
@@ -116,54 +98,3 @@ class Verdict:
     def _allows(self, loss: str) -> bool:
         ayes, cast = self.votes.get(loss, (0, 0))
         return ayes >= _MAJORITY * cast
-
-
-def fitting_the_labels(labels: Targets, ignore_index: int | None) -> tuple[str, ...]:
-    """The dataset's own targets can rule out a loss before any batch does."""
-    known = torch.from_numpy(labels.floats)
-    known = known.masked_fill(missing(known, ignore_index), 0)
-    fitting = [loss for loss in (CROSS_ENTROPY, BCE, MSE) if not refutes(loss, known).any()]
-    if labels.values is not None and not unproved(known).any():
-        fitting = fitting[:1]  # the loop may smooth or mix them
-    elif labels.values is not None and (known != known.round()).any():
-        fitting = [MSE]
-    return tuple(candidate for loss in fitting for candidate in CANDIDATES[loss])
-
-
-def is_regression(labels: Targets, shape: torch.Size) -> bool:
-    """Whether outputs of this shape, given without targets, predict the labels' values.
-
-    Whole numbers that are fewer than the outputs' steps in time are transcripts, as in CTC.
-    """
-    if (values := labels.values) is None:
-        return False
-    return not (len(shape) == 3 and values.shape[1] < shape[1] and (values % 1 == 0).all())
-
-
-def missing(targets: Tensor, ignore_index: int | None) -> Tensor:
-    """The targets that no loss counts."""
-    absent = targets.isnan()
-    return absent if ignore_index is None else absent | (targets == ignore_index)
-
-
-def marks_unknown(targets: Tensor) -> Tensor:
-    """The usual marks for an unknown label among zeros and ones. A regression can hold them too."""
-    return (targets == -1) | (targets == -100)
-
-
-def refutes(loss: str, targets: Tensor) -> Tensor:
-    """For each sample, whether this loss cannot take its targets. Missing ones are given as 0."""
-    if loss == CROSS_ENTROPY:
-        wrong = (targets < 0).any(1) | ((targets.sum(1) - 1).abs() >= _SUM_TOLERANCE)
-        wrong |= targets.shape[1] == 1
-    elif loss == MSE:
-        wrong = torch.zeros_like(targets, dtype=torch.bool)
-    else:
-        wrong = ((targets < 0) | (targets > 1)) & ~marks_unknown(targets)
-    return wrong.reshape(len(targets), -1).any(1)
-
-
-def unproved(targets: Tensor) -> Tensor:
-    """For each sample, whether its targets are neither zeros and ones nor a distribution."""
-    soft = ((targets != 0) & (targets != 1)).reshape(len(targets), -1).any(1)
-    return soft & refutes(CROSS_ENTROPY, targets)
