@@ -426,7 +426,8 @@ def test_the_recipe_for_tensors_that_are_on_the_device():
     recipe = code_block("docs/trainers.md", "## Tensors without")
     names = {"inputs": sim(X), "targets": sim(Y), "model": torch.nn.Linear(X.shape[1], 4).to("sim")}
     exec(recipe, names)
-    assert "sim" in repr(names["sampler"]) and names["sampler"].scores.isfinite().all()
+    sampler = names["sampler"]
+    assert sampler._run.planner.geometry.points.is_sim and sampler.scores.isfinite().all()
 
 
 def test_lengths_on_the_device():

@@ -102,7 +102,7 @@ def test_two_rows_for_each_sample_are_reported_with_the_way_out_first():
 
 def test_the_trainer_logs_the_stats():
     for_transformers(trainer := trainer_of({}, logging_steps=4), make())
-    trainer.train()
+    assert {"epoch", "mmdbatch/served"} <= trainer.train().metrics.keys()
     assert [log["mmdbatch/served"] for log in trainer.state.log_history[:4]] == [32, 64, 96, 32]
 
 
@@ -127,3 +127,29 @@ def test_lightning_logs_the_stats():
     lightning.Trainer(max_epochs=2, logger=logger, log_every_n_steps=10, **options).fit(task)
     logged = pd.read_csv(f"{logger.log_dir}/metrics.csv")
     assert logged["mmdbatch/served"].dropna().tolist() == [80, 96, 64, 96]
+
+
+def test_lightning_logs_the_stats_at_the_steps_of_the_loss_under_two_optimizers():
+    import lightning
+    import pandas as pd
+
+    class Task(lightning.LightningModule):
+        def train_dataloader(self):
+            loader = DataLoader(TensorDataset(torch.arange(N)), batch_sampler=make())
+            return for_lightning(self.trainer, loader)
+
+        def training_step(self, batch):
+            self.log("loss", self.weight.sum())
+            for optimizer in self.optimizers():
+                optimizer.step()
+
+        def configure_optimizers(self):
+            return [torch.optim.SGD([self.weight], 0.1) for _ in range(2)]
+
+    task, logger = Task(), lightning.pytorch.loggers.CSVLogger(".")
+    task.weight, task.automatic_optimization = torch.nn.Parameter(torch.ones(1)), False
+    options = {"enable_checkpointing": False, "enable_progress_bar": False, "accelerator": "cpu"}
+    lightning.Trainer(max_epochs=1, logger=logger, log_every_n_steps=4, **options).fit(task)
+    logged = pd.read_csv(f"{logger.log_dir}/metrics.csv")
+    steps = [logged["step"][logged[name].notna()].tolist() for name in ("loss", "mmdbatch/served")]
+    assert steps == [[3, 7, 11]] * 2
