@@ -8,7 +8,7 @@ import pytest
 import torch
 from helpers.batches import flat
 from helpers.checkout import ROOT, code_block
-from torch.utils.data import TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 
 import mmdbatch
 from train.config import Config
@@ -38,13 +38,24 @@ def test_every_link_and_anchor_exists(page):
     assert not dead
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/training.md"])
 @pytest.mark.parametrize("config", ["covertype", "paper-cifar10"])
-def test_the_phase_fits_the_shipped_configs(config, page):
+def test_the_phase_fits_the_shipped_configs(config):
+    page = "docs/training.md"
     phase = re.search(r"```toml\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)[1]
     values = read_toml(ROOT / "train" / "configs" / f"{config}.toml") | tomllib.loads(phase)
     first = values["phase"][0]["first"]
     assert build(Config, values).stages()[first].lr == values["phase"][0]["lr"]
+
+
+@pytest.mark.parametrize(("left_out", "steps"), [("+", 8), ("-", 4)])
+def test_the_readmes_lines_run_before_and_after_the_change(left_out, steps):
+    diff = re.search(r"```diff\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
+    inputs = torch.randn(1024, 4)
+    names = {"dataset": TensorDataset(inputs, inputs[:, :3].argmax(1)), "DataLoader": DataLoader}
+    code = "\n".join(line[1:] for line in diff.splitlines() if line[0] != left_out)
+    exec(code, names := names | {"model": torch.nn.Linear(4, 3)})
+    assert len(names["loader"]) == steps
+    assert left_out == "+" or names["sampler"].scores.isfinite().sum() == 512
 
 
 def test_the_example_of_weights(capsys):

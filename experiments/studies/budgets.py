@@ -159,9 +159,13 @@ def steps_of(records: list[Record]) -> int:
     return int(sum(record["steps"] for record in records))
 
 
-def _sampler_share(records: list[Record]) -> float:
-    ours = sum(record["setup_seconds"] + record["sampler_seconds"] for record in records)
-    return ours / (ours + sum(record["train_seconds"] for record in records))
+def _in_the_sampler(runs: list[list[Record]]) -> str:
+    """The mean seconds by the wall clock, with the set-up, and their share of a run."""
+    ours, rest = (
+        sum(record[f"{part}_seconds"] for run in runs for record in run for part in parts)
+        for parts in (["setup", "sampler"], ["train"])
+    )
+    return f"{ours / len(runs):.1f} s, {ours / (ours + rest):.0%}"
 
 
 def _class_error(runs: list[list[Record]]) -> str:
@@ -185,7 +189,7 @@ def _table(results: Results, settings: Settings) -> str:
                     f"{np.mean([run[-1]['test_loss'] for run in runs]):.3f}",
                     f"{steps_of(runs[0]):,}",
                     f"{seconds.mean():.1f}",
-                    f"{np.mean([_sampler_share(run) for run in runs]):.0%}",
+                    _in_the_sampler(runs),
                     f"{np.mean(headroom):.2f}" if headroom else "",
                     *([spread((seconds / baseline).tolist(), 2)] if settings.clock else []),
                 ]

@@ -57,7 +57,7 @@ class Observations:
         if self.marks is None:
             return False
         first, latest = self.marks.T
-        again = ~np.isnan(latest)
+        again = ~np.isnan(latest - first)
         spread = first[again].std(dtype=float) if again.any() else 0
         # Mixing a target with its like changes it by rounding alone.
         rounding = _ROUNDING * np.minimum(np.abs(first), spread)

@@ -14,7 +14,7 @@ import mmdbatch
 from mmdbatch import integrations, solvers
 
 
-def test_a_wheel_runs_the_readme_example_outside_the_checkout(tmp_path):
+def test_a_wheel_runs_the_first_examples_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     for name in ("mmdbatch", "train"):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("*.so"))
@@ -23,18 +23,17 @@ def test_a_wheel_runs_the_readme_example_outside_the_checkout(tmp_path):
     run_python(["-m", "build", "--wheel", "--no-isolation", "-o", tmp_path], source, path=site)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site)
     assert (site / "mmdbatch" / "py.typed").exists() and not (site / "train").exists()
-    script = code_block("README.md") + "import mmdbatch; print(mmdbatch.__file__)"
+    script = code_block("docs/start.md") + "import mmdbatch; print(mmdbatch.__file__)"
     digits_as_mnist(tmp_path / "data")
     *shown, loss, location = run_python(["-c", script], tmp_path, path=site).stdout.splitlines()
     assert float(loss.split()[-1]) < 1.5 and location.startswith(str(site))
-    racing = code_block("README.md", "## Will it help").replace("range(6)", "range(2)")
-    setting = code_block("README.md").split("sampler =")[0]
+    racing = code_block("docs/race.md").replace("range(6)", "range(2)")
+    setting = code_block("docs/start.md").split("sampler =")[0]
     table = run_python(["-c", setting + racing], tmp_path, path=site).stdout.splitlines()
     assert [line.split()[0] for line in table[1:4]] == ["shuffling", "shuffling,", "mmdbatch"]
     assert "the sampler" in table[-1].lower()
-    assert len(shown) == 9 and "\n".join(shown[:4]) in (ROOT / "README.md").read_text(
-        encoding="utf-8"
-    )
+    page = (ROOT / "docs" / "start.md").read_text(encoding="utf-8")
+    assert len(shown) == 9 and "\n".join(shown[:4]) in page and shown[-2] in page
 
 
 @pytest.mark.parametrize("page", ["reference", "feedback", "solvers"])
