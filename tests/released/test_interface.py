@@ -33,10 +33,11 @@ def test_public_names_keep_their_parameters(name, released):
             ]
             for p in inspect.signature(found).parameters.values()
         ]
+        names = [name for name, _, _ in released]
         required = [name for name, _, default in released if default is None]
         now = [[name, kind, None if name in required else default] for name, kind, default in now]
         assert [each for each in now if each in released] == released
-        assert all(kind == "KEYWORD_ONLY" for _, kind, _ in now[len(released) :])
+        assert all(kind == "KEYWORD_ONLY" for name, kind, _ in now if name not in names)
         assert all(each[2] is not None for each in now if each not in released)
 
 
