@@ -77,38 +77,27 @@ def test_every_recipe_with_workers_has_a_guard():
 def means(page, label, heading=""):
     """The first number of each cell, in the first row with this label after the heading."""
     text = (ROOT / page).read_text(encoding="utf-8")
-    row = re.search(rf"^\| {re.escape(label)}†? \|(.*)\|$", text[text.index(heading) :], re.M)
+    row = re.search(rf"^\| {re.escape(label)} \|(.*)\|$", text[text.index(heading) :], re.M)
     return [re.search(r"[\d.]+|$", cell)[0] for cell in row[1].split("|")]
 
 
-MAIN, SHORT = "docs/results.md", "docs/results-short.md"
+MAIN = "docs/results.md"
 COPIES = {
-    "Images: MNIST, small CNN": (MAIN, "MNIST, 6"),
-    "Images: CIFAR-10, four-layer CNN, with HOG": (MAIN, "CIFAR-10, 24"),
-    "Images: CIFAR-10, ResNet-18, with HOG": ("docs/results-images.md", "CIFAR-10, ResNet-18"),
-    "Table: Covertype, MLP": (MAIN, "Covertype, 12"),
-    "Table: CASP, MLP, a regression": (MAIN, "CASP, 24"),
-    "Table: Adult, which is mostly noise": (MAIN, "Adult, 6"),
+    "MNIST, small CNN": (MAIN, "MNIST, 6"),
+    "CIFAR-10, ResNet-18": ("docs/results-images.md", "CIFAR-10, ResNet-18"),
+    "Covertype, a table, MLP": (MAIN, "Covertype, 12"),
 }
-EPOCHS, METHODS = ("One epoch", "Three epochs"), ("shuffling", "`group_by_length`", "ours")
 
 
 @pytest.mark.parametrize("label", COPIES)
 def test_the_readme_has_the_figures_of_the_results(label):
-    (page, row), (*errors, share) = COPIES[label], means("README.md", label)
-    assert errors == means(page, row)[:3]
-    assert not share or share == means(MAIN, row, "## Time")[1]
-
-
-@pytest.mark.parametrize("label", EPOCHS)
-def test_the_readme_has_the_figures_of_fine_tuning(label):
-    rows = [means(SHORT, f"{label}, {method}") for method in METHODS]
-    assert means("README.md", label) == [row[k] for k in (0, -1) for row in rows]
+    (page, row), (*errors, share, seconds) = COPIES[label], means("README.md", label)
+    assert errors == means(page, row)[:3] and [share, seconds] == means(MAIN, row, "## Time")[2:]
 
 
 def test_the_readme_has_no_other_rows_of_figures_and_its_percentages_are_the_docs():
     readme = prose(ROOT / "README.md")
-    assert {*re.findall(r"^\| ([^|]+) \| \**\d", readme, re.M)} == {*COPIES, *EPOCHS}
+    assert {*re.findall(r"^\| ([^|]+) \| \**\d", readme, re.M)} == {*COPIES}
     docs = "".join(map(prose, PAGES[1:]))
     shares = re.findall(r"([\d.]+) %", readme)
     assert shares and all(f" {share} %" in docs or f" {share} ±" in docs for share in shares)
