@@ -47,7 +47,7 @@ def read_gradient(step: Gradient, voting: bool) -> Reading:
     values = last.new_full((len(last), len(losses) + 1, last.shape[1]), torch.nan)
     values[:, -1] = last.where(whole[:, None], torch.nan)
     if voting and losses:
-        values[:, :-1, -1], silent = ballots(losses, delta, step.gradient.dtype, step)
+        values[:, :-1, -1], silent = ballots(losses, delta, lengths, step.gradient.dtype, step)
         values[:, -1, -1] *= ~silent
     return Reading(
         step.row_tensor, (*losses, GRADIENT), values, last.shape[1] - 1, of_gradient=True

@@ -75,9 +75,11 @@ class Pass:
 
     @property
     def awaits_a_call(self) -> bool:
-        return self.waiting > 0 or (
-            self.matched < self.sent and self.consumer.miscounts(self.sent - self._first)
-        )
+        return self.waiting > 0 or (self.matched < self.sent and self._miscounted)
+
+    @property
+    def _miscounted(self) -> bool:
+        return self.consumer.miscounts(self.sent - self._first)
 
     @property
     def under_way(self) -> bool:
@@ -113,7 +115,7 @@ class Pass:
         over = self.runs_on or (self.consumer.gone() and self.exhausted)
         if self.lead or (over and self.delivered() == self.length):
             return False
-        return self.consumer.miscounts(self.sent - self._first)
+        return self._miscounted
 
     def trained(self) -> int:
         """The best guess at how many batches the training loop is done with."""

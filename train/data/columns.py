@@ -94,6 +94,9 @@ class Cells:
 
     def _decimal_mark(self) -> str:
         """The one under which more of the file's cells are numbers."""
+        cells = ("\n".join(texts) for _, texts in self._texts.values())
+        if not any(re.search(r",|\.\d{3}(?!\d)", each) for each in cells):
+            return "."  # no cell speaks for the comma, so none need be parsed twice
         lead, doubts = 0, []
         for name, (codes, texts) in self._texts.items():
             if self.told.get(name, "number") != "number" or not re.search("[.,]", "".join(texts)):

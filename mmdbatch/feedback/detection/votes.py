@@ -20,13 +20,12 @@ _ALIGNED = 0.8  # the least share of a sample's gradient that must be as the los
 
 
 def ballots(
-    losses: tuple[str, ...], delta: Tensor, dtype: torch.dtype, step: Step
+    losses: tuple[str, ...], delta: Tensor, lengths: Tensor, dtype: torch.dtype, step: Step
 ) -> tuple[Tensor, Tensor]:
     """Each sample's vote on each loss: 1, 0, or NaN for none. Also who has no say at all.
 
-    `delta` is the gradient, which came in `dtype`.
+    `delta` is the gradient, which came in `dtype`, and `lengths` are its rows' squared norms.
     """
-    lengths = delta.square().sum((1, 2))
     of_the_batch, silent = _is_of_the_batch(delta, dtype), lengths == 0
     votes = [_vote(loss, delta, step) for loss in losses]
     # An absolute error gives such a gradient too, if the errors' signs happen to balance.
