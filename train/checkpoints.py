@@ -11,7 +11,9 @@ import torch
 
 from mmdbatch.support.storage import atomic_write, check_version
 
-CHECKPOINT_VERSION = RESULTS_VERSION = 1
+# Versions 1 and 2 have the same keys. They differ in which rows of a user's table are held out, so
+# a run keeps the version that it began with.
+CHECKPOINT_VERSION, RESULTS_VERSION = 2, 1
 
 
 def save(folder: str, identity: dict[str, Any], contents: dict[str, Any]) -> None:
@@ -20,10 +22,16 @@ def save(folder: str, identity: dict[str, Any], contents: dict[str, Any]) -> Non
     with atomic_write(Path(folder) / "results.json") as file:
         file.write(json.dumps(results, indent=1).encode())
     with atomic_write(Path(folder) / "checkpoint.pt") as file:
-        torch.save({"version": CHECKPOINT_VERSION, "config": identity, **contents}, file)
+        torch.save({"config": identity, **contents}, file)
 
 
-def load(folder: str, identity: dict[str, Any]) -> dict[str, Any] | None:
+def outputs_in_version_1(folder: str) -> int:
+    """Return the number of the model's outputs, or 0 unless the checkpoint is of version 1."""
+    saved = _read(folder)
+    return len([*saved["model"].values()][-1]) if saved and saved["version"] == 1 else 0
+
+
+def _read(folder: str) -> dict[str, Any] | None:
     path = Path(folder) / "checkpoint.pt"
     if not folder or not path.exists():
         return None
@@ -32,11 +40,17 @@ def load(folder: str, identity: dict[str, Any]) -> dict[str, Any] | None:
     except (RuntimeError, OSError, EOFError, pickle.UnpicklingError) as error:
         raise ValueError(f"{path} is damaged. Delete it, or set another out=") from error
     check_version(saved.get("version"), CHECKPOINT_VERSION, "a training checkpoint")
+    return saved
+
+
+def load(folder: str, identity: dict[str, Any]) -> dict[str, Any] | None:
+    if (saved := _read(folder)) is None:
+        return None
     for key in identity | saved["config"]:
         then, now = (each.get(key, "its default") for each in (saved["config"], identity))
         if then != now:
             raise ValueError(
-                f"{path} is from a run with {key}={then!r}, not {now!r}. "
+                f"The checkpoint in {folder} is from a run with {key}={then!r}, not {now!r}. "
                 "Set another out=, or delete it"
             )
     return saved

@@ -33,7 +33,7 @@ _CHOICES = {
     "sampler": ("shuffle", "stratified", "mmd", "infobatch", "orderdp"),
     "solver": tuple(SOLVERS),
     "task": ("auto", "classes", "regression"),
-    "split": ("random", "last"),
+    "split": ("auto", "random", "last"),
     "weights": ("none", "balanced"),
     "features": ("auto", "pixels", "hog", "standardized", "embedding", "none"),
     "observe": ("residuals", "uncertainty", "losses"),
@@ -156,7 +156,7 @@ class Config:
     solver_options: dict[str, Any] = field(default_factory=dict)
     header: bool | None = None
     day_first: bool | None = None
-    split: str = "random"
+    split: str = "auto"
     group: str = ""
     test_table: str = ""
     ratio_every: int = 1
@@ -221,9 +221,9 @@ class Config:
             )
         if bool(self.table) != (self.dataset == "table"):
             raise ValueError("Your own table needs both dataset=table and table=PATH")
-        if not self.table and (self.split != "random" or self.group or self.test_table):
+        if not self.table and (self.split == "last" or self.group or self.test_table):
             raise ValueError("split, group and test_table are for your own table=")
-        if self.group and self.split != "random":
+        if self.group and self.split == "last":
             raise ValueError("group= holds out whole groups, at random. Leave out split=")
         self.columns = {
             name: check_name(f"kind of the column {name!r}:", kind, _COLUMN_KINDS)
@@ -281,6 +281,8 @@ class Config:
             *_FREE,
             *(key for key in _OPTIONAL if getattr(self, key) == getattr(default, key)),
         }
+        if self.split == "random":
+            unused.add("split")  # it holds out the same rows as the default
         if self.schedule == "constant" and self.sampler != "infobatch":
             unused.add("epochs")  # nothing is fitted to the length of the run
         return {key: value for key, value in asdict(self).items() if key not in unused}

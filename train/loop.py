@@ -84,6 +84,7 @@ class _Run:
         self._seconds: Counter[str] = Counter()
         self._identity = {**config.identity(), "processes": self.team.size}
         self._table, self._rounded_otherwise = table_digest(config), False
+        self._version = checkpoints.CHECKPOINT_VERSION
         self._restore()
         self.network = DistributedDataParallel(self.model) if self.team.size > 1 else self.model
 
@@ -134,9 +135,8 @@ class _Run:
                 order = _reordered(list(sampler), config.seed, number)
             on_cuda = next(self.model.parameters()).is_cuda
             pin = self.device.type == "cuda" and self._served is self.data.train
-            loader = streamed(
-                make_loader(self._served, self._timed(order), config.workers, pin), config
-            )
+            plain = make_loader(self._served, self._timed(order), config.workers, pin)
+            loader = streamed(plain, config, number - 1)
             for step, (inputs, labels, rows) in enumerate(self._with_a_bar(loader, number)):
                 done = (number - 1 + (step + 0.5) / len(sampler)) / config.epochs
                 for group in self.optimizer.param_groups:
@@ -229,6 +229,7 @@ class _Run:
             self._keep_the_samplers_state()
             earlier = dict(self._states)
             contents = {
+                "version": self._version,
                 "records": self.records,
                 "model": self.model.state_dict(),
                 "optimizer": self.optimizer.state_dict(),
@@ -254,6 +255,7 @@ class _Run:
             # Older releases standardized in float32, so their samplers knew slightly other rows.
             older = "standardized_in" not in saved
             self._rounded_otherwise = older and self.config.dataset in TABLES
+            self._version = saved["version"]
             self.records, settings = saved["records"], saved["sampler_settings"]
             # Older checkpoints lack the settings that their phases could not change.
             lacking = SAMPLER_KEYS[len(settings) :]

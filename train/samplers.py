@@ -94,11 +94,11 @@ def make_sampler(
     return OrderDP(n, size, batch_size, config.seed, epochs=config.epochs)
 
 
-def streamed(loader: Iterable[Any], config: Config) -> Iterable[Any]:
+def streamed(loader: Iterable[Any], config: Config, epoch: int) -> Iterable[Any]:
     """With `pool`, the loader's batches go through MMDStream, as if they could not be indexed."""
     if not config.pool:
         return loader
-    return MMDStream(
+    stream = MMDStream(
         loader,
         config.pool,
         features=None if config.features == "none" else input_features(config),
@@ -106,6 +106,8 @@ def streamed(loader: Iterable[Any], config: Config) -> Iterable[Any]:
         kernel=Kernel(config.kernel, rank=config.kernel_rank or None),
         seed=config.seed,
     )
+    stream.set_epoch(epoch)
+    return stream
 
 
 def give_feedback(

@@ -11,6 +11,7 @@ import numpy as np
 from mmdbatch import Race, RaceRun
 from mmdbatch.racing.verdict import FULL
 from mmdbatch.support.storage import Digest
+from train.checkpoints import CHECKPOINT_VERSION
 from train.config import Config
 from train.data import load, table_digest
 from train.toml_files import build
@@ -45,7 +46,7 @@ class Settings:
     decimal: str = ""
     header: bool | None = None
     day_first: bool | None = None
-    split: str = "random"
+    split: str = "auto"
     group: str = ""
     validation_file: str = ""
     columns: dict[str, Any] = field(default_factory=dict)
@@ -69,7 +70,9 @@ def run(settings: Settings, store: Store) -> None:
     base["batch_size"] = int(np.clip(len(data.train) // _FEWEST_STEPS, 4, 128))
     base["lr_grid"] = [] if "lr" in settings.base else _RATES[base["dataset"]]
     study = budgets.Settings({"race": {}}, _METHODS, "", base | settings.base, settings.seeds)
-    folder = store.directory / (table_digest(config)[:8] or _fingerprint(path))
+    # Runs of another version of checkpoint hold out other rows of a table, so they are not reused.
+    of_table = Digest(table_digest(config), CHECKPOINT_VERSION).hex()[:8]
+    folder = store.directory / (_fingerprint(path) if path.is_dir() else of_table)
     runs = [
         RaceRun(
             method,
@@ -81,7 +84,7 @@ def run(settings: Settings, store: Store) -> None:
         for method, each in budgets.run(study, Store(folder))["race"].items()
         for seed, records in zip(settings.seeds, each, strict=True)
     ]
-    print(Race(runs, {"mmdbatch": _HALF}, _METRIC).verdict)
+    print(Race(runs, {"mmdbatch": _HALF}, _METRIC, higher_is_better=False).verdict)
 
 
 def _existing(key: str, name: str) -> Path:

@@ -42,7 +42,8 @@ class Race:
         runs: Every finished run, in order.
         baselines: For each way to set the sampler, the shuffling whose epochs are as long.
         metric: The result that decides. A run in which it is not finite is lost.
-        higher_is_better: Whether that is a score, and no error.
+        higher_is_better: Whether that is a score, and no error. With None, only "error" and
+            "loss" get a verdict.
         margin: A result this much worse still matches. With None, it is 2 % of the full run's.
         rivals: For each way to set the sampler that has weights or lengths, the methods that it
             is judged against: one whose epochs are as long, and one in full.
@@ -52,7 +53,7 @@ class Race:
     runs: list[RaceRun]
     baselines: Mapping[str, str]
     metric: str = "error"
-    higher_is_better: bool = False
+    higher_is_better: bool | None = None
     _: KW_ONLY
     margin: float | None = None
     rivals: Mapping[str, tuple[str, str]] | None = None
@@ -60,7 +61,7 @@ class Race:
 
     @property
     def verdict(self) -> str:
-        """One line for each way to set the sampler."""
+        """A few lines for each way to set the sampler, of which the first gives the advice."""
         # Each variant is one more chance of a false claim, so they share the 5 %.
         lines, confidence = [], 1 - (1 - CONFIDENCE) / max(len(self.baselines), 1)
         rules = self.metric, self.higher_is_better, self.margin, confidence
@@ -69,7 +70,7 @@ class Race:
             shuffled = None if full == FULL else self._of(FULL)
             text = verdict(self._of(name), self._of(equal), self._of(full), *rules, shuffled)
             lines.append(f"{name}: {text}" if len(self.baselines) > 1 else text)
-        return "\n".join(lines)
+        return "\n\n".join(lines)
 
     def __repr__(self) -> str:
         names = list(dict.fromkeys(name for run in self.runs for name in run.results))

@@ -29,7 +29,7 @@ def race(
     *,
     seeds: int | Iterable[int] = 3,
     metric: str | None = None,
-    higher_is_better: bool = False,
+    higher_is_better: bool | None = None,
     variants: Mapping[str, Mapping[str, Any]] | None = None,
     margin: float | None = None,
     earlier: Race | None = None,
@@ -50,7 +50,8 @@ def race(
         batch_size: Samples in each batch.
         seeds: How many seeds, or which. A verdict needs at least two.
         metric: The key of the dict that decides. By default it is "error", or else the first.
-        higher_is_better: For a score such as accuracy.
+        higher_is_better: True for a score such as accuracy, and False for an error. Without it, a
+            bare number, "error" and "loss" count as errors, and any other name gets no verdict.
         variants: Several ways to set the sampler, by name. Each adds to `settings`, and they share
             the shuffled runs.
         margin: How much worse a result may be and still match, in its own unit. By default that
@@ -65,7 +66,8 @@ def race(
     """
     if not callable(train):
         raise TypeError(f"race() needs your training function first, but got {train!r:.60}")
-    chosen_seeds, higher = _checked_seeds(seeds), check_flag("higher_is_better", higher_is_better)
+    chosen_seeds = _checked_seeds(seeds)
+    higher = None if higher_is_better is None else check_flag("higher_is_better", higher_is_better)
     if margin is not None:
         margin = check_positive("margin", margin, or_zero=True)
     makers = _our_makers(data, batch_size, settings, variants)
@@ -77,6 +79,8 @@ def race(
     if earlier is not None and runs:
         metric = metric or earlier.metric
         _as_results(runs[0].results, metric)
+        if higher is None and metric == earlier.metric:
+            higher = earlier.higher_is_better
     methods, done = others | makers, {(run.method, run.seed) for run in runs}
     missing = [(name, s) for s in chosen_seeds for name in methods if (name, s) not in done]
     first = {name: made for name, made in first.items() if (name, chosen_seeds[0]) in missing}
@@ -95,7 +99,7 @@ def race(
             runs.append(RaceRun(name, seed, results, steps, setup + seconds))
             _say(f"race: {metric} {results[metric]:.4g} in {setup + seconds:.1f} s")
             if count == 1 and (doubt := doubt_of_direction(metric, higher)):
-                warn(doubt)
+                warn(f"This race will have no verdict: {doubt}")
             if name in makers and seed == chosen_seeds[0]:
                 sampler._hooks.foresee(steps, None)  # warns of a run that is too short to select
             del sampler  # or two samplers' features would be in memory at once

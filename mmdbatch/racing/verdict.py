@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from dataclasses import dataclass
 from statistics import mean
 
@@ -13,8 +12,7 @@ FULL = "shuffling"
 CONFIDENCE = 0.95
 _MARGIN = 0.02  # of the full run's error
 _SAVING = 0.95  # a share of the steps or the time over this is none
-_SCORE = r"acc(uracy)?|f1|(roc|pr)?auc|auroc|precision|recall|bleu|rouge\w?|m?iou|dice|map|r2|psnr"
-_LOSS = r"err(or)?|loss|gap|drop"
+_ERRORS = ("error", "loss")  # the only names that show a direction
 
 
 @dataclass(frozen=True)
@@ -37,15 +35,13 @@ class Runs:
         return len(self.values) - len(self.finite)
 
 
-def doubt_of_direction(metric: str, higher_is_better: bool) -> str:
-    """Empty, unless the metric is named like a score and would be judged as an error."""
-    words = re.findall(r"[a-z]+\d?", metric.lower())
-    score, loss = (any(re.fullmatch(kind, word) for word in words) for kind in (_SCORE, _LOSS))
-    if higher_is_better or loss or not score:
+def doubt_of_direction(metric: str, higher_is_better: bool | None) -> str:
+    """Return the question to ask if nothing says which results are better, and else ""."""
+    if higher_is_better is not None or metric.lower() in _ERRORS:
         return ""
     return (
-        f"{metric!r} is named like a score, but lower results count as better. Pass "
-        'higher_is_better=True, or else put "error" in its name'
+        f"nothing says whether a higher {metric!r} is better. Call race() again with "
+        "higher_is_better=True or False, and with this race as earlier=, which repeats no run"
     )
 
 
@@ -54,19 +50,20 @@ def verdict(
     equal: Runs,
     full: Runs,
     metric: str,
-    higher_is_better: bool,
+    higher_is_better: bool | None,
     margin: float | None = None,
     confidence: float = CONFIDENCE,
     shuffled: Runs | None = None,
 ) -> str:
-    """`equal` is the rival in epochs as short as ours, which at keep=1 is `full`.
+    """Return a few lines: the advice, and then the figures.
 
+    `equal` is the rival in epochs as short as ours, which at keep=1 is `full`.
     If the rival is not plain shuffling, `shuffled` has those runs, for the figures alone.
     """
     others, lost = [equal] if equal == full else [equal, full], ""
     if ours.lost or equal.lost or full.lost:
         lost = (
-            f" Runs whose {metric} was not finite are lost: {ours.lost} of the sampler's, and "
+            f"\nRuns whose {metric} was not finite are lost: {ours.lost} of the sampler's, and "
             f"{sum(each.lost for each in others)} of {full.name}'s. They may have diverged, so "
             "try a lower learning rate."
         )
@@ -75,15 +72,15 @@ def verdict(
     if len(ours.finite.keys() & equal.finite & full.finite.keys()) < 2:
         return f"No verdict: it takes two finished seeds of each method to know the spread.{lost}"
     if margin is None:
-        margin = _usual_margin(mean(full.finite.values()), higher_is_better)
+        margin = _usual_margin(mean(full.finite.values()), bool(higher_is_better))
     judge = _Judge(ours, equal, full, -1 if higher_is_better else 1, margin, confidence)
     doubt = doubt_of_direction(metric, higher_is_better)
     if shuffled is not None and len(ours.finite.keys() & shuffled.finite) > 1:
         others.append(shuffled)
-    figures = " ".join(map(judge.figures, others))
+    figures = "\n".join(map(judge.figures, others))
     return (
-        f"{f'No verdict: {doubt}' if doubt else judge.finding()}. The sampler has {metric} "
-        f"{mean(ours.finite.values()):.4g}, and the margin is {margin:.2g}. {figures}{lost}"
+        f"{f'No verdict: {doubt}' if doubt else judge.finding()}.\nThe sampler has {metric} "
+        f"{mean(ours.finite.values()):.4g}, and the margin is {margin:.2g}.\n{figures}{lost}"
     )
 
 
@@ -111,7 +108,7 @@ class _Judge:
             return self._after_a_gain(at_equal)
         enough = ""
         if self.equal != self.full and self._errors(self.equal, self.full).no_higher(self.margin):
-            enough = ". The shorter run is enough, since it matches the full one"
+            enough = ".\nThe shorter run is enough, since it matches the full one"
         if at_equal.no_higher(self.margin) and self._quicker_than(self.equal):
             costs = self._costs(self.equal)
             return f"Use the sampler: it matches {self.equal.name} in {costs}{enough}"
@@ -119,8 +116,8 @@ class _Judge:
             return f"Keep {rival}: the sampler gains nothing beyond the margin{enough}"
         undecided = f"Undecided: the sampler gains nothing that {at_equal.pairs} seeds can show"
         if at_equal.no_higher(self.margin) and at_equal.low >= -self.margin:
-            return f"{undecided}, but may save time. {self._more_for_time(self.equal)}{enough}"
-        return f"{undecided}. {_more_seeds(at_equal, self.margin)}{enough}"
+            return f"{undecided}, but may save time.\n{self._more_for_time(self.equal)}{enough}"
+        return f"{undecided}.\n{_more_seeds(at_equal, self.margin)}{enough}"
 
     def figures(self, other: Runs) -> str:
         found = Difference.between(self.ours.finite, other.finite, self.confidence)
@@ -145,12 +142,17 @@ class _Judge:
                 )
             return (
                 f"Use the sampler if time is short: it beats {self.equal.name}, but whether it "
-                f"reaches the full run is undecided. {_more_seeds(at_full, self.margin)}"
+                f"reaches the full run is undecided.\n{_more_seeds(at_full, self.margin)}"
+            )
+        if at_full.higher:
+            return (
+                f"Keep {self.full.name}: the sampler beats {self.equal.name}, but falls short of "
+                f"the full run, and saves no time that {at_full.pairs} seeds can show"
             )
         if self._time(self.full).mean < math.log(_SAVING):
             return (
                 f"Undecided: the sampler beats {self.equal.name}, but saves no time that "
-                f"{at_full.pairs} seeds can show. {self._more_for_time(self.full)}"
+                f"{at_full.pairs} seeds can show.\n{self._more_for_time(self.full)}"
             )
         if at_full.low >= -self.margin:
             return (
@@ -159,7 +161,7 @@ class _Judge:
             )
         return (
             f"Undecided: the sampler beats {self.equal.name}, and saves no time. It may yet beat "
-            f"the full run. {_more_seeds(at_full, self.margin)}"
+            f"the full run.\n{_more_seeds(at_full, self.margin)}"
         )
 
     def _errors(self, first: Runs, second: Runs) -> Difference:

@@ -62,25 +62,24 @@ def test_a_dict_of_numbers_and_a_score():
 
     options = {"metric": "accuracy", "features": None}
     assert "better result" in race(train, DATA, 10, higher_is_better=True, **options).verdict
-    with pytest.warns(UserWarning, match="named like a score.*higher_is_better"):
+    with pytest.warns(UserWarning, match="no verdict.*higher_is_better"):
         asked = race(train, DATA, 10, **options)
     assert asked.verdict.startswith("No verdict") and "higher_is_better" in asked.verdict
     again = race(pytest.fail, DATA, 10, earlier=asked, higher_is_better=True, features=None)
     assert "better result" in again.verdict
+    assert race(pytest.fail, DATA, 10, earlier=again, features=None).verdict == again.verdict
 
 
 @pytest.mark.parametrize(
     ("name", "asks"),
     [
-        ("val_acc", True),
-        ("macro F1", True),
-        ("ROC-AUC", True),
-        ("accuracy_drop", False),
-        ("rmse", False),
+        *((name, True) for name in ("top1", "reward", "rmse", "loss_saved")),
+        *((name, False) for name in ("error", "Loss")),
     ],
 )
-def test_only_the_name_of_a_score_is_asked_about(name, asks):
+def test_any_name_but_error_and_loss_needs_a_direction(name, asks):
     assert ("higher_is_better" in finished(11, metric=name).verdict) == asks
+    assert "wins back" in finished(11, metric=name, higher_is_better=False).verdict
 
 
 def test_seeds_are_added_without_running_the_old_ones_again():
@@ -120,7 +119,7 @@ def test_weights_and_lengths_bring_their_own_rivals():
     assert (runs[f"{drawn}, keep=0.5"] < 20).mean() == pytest.approx(0.5, abs=0.08)
     assert sorted(runs[grouped][:20].ravel()) == list(range(200))
     assert (np.diff(lengths[runs[grouped]].reshape(-1, 50)) <= 0).all()
-    first, second = result.verdict.splitlines()
+    first, second = result.verdict.split("\n\n")
     assert f"Against {drawn}, keep=0.5" in first and f"Against {grouped}" in second
     assert "Against shuffling" in second and "97.5 % interval" in second
 
@@ -200,13 +199,16 @@ def finished(ours, time=0.6, half=12, steps=50, metric="error", **options):
         (finished(10, time=1.2), "Keep shuffling: the sampler beats half, but not the full run"),
         (finished([9.8, 10.3, 9.7], time=1.2), "may yet beat the full run"),
         (finished(10, time=[0.4, 1.1, 0.7]), "saves no time that 3 seeds can show"),
+        (finished(11, time=[0.4, 1.1, 0.7]), "Keep shuffling: the sampler beats half, but falls"),
         (finished(11, time=1.5, steps=150), "1.50 of its time and 1.50 of its steps"),
-        (finished(math.nan), "lost more runs. Runs whose error was not finite are lost: 3 of"),
+        (finished(math.nan), "lost more runs.\nRuns whose error was not finite are lost: 3 of"),
         (finished(10, half=math.inf), "No verdict"),
     ],
 )
 def test_verdicts(result, words):
-    assert words in str(result).splitlines()[-1]
+    assert words in result.verdict and str(result).endswith(result.verdict)
+    assert result.verdict.startswith(("Use the", "Keep shuffling", "Undecided", "No verdict"))
+    assert max(map(len, result.verdict.splitlines())) < 140
 
 
 @pytest.mark.parametrize("worse", [[10.01, 10.02, 10.015], [10.1, 10.9, 10.5]])

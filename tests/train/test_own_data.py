@@ -134,15 +134,17 @@ def test_dates_are_the_same_numbers_in_csv_and_parquet(style, tmp_path):
 
 def test_the_keys_settle_what_is_ambiguous(tmp_path):
     prices = np.arange(200) * 150 + 300
-    expected = read(tmp_path / "plain", FRAME.assign(Size=prices).to_csv(index=False))[1:]
+    expected = read(
+        tmp_path / "plain", FRAME.assign(Size=prices).to_csv(index=False), split="random"
+    )[1:]
     points = FRAME.assign(Size=[f"{price:,}".replace(",", ".") for price in prices])
     text = points.to_csv(index=False, header=False, sep=";", float_format="%d")
-    found = read(tmp_path / "t", text, decimal=",", header=False, target="3")[1:]
+    found = read(tmp_path / "t", text, decimal=",", header=False, target="3", split="random")[1:]
     torch.testing.assert_close(found, expected)
 
 
 def test_a_constant_column_is_zero_and_few_prices_are_a_regression(tmp_path):
-    frame = FRAME[:60].assign(Size=FRAME["Size"].round(), year=2024.1)
+    frame = FRAME[:120].assign(Size=FRAME["Size"].round(), year=2024.1)
     data, inputs, _ = read(tmp_path / "t", frame.to_csv(index=False), target="size")
     assert data.regression and not inputs[:, -1].any() and "'year': constant" in data.report[3]
 
@@ -158,15 +160,16 @@ def test_a_wide_table_gets_a_line_for_each_kind_of_column(tmp_path):
 SERIES = pd.DataFrame({"time": range(300), "shop": np.arange(300) // 10, "sold": np.arange(300.0)})
 
 
-def test_each_split_keeps_its_rows_apart_and_a_random_one_warns_of_a_series(tmp_path):
+def test_each_split_keeps_its_rows_apart_and_a_series_must_name_one(tmp_path):
     def times(**options):
         data = read(tmp_path / "t", SERIES.to_csv(index=False), validation=0.25, **options)[0]
         parts = [each.tensors[1][:, 0] for each in (data.train, data.validation, data.test)]
         places = torch.cat(parts).argsort().argsort().split(list(map(len, parts)))
         return data.report[-1], [each.tolist() for each in places]
 
-    with pytest.warns(UserWarning, match="most similar row.*split=last"):
-        assert "at random" in times()[0]
+    with pytest.raises(ValueError, match=r"most similar row.*split=last.*split=random"):
+        times()
+    assert "at random" in times(split="random")[0]
     said, parts = times(split="last")
     assert "last rows" in said and parts == [[*range(180)], [*range(180, 240)], [*range(240, 300)]]
     said, parts = times(group="shop")
@@ -236,7 +239,7 @@ def test_a_race_ends_with_a_verdict_and_never_reuses_another_files_runs(tmp_path
         frame.to_csv(path, sep=";", index=False)
         command.main(["race", f"data={path}", *arguments, "--out", str(tmp_path / "out")])
         lines = capsys.readouterr().out.splitlines()
-        error = float(lines[-1].split("has error in % ")[1].split(",")[0])
+        error = float(" ".join(lines).split("has error in % ")[1].split(",")[0])
         assert "2 classes" in lines[3] and "last rows" in lines[4]
         assert (error < 20) == (frame is FRAME)
 
@@ -249,7 +252,7 @@ def test_the_key_columns_says_what_a_column_is(tmp_path, recwarn):
     assert all(f"columns.{name}=" in str([d.message for d in doubts]) for name in ("zip", "day"))
     recwarn.clear()
     told = {"ZIP": "Text", "id": "skip", "day": "date", "town": "skip", "rooms": "skip"}
-    inputs = read(tmp_path / "t", columns=told, split="last")[1]
+    inputs = read(tmp_path / "t", columns=told, test_table=str(tmp_path / "t"))[1][:200]
     assert not recwarn and inputs.shape[1] == 5 and np.corrcoef(inputs[:, 4], days)[0, 1] > 0.9999
     assert sorted(inputs[:, 1:4].T.tolist()) == sorted(pd.get_dummies(zips).T.values.tolist())
     for told, message in [({"zpi": "text"}, "Did you mean 'zip'"), ({"zip": "code"}, "skip")]:
@@ -277,11 +280,69 @@ def test_classes_are_told_apart_by_their_text(names, tmp_path):
     assert targets.tolist() == np.resize(range(len(names.split())), 200).tolist()
 
 
-@pytest.mark.parametrize(("step", "regression"), [(25, True), (1, False)])
-def test_many_whole_numbers_as_a_target_ask_for_the_task(step, regression, tmp_path):
-    text = FRAME.assign(Sold=3000 + step * (np.arange(200) % 40)).to_csv(index=False)
-    with pytest.warns(UserWarning, match="40 whole numbers.*task="):
-        assert read(tmp_path / "t", text)[0].regression == regression
+@pytest.mark.parametrize(("step", "kinds"), [(25, 21), (1, 40), (1, 100)])
+def test_many_whole_numbers_as_a_target_need_the_task(step, kinds, tmp_path):
+    text = FRAME.assign(Sold=3000 + step * (np.arange(200) % kinds)).to_csv(index=False)
+    with pytest.raises(ValueError, match=f"{kinds} whole numbers.*task="):
+        read(tmp_path / "t", text)
+    assert read(tmp_path / "t", task="regression")[0].regression
+
+
+@pytest.mark.parametrize(("one", "other"), [("+", "-"), ("EU", "NA"), ("1", "none"), ("x", "?")])
+def test_a_sign_for_missing_is_a_class_where_there_would_be_only_one(one, other, tmp_path):
+    sold = np.where(FRAME["Sold"] == "yes", one, other)
+    sold[:2] = ""
+    with pytest.warns(UserWarning, match="2 rows have no 'sold'"):
+        data, _, targets = read(tmp_path / "t", FRAME.assign(Sold=sold).to_csv(index=False))
+    assert data.n_outputs == 2
+    assert sorted(targets.bincount().tolist()) == sorted(sum(sold == k) for k in (one, other))
+
+
+def distinct_rows(dataset):
+    return set(map(tuple, dataset.tensors[0].tolist()))
+
+
+@pytest.mark.parametrize("order", [np.arange(600) // 3, RNG.permutation(600) % 200])
+def test_copies_of_a_row_stay_on_one_side(order, tmp_path):
+    frame = FRAME.iloc[order].assign(id=[f"A{k}" for k in range(600)])
+    with pytest.warns(UserWarning, match="'id' is left out"):
+        data = read(tmp_path / "t", frame.to_csv(index=False), validation=0.25)[0]
+    parts = [distinct_rows(each) for each in (data.train, data.validation, data.test)]
+    assert list(map(len, parts)) == [120, 40, 40] and len(set.union(*parts)) == 200
+
+
+def test_rows_that_repeat_by_chance_are_split_singly(tmp_path):
+    frame = pd.DataFrame(RNG.integers(2, size=(400, 4)), columns=[*"abc", "sold"])
+    data = read(tmp_path / "t", frame.to_csv(index=False))[0]
+    assert len(data.test) == 80 and distinct_rows(data.test) == distinct_rows(data.train)
+
+
+MONTHS = np.arange("2020-01", "2024-03", dtype="M8[M]")
+SHOPS = pd.DataFrame(
+    {"month": np.tile(MONTHS, 20), "shop": np.repeat([*"abcdefghijklmnopqrst"], 50)}
+)
+SHOPS["sold"] = RNG.normal(size=1000)
+
+
+@pytest.mark.parametrize(
+    "frame", [SHOPS, SHOPS.sort_values("month"), SHOPS[::-1], SHOPS.sample(frac=1, random_state=0)]
+)
+def test_split_last_holds_out_the_latest_dates_in_any_order(frame, tmp_path):
+    data = read(tmp_path / "t", frame.to_csv(index=False), split="last", validation=0.25)[0]
+    first, second, third = (
+        each.tensors[0][:, 0] for each in (data.train, data.validation, data.test)
+    )
+    assert [len(first), len(second), len(third)] == [600, 200, 200]
+    assert first.max() < second.min() and second.max() < third.min()
+
+
+def test_ordered_dates_need_a_split_and_several_unordered_ones_are_no_guide(tmp_path):
+    with pytest.raises(ValueError, match=r"order of the dates in 'month'.*split=last"):
+        read(tmp_path / "t", SHOPS.sort_values("month").to_csv(index=False))
+    frame = SHOPS.assign(born=RNG.choice(MONTHS, 1000))[["born", *SHOPS]]
+    assert "'month'" in read(tmp_path / "t", frame.to_csv(index=False), split="last")[0].report[-1]
+    with pytest.raises(ValueError, match="any of the dates"):
+        read(tmp_path / "t", frame.sample(frac=1, random_state=0).to_csv(index=False), split="last")
 
 
 def test_held_out_classes_that_never_train_are_pointed_out(tmp_path):

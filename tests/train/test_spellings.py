@@ -53,12 +53,13 @@ def outcome(seed, folder):
     frame.to_csv(folder / "t.csv", index=False, sep=rng.choice([*",;\t"]))
     with warnings.catch_warnings(record=True, action="always") as said:
         try:
-            data = load_table(Table("table", str(folder / "t.csv"), split="last"), folder)
+            data = load_table(Table("table", str(folder / "t.csv"), split="random"), folder)
         except ValueError as error:
             assert any(key in str(error) for key in ("decimal=", "day_first=", "columns.value="))
             return spoilt, "reported"
-    found = np.concatenate([data.train.tensors[0][:, 0], data.test.tensors[0][:, 0]])
-    if np.allclose(found, (truth - truth[:96].mean()) / truth[:96].std(ddof=1), atol=1e-4):
+    rows = np.concatenate([data.train.tensors[0], data.test.tensors[0]])
+    truth = truth[rows[:, -1].argsort().argsort()]
+    if np.allclose(rows[:, 0], (truth - truth[:96].mean()) / truth[:96].std(ddof=1), atol=1e-4):
         return spoilt, "equal"
     as_text = data.report[0].startswith("'value': text")  # which converts nothing
     assert as_text or any("'value'" in str(each.message) for each in said), (seed, cells[:9])

@@ -17,6 +17,7 @@ from torch.utils.data import TensorDataset
 from mmdbatch.support.randomness import seeded
 from mmdbatch.support.storage import Digest
 
+from ..checkpoints import outputs_in_version_1
 from ..config import TABLES, TEXTS, Config
 from .images import load_images, resized
 from .splits import Data, labels_of, subset
@@ -62,7 +63,10 @@ def table_digest(config: Config) -> str:
 def _table_of(config: Config) -> Table:
     keys = "table", "target", "task", "decimal", "header", "day_first", "split", "group"
     values = [getattr(config, key) for key in (*keys, "test_table")]
-    return Table(config.dataset, *values)._replace(columns=tuple(config.columns.items()))
+    outputs = outputs_in_version_1(config.out) if config.table else 0
+    return Table(config.dataset, *values)._replace(
+        columns=tuple(config.columns.items()), outputs_in_version_1=outputs
+    )
 
 
 @functools.lru_cache(maxsize=4)

@@ -1,21 +1,19 @@
-"""Rows of a table that are no samples, and rows that a random split would leak between."""
+"""Rows of a table that are no samples."""
 
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 import numpy as np
-import torch
-from torch import Tensor
+import pandas as pd
 
 from mmdbatch.support.arrays import Bools
 from mmdbatch.support.callers import warn
-from mmdbatch.support.randomness import seeded
 
 from .columns import FEW_KINDS, NUMBERS, TEXT, Column, Where, first_of
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt)\W*", re.IGNORECASE)
-_NEAR = 16  # rows
 _USUAL_CLASS = 10
 
 
@@ -35,6 +33,16 @@ def without_a_row_of_totals(columns: list[Column]) -> Bools:
     return kept
 
 
+def with_two_classes(target: Column) -> Column:
+    """Read "-" or "NA" as a class, and not as missing, if the target has only one other value."""
+    written = target.missing & np.array([isinstance(c, str) and c != "" for c in target.cells])
+    if target.values[~target.missing].nunique() != 1 or not written.any():
+        return target
+    missing = target.missing & (target.cells != pd.Series(target.cells[written]).mode()[0])
+    values = pd.Series(target.cells, dtype=object).where(~(missing | target.odd))
+    return replace(target, kind=TEXT, values=values, missing=missing)
+
+
 def with_a_target(target: Column, where: Where, samples: Bools, may_be_classes: bool) -> Bools:
     """The `samples`, without those whose target is missing or is the only one of its class."""
     lacking, lone = (target.missing | target.odd) & samples, np.zeros(len(samples), bool)
@@ -49,20 +57,3 @@ def with_a_target(target: Column, where: Where, samples: Bools, may_be_classes: 
             first = first_of(target.cells, rows, where)
             warn(f"{rows.sum()} rows {why} {target.name!r}, and are left out. The first is {first}")
     return samples & ~(lacking | lone)
-
-
-def warn_of_leaks(inputs: Tensor) -> None:
-    """`inputs` are in the file's order."""
-    rows = torch.from_numpy(seeded(0).permutation(len(inputs))[:256])
-    nearest = []
-    for some in rows.split(32):
-        distances = torch.cdist(inputs[some], inputs)
-        distances[torch.arange(len(some)), some] = torch.inf
-        nearest.append(distances.argmin(1))
-    share = float(((torch.cat(nearest) - rows).abs() <= _NEAR).float().mean())
-    if share > 0.1 + 2 * (2 * _NEAR / len(inputs)):
-        warn(
-            f"For {share:.0%} of the rows, the most similar row is within {_NEAR} lines of the "
-            "file, so a random split tests on near copies of training rows. Set split=last, or "
-            "group= to a column whose rows belong together. Time series are like this"
-        )

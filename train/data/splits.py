@@ -9,22 +9,22 @@ import numpy as np
 from numpy.typing import NDArray
 from torch.utils.data import Subset, TensorDataset
 
-from mmdbatch.support.arrays import Ints
+from mmdbatch.support.arrays import Floats, Ints
 from mmdbatch.support.randomness import seeded
 
 
 @dataclass(frozen=True)
 class Split:
-    """How rows are held out: at random, the last ones, or whole groups."""
+    """How rows are held out: at random, as whole groups, or the latest."""
 
-    kind: str = "random"
+    words: str = "rows drawn at random"
     groups: Ints | None = None  # of each row
+    times: Floats | None = None  # of each row
 
-    @property
-    def words(self) -> str:
-        if self.groups is not None:
-            return "whole groups, drawn at random"
-        return "the last rows" if self.kind == "last" else "rows drawn at random"
+    def of_rows(self, rows: Ints) -> Split:
+        """Return the split of a table that holds only these rows."""
+        groups = None if self.groups is None else self.groups[rows]
+        return Split(self.words, groups, None if self.times is None else self.times[rows])
 
     def cut(self, rows: Ints, count: int, rng: np.random.Generator) -> tuple[Ints, Ints]:
         """The rest of `rows`, and about `count` of them."""
@@ -35,8 +35,14 @@ class Split:
             sizes = np.bincount(groups)[order].cumsum()[:-1]
             held = np.isin(groups, order[: np.abs(sizes - count).argmin() + 1])
             return rows[~held], rows[held]
-        if self.kind == "last":
-            return np.sort(rows)[:-count], np.sort(rows)[-count:]
+        if self.times is not None:  # the rows of one time stay on one side
+            rows = np.sort(rows)
+            times, sizes = np.unique(self.times[rows], return_counts=True)
+            if len(times) < 2:
+                raise ValueError("The training rows all have one date. Leave out validation=")
+            later = len(rows) - sizes.cumsum()[:-1]
+            held = self.times[rows] > times[np.abs(later - count).argmin()]
+            return rows[~held], rows[held]
         rows = rows[rng.permutation(len(rows))]
         return rows[count:], rows[:count]
 

@@ -18,13 +18,15 @@ from mmdbatch.support.randomness import seeded
 from .cells import UNNAMED, plain_name, read_cells
 from .columns import FEW_KINDS, TEXT, Cells, Column, first_of
 from .files import existing
+from .leaks import last_rows, latest, refuse_a_time_series, with_copies_together
 from .photo import photo_pixels
-from .rows import warn_of_leaks, with_a_target, without_a_row_of_totals
+from .rows import with_a_target, with_two_classes, without_a_row_of_totals
 from .splits import Data, Split
 
 _WITH_A_TEST_FILE = ("adult", "letter")
 _MOST_CATEGORIES = 100  # rarer ones share no column, and a target with more kinds is a regression
 _FEWEST_ROWS = 10
+_HARDLY_REPEATS = "its text hardly repeats"
 _MOST_LINES = 30  # a wider table gets one line for each kind of column
 
 
@@ -38,10 +40,12 @@ class Table(NamedTuple):
     decimal: str = ""
     header: bool | None = None
     day_first: bool | None = None
-    split: str = "random"
+    split: str = "auto"
     group: str = ""
     test_file: str = ""
     columns: tuple[tuple[str, str], ...] = ()  # names, each with what the user says that it is
+    # The model's outputs in a checkpoint of version 1, whose run goes on with its split and task.
+    outputs_in_version_1: int = 0
 
     @property
     def own_files(self) -> list[Path]:
@@ -55,18 +59,20 @@ def load_table(table: Table, directory: Path) -> Data:
     paths = table.own_files or [existing(directory / f"{table.name}{each}.csv") for each in splits]
     columns, in_first_file = _read(table, paths)
     target, group = columns.pop(plain_name(table.target)), _groups(table, columns)
-    split, rows = Split(table.split, group), np.arange(len(target.values))
+    told = {plain_name(name) for name, _ in table.columns}
+    used = [column for name, column in columns.items() if not _why_left_out(column, name in told)]
+    if not used:
+        raise ValueError(f"{paths[0]} has no column to learn from, besides {target.name!r}")
+    split, rows = _split_of(table, used, group), np.arange(len(target.values))
     if len(paths) > 1:
         train, test, held_out = rows[in_first_file], rows[~in_first_file], f"those of {paths[1]}"
     else:
         (train, test), held_out = split.cut(rows, len(rows) // 5, seeded(0)), split.words
-    told = {plain_name(name) for name, _ in table.columns}
     encoded = {name: _encoded(column, train, name in told) for name, column in columns.items()}
-    if not any(values.size for values, _ in encoded.values()):
-        raise ValueError(f"{paths[0]} has no column to learn from, besides {target.name!r}")
     inputs = torch.from_numpy(np.hstack([each for each, _ in encoded.values()], dtype="f4"))
-    if table.name == "table" and len(paths) == 1 and split.kind == "random" and group is None:
-        warn_of_leaks(inputs)
+    unsaid = table.split == "auto" and len(paths) == 1 and group is None
+    if unsaid and table.name == "table" and not table.outputs_in_version_1:
+        refuse_a_time_series(used, inputs, split)
     if regression := _is_regression(target, table):
         targets, n_outputs = torch.from_numpy(_standardized(target.values.to_numpy(), train)), 1
     else:
@@ -79,8 +85,16 @@ def load_table(table: Table, directory: Path) -> Data:
         f"{len(train):,} rows train, and {len(test):,} are held out: {held_out}",
     )
     train_set, test_set = (TensorDataset(inputs[part], targets[part]) for part in (train, test))
-    split = Split(table.split, None if group is None else group[train])
+    split = split.of_rows(train)
     return Data(train_set, test_set, n_outputs, regression=regression, split=split, report=report)
+
+
+def _split_of(table: Table, inputs: list[Column], groups: Ints | None) -> Split:
+    if groups is not None:
+        return Split("whole groups, drawn at random", groups)
+    if table.name != "table" or table.outputs_in_version_1:
+        return last_rows(len(inputs[0].cells)) if table.split == "last" else Split()
+    return latest(inputs) if table.split == "last" else with_copies_together(inputs)
 
 
 def _read(table: Table, paths: list[Path]) -> tuple[dict[str, Column], np.ndarray]:
@@ -116,6 +130,7 @@ def _read(table: Table, paths: list[Path]) -> tuple[dict[str, Column], np.ndarra
         message = f"The column {column.name!r} holds {column.kind}, but also {first}"
         warn(f"{message}. All {odd.sum()} such cells count as missing")
     by_name = {column.name: column for column in columns}
+    by_name[target] = with_two_classes(by_name[target])
     kept = with_a_target(by_name[target], where, samples, own and table.task != "regression")
     in_first_file = (files == 0)[kept]
     if in_first_file.sum() < _FEWEST_ROWS or (len(paths) > 1 and in_first_file.all()):
@@ -159,15 +174,16 @@ def _is_regression(target: Column, table: Table) -> bool:
     if task != "auto" or target.kind == TEXT:
         return task == "regression"
     kinds = values.unique()
-    if len(kinds) > _MOST_CATEGORIES or _hardly_repeats(values) or (kinds % 1).any():
+    if len(kinds) > _MOST_CATEGORIES or (kinds % 1).any():
         return True
-    # Weights in steps of 25 g have a step in common, and the numbers of classes have none.
-    regression = len(kinds) > FEW_KINDS and np.gcd.reduce((kinds - kinds[0]).astype(int)) > 1
-    if len(kinds) > FEW_KINDS:
-        message = f"The {len(kinds)} whole numbers of the target {target.name!r} are read as"
-        kind = "a regression" if regression else "classes"
-        warn(f"{message} {kind}. Set task=regression or task=classes")
-    return bool(regression)
+    if len(kinds) <= FEW_KINDS:
+        return _hardly_repeats(values)
+    if not table.outputs_in_version_1:
+        raise ValueError(
+            f"The target {target.name!r} holds {len(kinds)} whole numbers, which could be amounts "
+            "or the numbers of classes. Set task=regression or task=classes"
+        )
+    return table.outputs_in_version_1 == 1
 
 
 def _classes(target: Column, train: Ints) -> Ints:
@@ -184,11 +200,25 @@ def _hardly_repeats(column: pd.Series) -> bool:
     return bool(column.nunique() > max(column.count() / 2, _FEWEST_ROWS))
 
 
+def _why_left_out(column: Column, told: bool) -> str:
+    """Return "" for a column that is an input."""
+    if told:
+        return ""
+    if column.name.startswith(UNNAMED):
+        return "it has no name"
+    if column.kind == TEXT and _hardly_repeats(column.values):
+        return _HARDLY_REPEATS
+    return "" if column.kind != TEXT or column.values.count() else "it is empty"
+
+
 def _encoded(column: Column, train: Ints, told: bool) -> tuple[np.ndarray, str]:
     """Also what it became, in words. A missing number is the mean, with a column that marks it."""
     values, nothing = column.values, np.empty((len(column.values), 0), bool)
-    if column.name.startswith(UNNAMED) and not told:
-        return nothing, "left out, as it has no name"
+    if why := _why_left_out(column, told):
+        if why == _HARDLY_REPEATS:
+            message = f"The column {column.name!r} is left out, as {why}"
+            warn(f"{message}. Set columns.{column.name}= to skip, text, number or date")
+        return nothing, f"left out, as {why}"
     if column.kind != TEXT:
         numbers, words = values.to_numpy(float), f"{column.kind} in {column.unit!r}"
         words = words if column.unit else column.kind
@@ -198,10 +228,6 @@ def _encoded(column: Column, train: Ints, told: bool) -> tuple[np.ndarray, str]:
         mean = np.nansum(numbers[train]) / max(np.count_nonzero(~absent[train]), 1)
         filled = _standardized(np.where(absent, mean, numbers), train)
         return np.column_stack([filled, absent]), words
-    if _hardly_repeats(values) and not told:
-        message = f"The column {column.name!r} is left out, as its text hardly repeats"
-        warn(f"{message}. Set columns.{column.name}= to skip, text, number or date")
-        return nothing, "left out, as its text hardly repeats"
     counts = values.iloc[train].value_counts().sort_index()
     kinds = counts.sort_values(ascending=False, kind="stable").index[:_MOST_CATEGORIES]
     words = f"text, as {len(kinds)} categories" if len(kinds) else "left out, as it is empty"
