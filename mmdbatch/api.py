@@ -162,7 +162,7 @@ def partition(
     with plain_torch():
         geometry = Geometry.of(features, "auto", labels, kernel, device, None, batch_size)
     layout = Layout(geometry.n, batch_size, drop_last)
-    planner = Planner(geometry, layout, solver, seed, lengths=lengths)
+    planner = Planner(geometry, layout, solver, seed, lengths=lengths, may_shuffle=False)
     plan = planner.plan(0, Observations.none_yet(geometry.n), None, Team())
     batches = [batch.tolist() for batch in layout.split(plan.checked(solver).order)]
     label = geometry.summary.key

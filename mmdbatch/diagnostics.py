@@ -24,6 +24,7 @@ from .sampler import MMDBatchSampler
 from .support.arguments import check_int
 from .support.arrays import Ints
 from .support.devices import plain_torch, to_host
+from .support.modes import THOROUGH
 from .support.progress import progress
 from .support.randomness import fixed_randomness, seeded
 
@@ -165,7 +166,7 @@ def mmd_ratio(
         About 1 for a shuffle, and 0 where all partitions are alike, as with one batch.
     """
     with plain_torch():
-        geometry = Geometry.of(features, extract, None, kernel, device, None, 1)
+        geometry = Geometry.of(features, extract, None, kernel, device, None, 1, mode=THOROUGH)
         checked = [_indices(batch, geometry.n) for batch in _listed(batches)]
         return RatioMeter(geometry.kernel.name, geometry.points).ratio(checked)
 

@@ -14,9 +14,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from mmdbatch import MMDBatchSampler
+from mmdbatch import MMDBatchSampler, partition
 from mmdbatch.kernel.functions import gram
-from mmdbatch.planning.selection import favour, visit_rates
+from mmdbatch.planning.selection import LEAST_FAVOUR, favour, visit_rates
 from mmdbatch.planning.sharpness import sharpness
 from mmdbatch.solvers import ADMM, Sweep, waves
 from mmdbatch.solvers.problem import Problem
@@ -90,7 +90,7 @@ def choice(root: str) -> Rows:
     scores = 1 - logits.softmax(1).square().sum(1)
     run = sampler._run
     sharp = sharpness(run.feedback.recorder.read(), scores.numpy(), run.planner.geometry)
-    weights = favour(scores.numpy(), sharp, run.planner.mode.least_favour)
+    weights = favour(scores.numpy(), sharp, LEAST_FAVOUR)
     rates = torch.from_numpy(visit_rates(weights, classes, len(classes) // 2)).float()
     delta, points = sampler.state_dict()["residuals"], run.planner.geometry.points
     kernel = gram("gaussian", points, points).mul_(
@@ -100,6 +100,26 @@ def choice(root: str) -> Rows:
     errors = torch.stack(epochs[2:]) - rates
     ratio = (errors @ kernel * errors).sum(1).mean() / ((rates * (1 - rates)) @ kernel.diagonal())
     return [["10,000 MNIST images", f"{ratio:.3f}"]]
+
+
+def fresh_buffers(root: str) -> Rows:
+    """Time `partition` on new data, as PPO would call it in each iteration. The median of five."""
+
+    def milliseconds(n: int, labelled: bool) -> float:
+        rows, targets, started = torch.randn(n, 4), torch.randn(n), time.perf_counter()
+        partition(rows, 256, labels=targets if labelled else None)
+        return 1000 * (time.perf_counter() - started)
+
+    return [
+        [
+            f"{n:,}",
+            *(
+                f"{np.median([milliseconds(n, each) for _ in range(5)]):.0f}"
+                for each in (True, False)
+            ),
+        ]
+        for n in (2048, 4096)
+    ]
 
 
 CONDITIONS: dict[str, tuple[Callable[[str], Rows], list[str]]] = {
@@ -123,6 +143,17 @@ CONDITIONS: dict[str, tuple[Callable[[str], Rows], list[str]]] = {
         lean_loop.compared,
         ["Covertype", "seconds", "share", "in the sampler, s", "memory, MB", "test error, %"],
     ),
+    "lean loop, defaults": (
+        lean_loop.with_the_defaults,
+        [
+            "table, epochs",
+            "shuffling, %",
+            "defaults, %",
+            "in the sampler, s",
+            "of the model's time",
+        ],
+    ),
+    "fresh buffers": (fresh_buffers, ["rows of four columns", "with targets, ms", "without, ms"]),
     "registers": (registers, ["stripe width", "warps", "sm_80", "sm_90", "gfx942"]),
     "observe": (
         costs.observing,

@@ -14,6 +14,7 @@ import torch
 from mmdbatch.kernel.geometry import Geometry
 from mmdbatch.kernel.ratio import RatioMeter
 from mmdbatch.support.arguments import check_name
+from mmdbatch.support.modes import THOROUGH
 from mmdbatch.support.randomness import seeded
 from train.metrics import sampled_ratio
 
@@ -59,7 +60,8 @@ class _Data:
     @cached_property
     def points(self) -> torch.Tensor:
         with np.load(self.path, allow_pickle=False) as stored:
-            return Geometry.of(stored["features"], "auto", None, "gaussian", None, None, 1).points
+            given = stored["features"], "auto", None, "gaussian", None, None, 1
+        return Geometry.of(*given, mode=THOROUGH).points
 
     @cached_property
     def meter(self) -> RatioMeter:

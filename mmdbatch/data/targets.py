@@ -32,6 +32,11 @@ class Targets:
     with_tokens: str | None = None  # the data's fingerprint, if it has labels that guide nothing
     ignored: int = 0  # samples of the class -100, which torch's losses skip
 
+    @property
+    def vary(self) -> bool:
+        """Whether there are values, or at least two classes."""
+        return self.values is not None or (self.classes is not None and bool(self.classes.any()))
+
     def identity(self, inputs: str) -> str:
         """The fingerprint of the data, given that of its `inputs`."""
         return self.with_tokens or Digest(inputs, self.classes, self.values).hex()

@@ -9,6 +9,7 @@ from .forms import Form
 CROSS_ENTROPY, PROBABILITIES, BCE, MSE = "cross_entropy", "bce_on_probabilities", "bce", "mse"
 UNCERTAINTY, SCORES, GRADIENT = "uncertainty", "scores", "gradient"
 LOSSES = CROSS_ENTROPY, PROBABILITIES, BCE, MSE, UNCERTAINTY, SCORES, GRADIENT
+PER_SAMPLE = CROSS_ENTROPY, PROBABILITIES, BCE, MSE  # these compare no samples with each other
 
 
 def missing(targets: Tensor, ignore_index: int | None) -> Tensor:

@@ -138,7 +138,7 @@ class _Epoch(Consumer):
 class _History:
     """What a sampler has had to do with Trainers."""
 
-    seed: int  # its own
+    seed: int  # its own, or 0 if it was given none, since the Trainer's is then to decide
     model: Callable[[], Any] | None = None  # a weak reference to the last one that it trained
 
 
@@ -151,7 +151,9 @@ class _Run(Shard):
     def __init__(self, trainer: Any, sampler: MMDBatchSampler, feedback: bool) -> None:
         super().__init__(sampler)
         self._trainer, self._feedback = trainer, feedback
-        self._history = _HISTORIES.setdefault(sampler, _History(sampler.seed))
+        self._history = _HISTORIES.setdefault(
+            sampler, _History(sampler._hooks.identity["seed"] or 0)
+        )
         self._epoch = _Epoch()
         self._due = self._first_epoch = False
         self._habits: dict[str, Any] = {}

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ..support.arguments import check_int, check_name, check_positive
 from ..support.devices import take
+from ..support.modes import Mode
 from ..support.randomness import seeded
 
-_SUBSAMPLE = 2048
 FAR = 1e8  # in bandwidths
 _NAMES = ("gaussian", "laplacian", "exponential", "linear")
 Function = Callable[[Tensor, Tensor], Tensor]
@@ -30,7 +30,8 @@ class Kernel:
             an a×d and a b×d tensor to their a×b kernel matrix, which must be positive
             semi-definite. It gets the features centred and divided by σ.
         bandwidth: σ, in the units of the features. By default it is the median non-zero distance
-            in a subsample, or the mean for "exponential". A sampler with several rounds halves it.
+            in a subsample, or the mean for "exponential". A quick solve, as on a large table or
+            with several rounds, halves it.
         scale: A factor on σ.
         rank: The number of columns of the Nyström factor. By default it follows the data.
     """
@@ -56,16 +57,18 @@ def as_kernel(kernel: str | Kernel | None) -> Kernel:
     )
 
 
-def to_unit_bandwidth(points: Tensor, unit: float, kernel: Kernel) -> Tensor:
+def to_unit_bandwidth(points: Tensor, unit: float, kernel: Kernel, mode: Mode) -> Tensor:
     """Centre and rescale the features, in place, so that σ = 1. `unit` is their present scale."""
-    centre, bandwidth = centre_and_bandwidth(points, unit, kernel)
+    centre, bandwidth = centre_and_bandwidth(points, unit, kernel, mode)
     return points.sub_(centre).div_(bandwidth).clamp_(-FAR, FAR)
 
 
-def centre_and_bandwidth(points: Tensor, unit: float, kernel: Kernel) -> tuple[Tensor, float]:
-    sample = take(points, seeded(0).permutation(len(points))[:_SUBSAMPLE])
+def centre_and_bandwidth(
+    points: Tensor, unit: float, kernel: Kernel, mode: Mode
+) -> tuple[Tensor, float]:
+    sample = take(points, seeded(0).permutation(len(points))[: mode.bandwidth_samples])
     if kernel.bandwidth is None:
-        sigma = _usual_distance(points, sample, kernel)
+        sigma = mode.bandwidth * _usual_distance(points, sample, kernel)
     else:
         sigma = kernel.bandwidth / unit
     centre, sigma = sample.median(0).values, sigma * kernel.scale

@@ -18,28 +18,24 @@ from ..data.readers import open_source
 from ..data.reading import Summary, read_dataset
 from ..data.targets import Targets
 from ..support.arrays import Floats, Ints, members, renumbered
-from ..support.devices import as_device, new_matrix, on, solving_device, take
+from ..support.devices import as_device, new_matrix, on, solving_device
 from ..support.memory import require_memory
-from ..support.modes import WHOLE_EPOCHS, Mode
+from ..support.modes import QUICK, THOROUGH, Mode, mode_for
 from ..support.progress import progress
-from ..support.randomness import seeded
 from ..support.storage import Cache, Digest
 from ..support.threads import on_one_core
 from .factors import Factor, kernel_factor, landmarks_for, require_factor_memory
 from .functions import Kernel, as_kernel, to_unit_bandwidth
-from .neighbours import nearest_neighbours, neighbours_of_some
+from .neighbours import nearest_neighbours, neighbours_of_some, searched_columns
+from .noise import looks_like_noise
 from .probe import probe_residuals
 from .product import Product, residual_floor
-from .ridge import MOST_TARGETS, ridge_residuals, ridge_sums
+from .ridge import MOST_TARGETS, fitted_residuals
 
 T = TypeVar("T")
-_NEIGHBOURS = 9  # with the sample itself: an odd number, of which a median is quick to take
-_NEIGHBOUR_COLUMNS = 64  # of wider features, the search sees the factor's strongest axes
-_SAMPLED_NEIGHBOURHOODS = 8192  # enough to tell an agreement of 0.01 from one of 0.07
 _MOST_EXACT = 4096  # samples: the exact factor takes time in n³
 _TARGET_RANK = 48  # of the kernel on continuous targets, which have few dimensions
 _FACTOR_VALUES = 640 * 2**20  # 2.7 GB: past this, the default rank falls
-_RIDGE_SAMPLES = 2**13
 _OWN_GROUP_SHARE = 2  # a class with fewer places in a batch has too little to balance on its own
 
 
@@ -66,7 +62,7 @@ class Geometry:
     fingerprint: str
     cache: Cache
     summary: Summary
-    mode: Mode = WHOLE_EPOCHS
+    mode: Mode = THOROUGH
     original: Geometry | None = None  # if the points are no longer those of the fingerprint
 
     @classmethod
@@ -79,16 +75,18 @@ class Geometry:
         device: str | torch.device | None,
         cache_dir: str | os.PathLike[str] | None,
         batch_size: int,
-        mode: Mode = WHOLE_EPOCHS,
+        *,
+        rounds: int = 1,
+        selects: bool = False,
+        mode: Mode | None = None,
     ) -> Geometry:
+        """Read the data. Unless a `mode` is given, it follows from the features and `rounds`."""
         kernel, cache, wanted = as_kernel(kernel), Cache(cache_dir), as_device(device)
-        selects = mode != WHOLE_EPOCHS
         found, targets, summary = read_dataset(data, features, labels, cache, selects=selects)
-        if kernel.bandwidth is None:
-            kernel = replace(kernel, scale=kernel.scale * mode.bandwidth)
+        mode = mode or mode_for(*found.matrix.shape, signals=found.signals, rounds=rounds)
         home = solving_device(wanted or found.device)
         require_memory(found.matrix.numel(), home, "The features", 'Pass device="cpu"')
-        points = to_unit_bandwidth(found.matrix, found.unit, kernel).to(home)
+        points = to_unit_bandwidth(found.matrix, found.unit, kernel, mode).to(home)
         return cls(points, targets, kernel, batch_size, found.fingerprint, cache, summary, mode)
 
     @property
@@ -120,7 +118,7 @@ class Geometry:
         data, key = (data, self.summary.key) if from_data else (self.points, None)
         found, _, summary = read_dataset(data, features, None, Cache(None), key)
         described = replace(self.summary, input=summary.input, transforms=summary.transforms)
-        points = to_unit_bandwidth(found.matrix, found.unit, self.kernel)
+        points = to_unit_bandwidth(found.matrix, found.unit, self.kernel, self.mode)
         return replace(self.with_points(points), summary=described)
 
     def with_points(self, points: Tensor) -> Geometry:
@@ -135,7 +133,7 @@ class Geometry:
     def require_memory(self) -> None:
         """Factors are built when first read. This refuses at once those that cannot fit."""
         rank, rows = self._rank(self.mode.input_rank), self.n
-        if self.targets.classes is not None and self.mode.lasting_kernel and not self._probed:
+        if self.targets.classes is not None and self.mode == THOROUGH and not self._probed:
             rank, rows = self._rank(self.mode.class_rank), np.bincount(self._groups).max()
         require_factor_memory(self.kernel.name, self.points, rows, rank)
 
@@ -143,10 +141,12 @@ class Geometry:
     def block(self) -> Block:
         """Before any feedback: k(x, x′), times a kernel on whatever the targets tell."""
         everyone = np.arange(self.n)
+        if self.mode == QUICK:
+            return self.for_residuals(self.untrained_residuals, everyone)
         if self.targets.values is not None:
             return self._multiplied_by(self._target_factor(self.targets.values), everyone)
         if self._probed:
-            guessed = probe_residuals(self._uncentred, self.classes, self.mode.probe_samples)
+            guessed = probe_residuals(self._uncentred, self.classes)
             return self.for_residuals(guessed.cpu().numpy(), everyone)
         each = members(self._groups, self._groups.max() + 1)
         rank = self._rank(self.mode.input_rank, len(each))
@@ -160,7 +160,7 @@ class Geometry:
 
     def steadily(self, work: Callable[[], T]) -> T:
         """A round's many small operations are quickest on one core, where no thread waits."""
-        if not (self.mode.one_core and self.points.is_cpu):
+        if not (self.mode == QUICK and self.points.is_cpu):
             return work()
         self.make_factor()
         return on_one_core(work)
@@ -188,28 +188,24 @@ class Geometry:
             targets = np.eye(self.classes.max() + 1, dtype=np.float32)[self.classes]
         if targets is None or targets.shape[1] > _TARGET_RANK:
             return np.ones((self.n, 1), np.float32)
-        centred, factor = targets - targets.mean(0), self._uncentred
-        wanted = on(factor, centred / (np.abs(centred).max() or 1))
-        some = seeded(0).choice(self.n, min(self.n, _RIDGE_SAMPLES), replace=False)
-        sums = ridge_sums(take(factor, some), take(wanted, some))
-        return ridge_residuals(factor, wanted, sums).cpu().numpy()
+        return fitted_residuals(self._uncentred, targets)
+
+    @cached_property
+    def noisy(self) -> bool:
+        """Whether a simple model leaves nothing but noise in the targets."""
+        return self.targets.vary and looks_like_noise(
+            self._uncentred, self.targets, self.some_neighbours
+        )
 
     @cached_property
     def neighbours(self) -> Ints:
         """A column for each sample: itself and its nearest others."""
-        search = partial(nearest_neighbours, self._searched().cpu().contiguous(), _NEIGHBOURS)
-        return np.ascontiguousarray(on_one_core(search).T)
+        return nearest_neighbours(searched_columns(self.points, self._uncentred))
 
     @cached_property
     def some_neighbours(self) -> Ints:
         """The same columns, for a random sample of the samples."""
-        points = self._searched().cpu().contiguous()
-        search = partial(neighbours_of_some, points, self.classes, _NEIGHBOURS)
-        return np.ascontiguousarray(on_one_core(partial(search, _SAMPLED_NEIGHBOURHOODS)).T)
-
-    def _searched(self) -> Tensor:
-        few = self.points.shape[1] <= _NEIGHBOUR_COLUMNS
-        return self.points if few else self._uncentred[:, :_NEIGHBOUR_COLUMNS]
+        return neighbours_of_some(searched_columns(self.points, self._uncentred), self.classes)
 
     def _multiplied_by(self, multipliers: Floats, rows: Ints, floor: float = 0) -> Block:
         """k(x, x′) · (⟨wᵢ, wⱼ⟩ + floor²), in which all samples are one group."""
@@ -234,12 +230,13 @@ class Geometry:
 
     @property
     def exact(self) -> bool:
-        landmarks = landmarks_for(self.kernel.rank or WHOLE_EPOCHS.input_rank)
-        return self.mode.exact_when_small and self.n <= min(landmarks, _MOST_EXACT)
+        """Whether every sample is a landmark. Refinement then follows the solve."""
+        landmarks = landmarks_for(self.kernel.rank or self.mode.input_rank)
+        return self.mode == THOROUGH and self.n <= min(landmarks, _MOST_EXACT)
 
     def _rank(self, wanted: int, groups: int = 1) -> int:
         if self.kernel.rank is not None or self.exact:
-            return self.kernel.rank or WHOLE_EPOCHS.input_rank
+            return self.kernel.rank or self.mode.input_rank
         wanted = max(self.mode.class_rank, wanted // groups)
         return max(64, min(wanted, _FACTOR_VALUES // self.n))
 
@@ -269,5 +266,5 @@ class Geometry:
         binary = bool(((values == 0) | (values == 1)).all())
         scaled = "auto" if binary else "standardized"
         found = extract(source, scaled, Cache(None), doubts=False)
-        points = to_unit_bandwidth(found.matrix, found.unit, Kernel()).cpu()
+        points = to_unit_bandwidth(found.matrix, found.unit, Kernel(), THOROUGH).cpu()
         return kernel_factor("gaussian", points, np.arange(self.n), _TARGET_RANK, False).numpy()

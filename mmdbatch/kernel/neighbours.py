@@ -9,7 +9,11 @@ from torch import Tensor
 from ..support.arrays import Floats, Ints, renumbered, spans
 from ..support.devices import new_matrix, on, take
 from ..support.randomness import seeded
+from ..support.threads import on_one_core
 
+_COUNT = 9  # with the sample itself: an odd number, of which a median is quick to take
+_COLUMNS = 64  # of wider features, the search sees the factor's strongest axes
+_SAMPLED = 8192  # neighbourhoods: enough to tell an agreement of 0.01 from one of 0.07
 _TREES = 3
 _LEAF = 96  # the most samples in a leaf; the least is half of it
 _WIDE_LEAF = 2048  # one such leaf holds about as many of the true neighbours as three narrow ones
@@ -18,9 +22,28 @@ _NEAR_ROWS = 64
 _COPY = 1e-5  # of a row's squared norm: a squared distance that rounding alone could make
 
 
-def nearest_neighbours(points: Tensor, count: int) -> Ints:
-    """For each row of `points`, which are on the host, itself and the nearest others."""
-    count, rng = min(count, len(points)), seeded(0)
+def searched_columns(points: Tensor, factor: Tensor) -> Tensor:
+    """Return the columns in which to search, on the host."""
+    return (points if points.shape[1] <= _COLUMNS else factor[:, :_COLUMNS]).cpu().contiguous()
+
+
+def nearest_neighbours(points: Tensor) -> Ints:
+    """Return a column for each row of `points`: itself, and then the nearest others."""
+    return np.ascontiguousarray(on_one_core(lambda: _of_all(points)).T)
+
+
+def neighbours_of_some(points: Tensor, classes: Ints) -> Ints:
+    """Return such columns for some random rows, and far more cheaply: one tree of wide leaves.
+
+    They are to show whether a row's error is noise, so it leaves out rows that may share that
+    noise: its copies, and those that stand near it in the data, as overlapping windows do. Where
+    too few are left, -1 fills up.
+    """
+    return np.ascontiguousarray(on_one_core(lambda: _of_some(points, classes)).T)
+
+
+def _of_all(points: Tensor) -> Ints:
+    count, rng = min(_COUNT, len(points)), seeded(0)
     trees = [_within_leaves(points, _leaves(points, _LEAF, rng), count) for _ in range(_TREES)]
     found, distances = (np.hstack(parts) for parts in zip(*trees, strict=True))
     by_index = np.argsort(found, 1)
@@ -29,17 +52,11 @@ def nearest_neighbours(points: Tensor, count: int) -> Ints:
     return np.take_along_axis(found, np.argsort(distances, 1)[:, :count], 1)
 
 
-def neighbours_of_some(points: Tensor, classes: Ints, count: int, wanted: int) -> Ints:
-    """The same for about `wanted` random rows, and far more cheaply: one tree of wide leaves.
-
-    They are to witness whether a row's error is noise, so it leaves out rows that may share that
-    noise: its copies, and those that stand near it in the data, as overlapping windows do. Where
-    too few are left, -1 fills up.
-    """
+def _of_some(points: Tensor, classes: Ints) -> Ints:
     near = _near_rows(classes)
     leaves, found = _leaves(points, _WIDE_LEAF, seeded(0)), []
     for leaf in map(np.unique, leaves):
-        asking = seeded(0).permutation(len(leaf))[: -(-wanted // len(leaves))]
+        asking = seeded(0).permutation(len(leaf))[: -(-_SAMPLED // len(leaves))]
         members = take(points, leaf)
         members -= members[0].clone()  # near zero, where the squares keep their precision
         norms, rows = members.square().sum(1), leaf[asking]
@@ -50,7 +67,7 @@ def neighbours_of_some(points: Tensor, classes: Ints, count: int, wanted: int) -
         for row, first, end in zip(farness.numpy(), firsts, ends, strict=True):
             row[first:end] = np.inf
         farness.numpy()[np.arange(len(asking)), asking] = -np.inf
-        nearest = farness.topk(min(count, len(leaf)), largest=False)
+        nearest = farness.topk(min(_COUNT, len(leaf)), largest=False)
         found.append(np.where(nearest.values.numpy() < np.inf, leaf[nearest.indices.numpy()], -1))
     return np.vstack(found)
 

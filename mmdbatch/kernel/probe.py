@@ -14,12 +14,13 @@ from ..support.randomness import seeded
 # overlooks samples that the user's model will find hard.
 RIDGE = 0.3
 _ITERATIONS = 40
+_FITTED_SAMPLES = 2**16
 
 
-def probe_residuals(factor: Tensor, classes: Ints, samples: int) -> Tensor:
+def probe_residuals(factor: Tensor, classes: Ints) -> Tensor:
     """softmax − one-hot. Samples that a simple classifier finds hard are hard for most models."""
     wanted = on(factor, np.eye(classes.max() + 1, dtype=np.float32)[classes])
-    return probe_logits(factor, wanted, samples=samples).softmax(1) - wanted
+    return probe_logits(factor, wanted, samples=_FITTED_SAMPLES).softmax(1) - wanted
 
 
 def probe_logits(

@@ -6,10 +6,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.devices import on
+from ..support.arrays import Floats
+from ..support.devices import on, take
+from ..support.randomness import seeded
 
 RIDGE = 0.3  # on the summed squares, with a kernel whose diagonal is about 1
 MOST_TARGETS = 16  # classes or columns; with more, a product factor has too few columns for each
+_FITTED_SAMPLES = 2**13
+
+
+def fitted_residuals(factor: Tensor, targets: Floats) -> Floats:
+    """Fit the regression to a random sample of the rows, and return the residuals of all."""
+    centred = targets - targets.mean(0)
+    wanted = on(factor, centred / (np.abs(centred).max() or 1))
+    some = seeded(0).choice(len(factor), min(len(factor), _FITTED_SAMPLES), replace=False)
+    sums = ridge_sums(take(factor, some), take(wanted, some))
+    return ridge_residuals(factor, wanted, sums).cpu().numpy()
 
 
 def ridge_sums(factor: Tensor, targets: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
@@ -20,8 +20,15 @@ from ..support.strata import stratified
 from .layout import Layout
 from .ordering import balanced_order
 from .repeats import kept_apart
+from .restraint import Restraint
 from .round import Batches, Context, Picked
 from .sample_weights import SampleWeights
+
+_ON_NOISE = "dealt at random, by class alone, since what is left to learn looks like noise"
+_ON_SMALL_CLASSES = (
+    "shuffled until observe() shows a classifier, since most classes have under two places in a "
+    "batch, and a contrastive loss would need their pairs"
+)
 
 
 class Batcher(Protocol):
@@ -33,15 +40,23 @@ class Batcher(Protocol):
 
 
 def batcher_for(
-    samples: Geometry | Listing, layout: Layout, solver: Solver, weights: SampleWeights | None
+    samples: Geometry | Listing,
+    layout: Layout,
+    solver: Solver,
+    weights: SampleWeights | None,
+    restraint: Restraint,
 ) -> Batcher:
     """The path that a round of this `layout` takes."""
     if np.count_nonzero(layout.sizes) <= 1 or layout.batch_size == 1:
         return AsPicked()
-    dealt = Dealt(samples.targets.classes, weights)
-    if isinstance(samples, Geometry):
-        return Balanced(samples, solver, len(layout.sizes), dealt)
-    return dealt
+    classes = samples.targets.classes
+    if restraint is Restraint.SMALL_CLASSES:
+        as_one = weights and replace(weights, classes=np.zeros_like(weights.classes))
+        return Dealt(None, as_one, _ON_SMALL_CLASSES)
+    if not isinstance(samples, Geometry):
+        return Dealt(classes, weights, "dealt at random, since there are no features")
+    dealt = Dealt(classes, weights, _ON_NOISE)
+    return dealt if restraint else Balanced(samples, solver, len(layout.sizes), dealt)
 
 
 class AsPicked:
@@ -57,7 +72,7 @@ class Dealt:
 
     classes: Ints | None
     weights: SampleWeights | None
-    path = "dealt at random, since there are no features"
+    path: str
 
     def batch(self, picked: Picked, this: Context) -> Batches:
         buckets = picked.buckets(this.layout)
@@ -100,15 +115,13 @@ class Balanced:
     geometry: Geometry
     solver: Solver
     n_batches: int
-    dealt: Dealt  # for when selection has faded out
+    dealt: Dealt  # keeps the repeats of a heavy sample apart
 
     @property
     def path(self) -> str:
         return self.solver.path(self.geometry.exact, self.n_batches, self.geometry.points.device)
 
     def batch(self, picked: Picked, this: Context) -> Batches:
-        if this.faded:
-            return self.dealt.batch(picked, this)
         block = picked.block or self.geometry.steadily(partial(self._block, picked.rows, this))
         spans, layouts = zip(*picked.buckets(this.layout), strict=True)
         factor, rows, rng = block.factor, block.rows_of(picked.rows), this.rng
@@ -152,7 +165,7 @@ class Balanced:
         any_seen = seen is not None and not np.isnan(seen[:, 0][rows]).all()
         if any_seen and this.residuals is not None:
             return geometry.for_residuals(this.residuals.take(rows, 0), rows)
-        if self.dealt.weights is not None or not geometry.mode.lasting_kernel:
+        if this.visits is not None:  # selection or weights make each round another set
             return geometry.for_residuals(geometry.untrained_residuals[rows], rows)
         return geometry.block
 

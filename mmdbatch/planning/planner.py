@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from ..data.reading import Listing
-from ..feedback.losses import MSE
+from ..feedback.losses import MSE, PER_SAMPLE
 from ..feedback.observations import Observations
 from ..kernel.geometry import Geometry
 from ..solvers import Solver
@@ -20,7 +20,6 @@ from ..solvers.problem import ConvergenceWarning, History
 from ..support.arrays import Floats, Ints
 from ..support.callers import warn
 from ..support.devices import plain_torch
-from ..support.modes import Mode, mode_for
 from ..support.randomness import seeded
 from ..support.ranks import Team
 from ..support.storage import Digest
@@ -29,11 +28,12 @@ from .buckets import ByLength, expected_padding
 from .first_pass import is_warm, with_patience, with_predicted
 from .layout import Layout
 from .picking import ByCredit, ByWeights, Everyone, Picker
+from .restraint import Restraint, has_small_classes
 from .round import Context
 from .sample_weights import SampleWeights, UnobservedVisits
 from .scores import has_scores, selection_scores
-from .selection import Visits, favour, visit_rates
-from .sharpness import Sharpness, obstacle, sharpness
+from .selection import LEAST_FAVOUR, LEAST_FAVOUR_IN_ROUNDS, Visits, favour, visit_rates
+from .sharpness import Sharpness, obstacle, only_noise_is_left, sharpness
 
 _SOLVE_STREAM = 0
 _SHARPNESS_VALUES = len(fields(Sharpness))
@@ -55,6 +55,7 @@ class Plan:
     converged: bool = True
     history: History | None = None
     sharpness: Sharpness | None = None  # if it goes by scores
+    restraint: Restraint = Restraint.NONE
 
     @property
     def faded(self) -> bool:
@@ -77,11 +78,11 @@ class Planner:
     warmup: float = 1.0  # passes
     lengths: Floats | None = None
     some_lengths: Floats | None = None  # of a few samples, if they are ragged and have no `lengths`
+    may_shuffle: bool = True  # False where the user has asked for balanced batches, and no sampler
 
     def __post_init__(self) -> None:
-        if self.balances and (
-            self.selects or isinstance(self._plain_batcher(self.layout.each_round[0]), Balanced)
-        ):
+        batcher = self._plain_batcher(self.layout.each_round[0], Restraint.NONE)
+        if self.balances and (self.selects or isinstance(batcher, Balanced)):
             self.geometry.require_memory()
 
     @property
@@ -122,12 +123,6 @@ class Planner:
         return self.selects or self.weights is not None
 
     @property
-    def mode(self) -> Mode:
-        if self.balances:
-            return self.geometry.mode
-        return mode_for(self.layout.n / self.samples.n, self.layout.rounds)
-
-    @property
     def balances(self) -> bool:
         return isinstance(self.samples, Geometry)
 
@@ -164,9 +159,10 @@ class Planner:
             faded = sharp is not None and not sharp.strength
             known = observed, visits, rates, self.samples.targets.classes, faded
             this = Context(number, layout, *known, seeded(*stream), stream, team)
-            batches = self.batcher(layout).batch(self._picker.pick(this), this)
+            restraint = self._restraint(number, observed, sharp, team)
+            batches = self.batcher(layout, restraint).batch(self._picker.pick(this), this)
         earned = None if rates is None else rates.astype(np.float32)
-        return Plan(batches.order, earned, batches.converged, batches.history, sharp)
+        return Plan(batches.order, earned, batches.converged, batches.history, sharp, restraint)
 
     def plan_of_first_rank(self, number: int, make: Callable[[], Plan], team: Team) -> Plan:
         """What the first rank's `make()` gives, on every rank."""
@@ -178,15 +174,17 @@ class Planner:
             plan = make()
             rates = np.full(n, np.nan) if plan.rates is None else plan.rates
             sharp = astuple(plan.sharpness or Sharpness(strength=math.nan))
-            return np.append(plan.order, np.hstack([rates, sharp, plan.converged]).view(np.int64))
+            rest = np.hstack([rates, sharp, plan.converged, plan.restraint])
+            return np.append(plan.order, rest.view(np.int64))
 
-        order, rest = np.split(team.agree(packed, size + n + _SHARPNESS_VALUES + 1), [size])
-        rates, (*sharp, converged) = rest[:n].view(float), rest[n:].view(float).tolist()
+        order, rest = np.split(team.agree(packed, size + n + _SHARPNESS_VALUES + 2), [size])
+        rates, (*sharp, converged, restraint) = rest[:n].view(float), rest[n:].view(float).tolist()
         return Plan(
             order.copy(),
             None if np.isnan(rates[0]) else rates.astype(np.float32),
             bool(converged),
             sharpness=None if math.isnan(sharp[0]) else Sharpness(*sharp),
+            restraint=Restraint(int(restraint)),
         )
 
     def goes_by_scores(self, observed: Observations, visits: Visits | None) -> bool:
@@ -213,7 +211,8 @@ class Planner:
             if self.warmup < 1 and observed.loss != MSE and np.isnan(scores).any():
                 geometry = self.geometry if self.balances else None
                 scores = with_predicted(scores, visits, geometry, classes)
-            favoured = favour(scores, sharp, self.mode.least_favour)
+            floor = LEAST_FAVOUR_IN_ROUNDS if self.layout.rounds > 1 else LEAST_FAVOUR
+            favoured = favour(scores, sharp, floor)
             if weights is not None:
                 rates = weights.rates(size, favoured)
             else:
@@ -239,13 +238,50 @@ class Planner:
             self.samples.n, self.layout, self.seed, geometry, self.solver, self._longest
         )
 
-    def batcher(self, layout: Layout) -> Batcher:
+    def shuffles(self, observed: Observations) -> bool:
+        """Whether the classes are small, and nothing has shown that the loss needs no pairs."""
+        return self._has_small_classes and (
+            observed.loss not in PER_SAMPLE or observed.verdict.unsure
+        )
+
+    @cached_property
+    def _has_small_classes(self) -> bool:
+        shares = None if self.weights is None else self.weights.values
+        return self.may_shuffle and has_small_classes(
+            self.samples.targets.classes, self.layout.batch_size, shares
+        )
+
+    def _restraint(
+        self, number: int, observed: Observations, sharp: Sharpness | None, team: Team
+    ) -> Restraint:
+        if self.shuffles(observed):
+            return Restraint.SMALL_CLASSES
+        if sharp is not None and not math.isnan(sharp.agreement):  # selection has measured it
+            return Restraint.NONE if sharp.strength else Restraint.NOISE
+        if not self.balances or self.geometry.of_signals or self._is_in_first_pass(number):
+            return Restraint.NONE
+        weights = None if self.weights is None else self.weights.values
+
+        def judged() -> Ints:
+            return np.array([only_noise_is_left(observed, self.geometry, weights)], np.int64)
+
+        # Machines may round differently, and all ranks must take the same path.
+        return Restraint.NOISE if team.agree(judged, 1)[0] else Restraint.NONE
+
+    def _is_in_first_pass(self, number: int) -> bool:
+        """Whether the rounds before this one leave over a step's worth of the dataset unserved."""
+        layout = self.layout
+        solve, place = divmod(number, len(layout.starts))
+        served = solve * layout.kept + layout.starts[place] * layout.per_step
+        return served + layout.per_step <= self.samples.n
+
+    def batcher(self, layout: Layout, restraint: Restraint) -> Batcher:
         """For a round of this layout."""
-        plain = self._plain_batcher(layout)
+        plain = self._plain_batcher(layout, restraint)
         return plain if self.lengths is None else ByLength(self.lengths, plain)
 
-    def _plain_batcher(self, layout: Layout) -> Batcher:
-        return batcher_for(self.samples, layout, self.solver, self.weights)
+    def _plain_batcher(self, layout: Layout, restraint: Restraint) -> Batcher:
+        return batcher_for(self.samples, layout, self.solver, self.weights, restraint)
 
     @property
     def _longest(self) -> int | None:

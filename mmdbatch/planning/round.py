@@ -27,7 +27,7 @@ class Context:
     visits: Visits | None
     rates: Floats | None  # None while the samples take equal turns
     classes: Ints | None
-    faded: bool  # only noise is left to learn, which quieter gradients would fit sooner too
+    faded: bool  # selection has nothing but noise to go by
     rng: np.random.Generator
     stream: tuple[int, ...]  # seeds the problems, whose results must not depend on who solves them
     team: Team

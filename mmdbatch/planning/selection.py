@@ -16,6 +16,9 @@ from ..support.randomness import seeded
 from .sharpness import BASE_QUANTILE, Sharpness
 
 _LONGEST_WAIT = 20  # passes' worth of steps
+# The least favour of a sample, where the mean is 1. With rounds, a hard sample can come in each
+# of them, so the visits that a lower floor frees are used.
+LEAST_FAVOUR, LEAST_FAVOUR_IN_ROUNDS = 0.1, 0.03
 _CLEAR_EXCESS = 0.25  # of the mean score; under it, selection fades to a shuffle
 _CLASS_FLOOR = 0.5  # a class's least mean weight; it rises to 1 for rare classes
 _WINDOW = 0.5  # a sample is about due when its credit is this near to the last one taken

@@ -14,7 +14,8 @@ import numpy as np
 from ..feedback.losses import GRADIENT, MSE, SCORES
 from ..feedback.observations import Observations
 from ..kernel.geometry import Geometry
-from ..support.arrays import Floats, Ints, sampled
+from ..kernel.noise import agreement
+from ..support.arrays import Floats, sampled
 
 BASE_QUANTILE = 0.1  # label smoothing and noise put a floor under every score, about here
 # In each range, the rule changes in a straight line from the first value to the second.
@@ -22,7 +23,6 @@ _AGREEMENT = (0.01, 0.07)  # from no selection to all of it; noise stays under t
 _MANY_UNSURE = (0.1, 0.16)  # the mean excess score, from the sharp rule to the mild one
 _SOME_CERTAIN = (0.05, 0.1)  # the floor of the scores, from the mild rule to the sharp one
 _MILD_POWER, _MILD_LEAST_FAVOUR = 0.5, 0.1
-_CLIPPED = 0.98  # this quantile bounds a regression's residuals, or outliers would be all the sum
 
 
 class Obstacle(Enum):
@@ -67,8 +67,7 @@ def sharpness(
         return Sharpness()
     residuals, regression = observed.residuals, observed.loss == MSE
     if geometry is not None and residuals is not None and (regression or not geometry.of_signals):
-        some = geometry.some_neighbours
-        found = agreement(observed.residuals_of(some), some, regression, weights)
+        found = _agreement(observed, geometry, weights)
         strength = float(np.interp(found, _AGREEMENT, (0, 1)))
         return Sharpness(strength, agreement=found)
     seen = sampled(scores[~np.isnan(scores)])
@@ -80,23 +79,13 @@ def sharpness(
     return Sharpness(power=power)
 
 
-def agreement(
-    near: Floats, neighbourhoods: Ints, clip: bool, weights: Floats | None = None
-) -> float:
-    """Σ⟨δᵢ, mᵢ⟩ / Σ‖δᵢ‖², where mᵢ is the mean residual of i's neighbours. Noise gives 0.
+def only_noise_is_left(observed: Observations, geometry: Geometry, weights: Floats | None) -> bool:
+    """Judge by the model's own residuals, or without any by those of a ridge regression."""
+    if observed.residuals is None or obstacle(observed) not in (None, Obstacle.OTHER_LOSS):
+        return geometry.noisy
+    return _agreement(observed, geometry, weights) <= _AGREEMENT[0]
 
-    Each column of `neighbourhoods` is a sample, and then its neighbours. `near` is a copy of their
-    residuals. With `weights`, the sums and means are those of the weighted set, as the model's are.
-    """
-    unseen = np.isnan(near[..., 0]) | (neighbourhoods < 0)
-    near[unseen] = 0
-    if clip and near[0].any():
-        bound = np.quantile(np.abs(near[0][near[0] != 0]), _CLIPPED)
-        near.clip(-bound, bound, out=near)
-    counted = (~unseen).astype(np.float32)
-    if weights is not None:
-        counted *= weights[neighbourhoods] / weights.max()
-    own, totals = near[0].astype(float), counted[1:].sum(0).clip(1e-30)
-    means = np.einsum("ki,kij->ij", counted[1:] / totals, near[1:])
-    own *= counted[0, :, None]
-    return float((own * means).sum() / ((own * near[0]).sum() or 1))
+
+def _agreement(observed: Observations, geometry: Geometry, weights: Floats | None) -> float:
+    some, unbounded = geometry.some_neighbours, observed.loss in (MSE, GRADIENT)
+    return agreement(observed.residuals_of(some), some, unbounded, weights)

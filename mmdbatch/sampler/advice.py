@@ -4,9 +4,6 @@ from __future__ import annotations
 
 import logging
 
-import numpy as np
-from torch import Tensor
-
 from ..feedback.observations import Observations
 from ..planning.planner import Plan, Planner
 from ..planning.sharpness import Obstacle, obstacle
@@ -16,7 +13,6 @@ from .consumer import Consumer
 from .inspection import Inspected
 from .passes import Pass
 from .position import PATIENCE, Position
-from .remaking import Remaking
 from .words import TO_SELECT_ANYWAY, on_obstacle
 
 _log = logging.getLogger("mmdbatch")
@@ -40,7 +36,7 @@ class Advice:
 
     def __init__(self) -> None:
         self._given: set[str] = set()
-        self._rows_since_a_batch, self._remaking = 0, Remaking()
+        self._rows_since_a_batch = 0
         self._neighbours_agreed = self._silent = False
 
     def silence(self) -> None:
@@ -60,14 +56,11 @@ class Advice:
     def on_sizes(self, then: int, now: int, of_the_loader: int | None) -> None:
         """Compare the dataset's size when the sampler was made, now, and in the loader."""
         if now != then:
-            message = (
+            raise ValueError(
                 f"The dataset now has {now:,} samples, but had {then:,} when the sampler was made. "
                 "Make a new sampler and loader whenever the dataset changes"
             )
-            if now < then:
-                raise ValueError(message)
-            self.once("size", f"{message}. Until then the new samples are never drawn")
-        elif of_the_loader not in (None, then):
+        if of_the_loader not in (None, then):
             raise ValueError(
                 f"The loader's dataset has {of_the_loader:,} samples, but the sampler's has "
                 f"{then:,}, so its indices would mean other rows. Give both the same dataset: for "
@@ -93,24 +86,6 @@ class Advice:
             self.inexact(f"The loader has gone back to epoch {epoch + 1}", consumer.adapter)
         elif consumer.resumed_step % max(position.length, 1) != step:
             self.inexact("This epoch starts again from its first batch", consumer.adapter)
-
-    def on_begin(self, new: Pass, planner: Planner, observed: bool) -> None:
-        needs_feedback = planner.selects and not observed
-        said = self._remaking.begin(_kind(planner), new.start.epoch, needs_feedback=needs_feedback)
-        if said and not (self._silent or new.start.step):
-            self._notice(said)
-
-    def on_end(self, over: Pass, planner: Planner) -> None:
-        if not self._silent:
-            self._remaking.end(_kind(planner), over.start.epoch, observed=over.calls > 0)
-
-    def on_uncertain_position(self) -> None:
-        self.once(
-            "position",
-            "A wrapper has given the loader another number of batches than the sampler gave it, so "
-            "this state may skip or repeat samples. Pass state_dict(batches_done=) with the number "
-            "of the sampler's batches that this epoch has trained on",
-        )
 
     def on_feedback(self, seen: Pass, adapted: bool) -> None:
         consumer = seen.consumer
@@ -138,12 +113,6 @@ class Advice:
                 "never come. itertools.cycle replays the first epoch: loop over the loader anew",
             )
 
-    def on_outputs(self, outputs: Tensor, planner: Planner) -> None:
-        """Check the outputs of the first observed step."""
-        classes = planner.samples.targets.classes
-        if classes is not None and outputs.ndim == 2 and 1 < outputs.shape[1] <= classes.max():
-            self._on_embeddings(planner)
-
     def on_round(self, planner: Planner, observed: Observations, plan: Plan) -> None:
         found, decided = obstacle(observed), observed.entered >= observed.n
         if (
@@ -159,8 +128,6 @@ class Advice:
             self._notice(_ON_FADE if self._neighbours_agreed else _ON_NO_AGREEMENT)
         elif plan.sharpness is not None:
             self._neighbours_agreed |= plan.sharpness.strength >= _CLEAR_STRENGTH
-        if found is Obstacle.OTHER_LOSS and not observed.verdict.in_trial:
-            self._on_embeddings(planner)
 
     def on_run_length(self, planner: Planner, steps: float, set_by: str | None) -> None:
         """`set_by` names the trainer's setting, if that counts steps and not epochs."""
@@ -180,19 +147,6 @@ class Advice:
                 "run length",
                 f"{set_by} fixes the number of steps, so keep shortens the epochs but not the run. "
                 f"To save time, lower {set_by} by the same share, or set a number of epochs",
-            )
-
-    def _on_embeddings(self, planner: Planner) -> None:
-        """The outputs are not the classes' logits, so the loss may compare samples in a batch."""
-        if (classes := planner.samples.targets.classes) is None or "pairs" in self._given:
-            return
-        sizes = np.bincount(classes)[classes]
-        if np.mean((sizes > 1) & (sizes * planner.layout.batch_size < len(classes))) > 0.5:
-            self.once(
-                "pairs",
-                "Most classes are so rare that no batch holds two of their samples, and the "
-                "outputs are not their logits. If the loss learns from pairs of one class, as in "
-                "metric learning, pass labels=None",
             )
 
     def on_missing_feedback(self, position: Position, planner: Planner, observed: bool) -> None:
@@ -223,8 +177,3 @@ class Advice:
 
     def inexact(self, cause: str, adapter: str) -> None:
         self.once(cause, f"{cause}. For an exact resume, use mmdbatch.integrations.{adapter}")
-
-
-def _kind(planner: Planner) -> tuple[int, ...]:
-    """Samplers that agree in these serve the same samples, whatever their features and batches."""
-    return planner.samples.n, planner.layout.n, planner.seed

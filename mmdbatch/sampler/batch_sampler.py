@@ -33,7 +33,7 @@ from ..solvers import Solver, as_solver
 from ..support.arguments import check_flag, check_int, check_positive, check_share
 from ..support.autograd import uncompiled
 from ..support.devices import check_device_name, plain_torch
-from ..support.modes import mode_for
+from ..support.randomness import checked_or_drawn
 from . import state as states
 from . import words
 from .hooks import Hooks
@@ -83,7 +83,8 @@ class MMDBatchSampler(Sampler[list[int]]):
             object.
         drop_last: Leave out a random set of samples, so that every batch is full.
         seed: With the data, the settings, the epoch and the feedback, it decides the batches.
-            None draws it from torch's global generator, as `shuffle=True` does.
+            By default it is drawn from torch's global generator, as for `shuffle=True`, and ranks
+            that shard the batches take the first rank's.
         refresh_every: Epochs between solves. In between, the same batches come in a new order.
         device: Where the solve runs. By default, where the features are.
         num_replicas, rank: Shard the batches between this many ranks, as this one.
@@ -113,7 +114,7 @@ class MMDBatchSampler(Sampler[list[int]]):
         kernel: str | Kernel = "gaussian",
         solver: str | Solver = "admm",
         drop_last: bool = False,
-        seed: int | None = 0,
+        seed: int | None = None,
         refresh_every: int = 1,
         device: str | torch.device | None = None,
         num_replicas: int | None = None,
@@ -137,7 +138,7 @@ class MMDBatchSampler(Sampler[list[int]]):
             )
         warmup = check_positive("warmup", warmup, or_zero=True)
         sharding, solver = Sharding(num_replicas, rank, share_solve), as_solver(solver)
-        seed = sharding.drawn_seed() if seed is None else check_int("seed", seed, -(2**63))
+        seed = checked_or_drawn(seed)
         samples: Geometry | Listing
         with (statistics := Statistics()), plain_torch():
             known, ragged = read_lengths(data, lengths), None
@@ -147,9 +148,11 @@ class MMDBatchSampler(Sampler[list[int]]):
                 check_device_name(device)
                 samples = list_dataset(data, labels)
             else:
-                options = kernel, device, cache_dir, batch_size, mode_for(settings.keep, rounds)
+                given = data, features, labels, kernel, device, cache_dir, batch_size
                 with _or_without_features():
-                    samples = Geometry.of(data, features, labels, *options)
+                    samples = Geometry.of(
+                        *given, rounds=rounds, selects=settings.keep < 1 or rounds > 1
+                    )
             if known is None:
                 ragged = ragged_lengths(
                     data, lengths, isinstance(features, str) or callable(features)
@@ -181,7 +184,10 @@ class MMDBatchSampler(Sampler[list[int]]):
     def __repr__(self) -> str:
         run = self._run
         summary = words.summary(
-            run.planner, run.feedback.recorder.known(), run.statistics.sharpness
+            run.planner,
+            run.feedback.recorder.known(),
+            run.statistics.sharpness,
+            run.statistics.restraint,
         )
         lines = "".join(f"  {name + ':':<12}{text}\n" for name, text in summary.items())
         return f"{type(self).__name__}(\n{lines})"

@@ -124,7 +124,8 @@ class Hooks:
     def take_over(self, other: Running) -> None:
         """From now on both samplers are one run, which solves with this one's features."""
         if other._run is not self._run:
-            planner, points = self._run.planner, other._run.planner.replaced_points
+            planner = replace(self._run.planner, seed=other._run.planner.seed)
+            points = other._run.planner.replaced_points
             other._run.rounds.use(planner if points is None else planner.with_points(points))
             self._run = other._run
             self._sampler._join(other._run)

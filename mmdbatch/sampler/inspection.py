@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..support.callers import LIBRARIES, frames, module_of, warn
+from ..support.ranks import group_size
 from .consumer import Consumer
 
 _ITERATING = {
@@ -97,6 +98,8 @@ class Inspected(Consumer):
         if (shard := found.get("BatchSamplerShard")) is not None:
             self.shards = shard.num_processes
             self._stride = 1 if shard.split_batches else shard.num_processes
+        elif "_DatasetSamplerWrapper" in found:  # Lightning's, which deals out single samples
+            self.shards = group_size()
         self.skipped = getattr(found.get("SkipBatchSampler"), "skip_batches", 0) * self._stride
         self.replayed = _steps_since_snapshot()
         name = next((name for name in found if name.endswith("DataLoaderIter")), None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ from ..feedback.detection.decision import Verdict
 from ..feedback.observations import Observations, Update
 from ..feedback.readings import Reading
 
-STATE_VERSION = 5
+STATE_VERSION = 6
 _WHOLE_EPOCH = 2**62  # steps
 
 
@@ -25,7 +26,9 @@ def upgraded(stored: Mapping[str, Any], n: int) -> Mapping[str, Any]:
         state = _from_version_2(state, n)
     if state["version"] == 3:
         state = _from_version_3(state, n)
-    return _from_version_4(state, n) if state["version"] == 4 else state
+    if state["version"] == 4:
+        state = _from_version_4(state, n)
+    return _from_version_5(state) if state["version"] == 5 else state
 
 
 def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
@@ -123,6 +126,18 @@ def _from_version_4(state: dict[str, Any], n: int) -> dict[str, Any]:
         "points": ({}, *state["points"]),
         "schedule": {**schedule, "rounds": rounds},
     }
+
+
+def _from_version_5(state: dict[str, Any]) -> dict[str, Any]:
+    """With several rounds, it recorded the kernel's scale after halving the automatic bandwidth."""
+    tuning, *points = state["points"]
+    if tuning.get("kernel") is not None and state["identity"]["rounds"] > 1:
+        name, bandwidth, scale, rank = ast.literal_eval(tuning["kernel"])
+        tuning = {
+            **tuning,
+            "kernel": str([name, bandwidth, scale if bandwidth else 2 * scale, rank]),
+        }
+    return state | {"version": 6, "points": (tuning, *points)}
 
 
 def _with_one_table(ledger: Mapping[str, Any], whole: Mapping[str, Any], n: int) -> dict[str, Any]:

@@ -92,6 +92,10 @@ class Run:
             self.sharding.require_training_thread(this_thread())
         recorder.finish_exchange(team)
         last = self.catch_up()
+        if self.rounds.settings.seed_is_drawn:
+            seed = self.sharding.common_seed(self.planner.seed, consumer)
+            if last is None and seed != self.planner.seed:  # else the rounds so far rest on ours
+                self.rounds.use(replace(self.planner, seed=seed))
         if after is not None:
             known = consumer.follows(after.consumer) or after.in_groups
             if not known and recorder.read().marks is None:
@@ -110,7 +114,6 @@ class Run:
         position.begin(new, after)
         if after is None:
             self.feedback.witness.begin_anew()
-        self.advice.on_begin(new, self.planner, bool(recorder))
         self.advice.on_missing_feedback(position, self.planner, bool(recorder))
         return new
 
@@ -118,7 +121,6 @@ class Run:
         self.position.attend(asked)
         if asked.sent >= asked.length:
             asked.end()
-            self.advice.on_end(asked, self.planner)
             if (earlier := self.position.skipped_ahead(asked)) is not None:
                 self._require_witnessed(earlier)
             raise StopIteration
@@ -142,8 +144,6 @@ class Run:
         # Under dispatch only the first rank has a pass, and all ranks must read their steps alike.
         sure = by_adapter or self.sharding.dispatched or indices is not None
         self.feedback.add(call, form, rows, checks, team, rows_are_sure=sure, by_adapter=by_adapter)
-        if self.feedback.calls == 1:
-            self.advice.on_outputs(call.outputs, self.planner)
         if seen is None or not seen.calls:
             for schedule in filter(None, (self.rounds.schedule, seen.schedule if seen else None)):
                 schedule.drop_provisional()

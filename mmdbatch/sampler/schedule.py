@@ -16,6 +16,7 @@ from ..feedback.recorder import LazyObservations
 from ..feedback.stored import Stored, read_difference, store_difference, stored_floats, stored_rows
 from ..planning.layout import Layout
 from ..planning.planner import Plan, Planner
+from ..planning.restraint import Restraint
 from ..planning.selection import Visits
 from ..planning.sharpness import Sharpness
 from ..support.arguments import check_int
@@ -94,7 +95,11 @@ class Round:
         }
         if self.plan is not None:
             sharpness = self.plan.sharpness and astuple(self.plan.sharpness)
-            stored |= {"sharpness": sharpness, "converged": bool(self.plan.converged)}
+            stored |= {
+                "sharpness": sharpness,
+                "converged": bool(self.plan.converged),
+                "restraint": int(self.plan.restraint),
+            }
         if self.awaits_plan and self.feedback is not None:
             stored["ledger"] = store_difference(self.feedback.read(), observed)
         return stored
@@ -110,7 +115,11 @@ class Round:
         rates = None if stored["rates"] is None else stored_floats(stored["rates"], "rates", n)
         order, sharp = stored_rows(stored["order"], "order", size, n), stored.get("sharpness")
         sharpness = None if sharp is None else Sharpness(*map(float, sharp))
-        plan = Plan(order, rates, bool(stored.get("converged", True)), sharpness=sharpness)
+        converged, restraint = (
+            bool(stored.get("converged", True)),
+            Restraint(stored.get("restraint", 0)),
+        )
+        plan = Plan(order, rates, converged, sharpness=sharpness, restraint=restraint)
         return cls(number, Stage.REACHED, None, visits, plan)
 
     def estimate_sharpness(self, planner: Planner, observed: Observations) -> None:

@@ -40,14 +40,14 @@ class Sharding:
         could_be = self.wanted is not False and self.replicas == 1 and not self.adapted
         return could_be and group_size() > 1
 
-    def drawn_seed(self) -> int:
-        """Ranks that solve together compare their seeds later. Others cannot."""
-        if self._team().size < self.replicas:
-            raise ValueError(
-                "With seed=None, ranks that do not solve together could draw different seeds, and "
-                "their batches would overlap. Give all of them the same number as seed="
-            )
-        return int(torch.randint(2**31, (), device="cpu"))
+    def common_seed(self, drawn: int, consumer: Consumer) -> int:
+        """Ranks that divide one stream of batches need one seed: the first rank's, or else 0.
+
+        This is a collective, so it waits for the first batch: ranks may make samplers in turn.
+        """
+        if (team := self.solvers(consumer)).size > 1:
+            return _of_each_rank(drawn, team)[0]
+        return 0 if max(self.replicas, consumer.shards) > 1 and not consumer.dispatches else drawn
 
     def observers(self, with_indices: bool) -> Team:
         if self.replicas == 1 and not with_indices and not self.wanted:
@@ -98,7 +98,7 @@ def check_same_on_all_ranks(planner: Planner, number: int, team: Team) -> None:
             raise RuntimeError(
                 "The ranks differ in their dataset, epoch, seed, keep, rounds, weights, lengths or "
                 "batch size. Give all the same, or pass share_solve=False if each has its own "
-                "data. With seed=None, every rank needs the same torch.manual_seed"
+                "data. Ranks whose batches a wrapper of yours divides need the same number as seed="
             )
 
 

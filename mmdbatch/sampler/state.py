@@ -27,7 +27,11 @@ def save(run: Run, batches_done: int | None = None) -> dict[str, Any]:
     if last is None:
         run.catch_up()
     elif batches_done is None and last.is_uncertain:
-        run.advice.on_uncertain_position()
+        raise RuntimeError(
+            "A wrapper has given the loader another number of batches than the sampler gave it, so "
+            "a resume could skip or repeat samples. Pass state_dict(batches_done=) with the number "
+            "of the sampler's batches that this epoch has trained on"
+        )
     trained = last.trained() if last is not None and batches_done is None else batches_done
     return _State(
         version=STATE_VERSION,
@@ -50,7 +54,7 @@ def load(run: Run, stored: Stored, strict: bool) -> None:
     with _damage_explained():
         state = upgraded(stored, n)
         seed = check_int("seed", state["identity"]["seed"], -(2**63))
-        if strict and run.rounds.settings.seed_is_drawn:
+        if run.rounds.settings.seed_is_drawn:
             ours["seed"] = seed
         differing = {name: state["identity"][name] for name in ours}
         differing = {name: saved for name, saved in differing.items() if saved != ours[name]}

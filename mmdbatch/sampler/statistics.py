@@ -11,6 +11,7 @@ import numpy as np
 
 from ..planning.buckets import padding_of
 from ..planning.planner import Plan, Planner
+from ..planning.restraint import Restraint
 from ..planning.sharpness import Obstacle, Sharpness
 from ..support.arrays import Floats
 from ..support.ranks import is_first_rank
@@ -26,7 +27,7 @@ class Statistics:
 
     def __init__(self) -> None:
         self.sharpness: Sharpness | None = None
-        self.batches_sent = 0
+        self.restraint, self.batches_sent = Restraint.NONE, 0
         self._obstacle: Obstacle | None = None
         self._seconds = self._logged_seconds = self._entered = 0.0
         self._unlogged: Pass | None = None
@@ -43,6 +44,7 @@ class Statistics:
 
     def note_plan(self, plan: Plan | None) -> None:
         self.sharpness = None if plan is None else plan.sharpness
+        self.restraint = Restraint.NONE if plan is None else plan.restraint
 
     def begin(self, new: Pass, last_counted: Pass | None, planner: Planner) -> None:
         """An epoch that was cut short gets its line when the next begins."""

@@ -7,6 +7,7 @@ import math
 from ..feedback import losses
 from ..feedback.observations import Observations
 from ..planning.planner import Planner
+from ..planning.restraint import Restraint
 from ..planning.sharpness import Obstacle, Sharpness, obstacle
 
 _LOSSES = {
@@ -76,7 +77,14 @@ def selection(planner: Planner, found: Obstacle | None, latest: Sharpness | None
     return f"selection at strength {latest.strength:.2f}, power {latest.power:.2f}: {reason}"
 
 
-def summary(planner: Planner, observed: Observations, latest: Sharpness | None) -> dict[str, str]:
+def summary(
+    planner: Planner, observed: Observations, latest: Sharpness | None, restraint: Restraint
+) -> dict[str, str]:
+    """`latest` and `restraint` are those of the last round that was planned."""
+    if planner.shuffles(observed):
+        restraint = Restraint.SMALL_CLASSES
+    elif restraint is Restraint.SMALL_CLASSES:  # observe() has shown a classifier since
+        restraint = Restraint.NONE
     samples, layout = planner.samples, planner.layout
     ranks = f" on each of {layout.replicas} ranks" if layout.replicas > 1 else ""
     served = f"{layout.kept:,} of {samples.n:,} samples"
@@ -89,7 +97,7 @@ def summary(planner: Planner, observed: Observations, latest: Sharpness | None) 
         "transforms": samples.summary.transforms,
         "labels": samples.summary.labels,
         "each epoch": f"{layout.steps:,} batches of {layout.batch_size}{ranks}, with {served}",
-        "batches": planner.batcher(layout.each_round[0]).path,
+        "batches": planner.batcher(layout.each_round[0], restraint).path,
         **_padding(planner),
         "loss": _loss(observed),
         "selection": selection(planner, obstacle(observed), latest),

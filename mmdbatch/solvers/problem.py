@@ -11,7 +11,7 @@ from torch import Tensor
 from ..kernel.factors import Factor
 from ..support.arrays import Bools, Floats, Ints
 from ..support.devices import group_sums, take
-from ..support.modes import WHOLE_EPOCHS, Mode
+from ..support.modes import THOROUGH, Mode
 
 
 class ConvergenceWarning(UserWarning):
@@ -36,7 +36,7 @@ class Problem:
     classes: Ints
     rare: Bools
     linear: Tensor | None = None  # G, samples × batches
-    mode: Mode = WHOLE_EPOCHS
+    mode: Mode = THOROUGH
 
     @classmethod
     def plain(
@@ -94,7 +94,7 @@ class Choice:
     urgency: Floats
     # Makes the free rows of Φ, and Φᵀ(start − π). A solver that keeps `start` never calls it.
     terms: Callable[[], tuple[Tensor, Tensor]]
-    mode: Mode = WHOLE_EPOCHS
+    mode: Mode = THOROUGH
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from ..solvers import ADMM
 from ..solvers.problem import Problem
 from ..support.arrays import Floats, Ints, renumbered, stable_order
 from ..support.devices import on
-from ..support.modes import ROUNDS
+from ..support.modes import QUICK
 from ..support.ranks import Team
 
 _FEWEST_COMPARED = 256  # samples, from which their variance is known well enough
@@ -41,6 +41,7 @@ class Dealer:
     origin: Tensor | None = None  # of continuous targets
     sums: Tensor | None = None  # ΦᵀΦ beside ΦᵀY, where Φ ends in a column of ones
     totals: Tensor | None = None  # of those columns of Φ and Y and of their squares, in all pools
+    noisy: bool = False  # as the first pool of this pass showed; never in the first pass
 
     @classmethod
     def fitted(cls, parts: list[Tensor], kernel: Kernel, standardized: bool) -> Dealer:
@@ -54,15 +55,16 @@ class Dealer:
             units = torch.cat([each.norm().expand_as(each) for each in fields])
         units = torch.where(units > 0, units, 1)
         unit = float(units[0]) if len(parts) == 1 and not standardized else 1.0
-        if kernel.bandwidth is None:
-            kernel = replace(kernel, scale=kernel.scale * ROUNDS.bandwidth)
-        bandwidth = centre_and_bandwidth((points / units).float().cpu(), unit, kernel)[1]
+        bandwidth = centre_and_bandwidth((points / units).float().cpu(), unit, kernel, QUICK)[1]
         points = (points / (units * bandwidth)).float().clamp_(-FAR, FAR)
-        landmarks, axes = fit_nystrom(kernel.name, points, kernel.rank or ROUNDS.input_rank)
+        landmarks, axes = fit_nystrom(kernel.name, points, kernel.rank or QUICK.input_rank)
         return cls(centre, units * bandwidth, landmarks, axes)
 
     def factor(self, parts: list[Tensor], kernel: Kernel) -> Tensor:
-        """A missing value counts as a usual one."""
+        return nystrom_factor(kernel.name, self.points(parts), self.landmarks, self.axes)
+
+    def points(self, parts: list[Tensor]) -> Tensor:
+        """The features at unit bandwidth. A missing value counts as a usual one."""
         points = torch.hstack(parts) if len(parts) > 1 else parts[0]
         if points.shape[1] != len(self.centre):
             raise ValueError(
@@ -71,8 +73,7 @@ class Dealer:
             )
         kind = torch.float64 if points.element_size() == 8 else torch.float32
         points = ((points - self.centre.to(kind)) / self.bandwidths.to(kind)).float()
-        points = points.nan_to_num_(0).clamp_(-FAR, FAR)
-        return nystrom_factor(kernel.name, points, self.landmarks, self.axes)
+        return points.nan_to_num_(0).clamp_(-FAR, FAR)
 
     def after(
         self, factor: Tensor, targets: Targets, names: list[Any]
@@ -144,10 +145,10 @@ def dealt(
     ]
     if base is not None and len(sizes) > 1:
         residuals = residuals / np.abs(residuals).max() if residuals.any() else np.ones((n, 1), "f")
-        rank = max(base.shape[1], ROUNDS.product_rank)
+        rank = max(base.shape[1], QUICK.product_rank)
         matrix = Product.of(base, residuals, rank, floor=residual_floor(residuals)).matrix()
         given = np.arange(n), batch, len(sizes), renumbered(turns), rare[classes]
-        problem = Problem(Factor(matrix), *given, mode=ROUNDS)
+        problem = Problem(Factor(matrix), *given, mode=QUICK)
         batch = ADMM().run_each([(problem, rng)], Team())[0].assignment
         # Only batches of the commonest size trade places, so sizes come in the source's order.
         size = int(np.bincount(sizes).argmax())

@@ -54,6 +54,7 @@ class FeatureReader:
 
     def __init__(self, features: Any) -> None:
         self._features, self._readers = features, dict[int, Reader]()
+        self.signals = False  # some field holds images or long series
 
     def read(self, pool: Pool, fields: Fields) -> list[Tensor]:
         """A matrix for each input field, on the device of that field."""
@@ -81,7 +82,8 @@ class FeatureReader:
     def _of_field(self, place: int, values: Any) -> Tensor:
         if place not in self._readers:
             probe = [as_tensor(values[row]).cpu() for row in spread_over(range(len(values)))]
-            self._readers[place] = choose_reader(self._features, probe, 0).read
+            self._readers[place], _, signals = choose_reader(self._features, probe, 0)
+            self.signals |= signals
         rows = max(1, _CHUNK_VALUES // max(as_tensor(values[0]).numel(), 1))
         chunks = (values[span] for span in spans(len(values), rows))
         return torch.cat([self._readers[place](each) for each in chunks])

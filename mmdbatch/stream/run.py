@@ -18,6 +18,9 @@ from torch.utils.data import (
 
 from ..data.fields import Fields
 from ..kernel.functions import Kernel
+from ..kernel.neighbours import neighbours_of_some, searched_columns
+from ..kernel.noise import looks_like_noise
+from ..planning.restraint import has_small_classes
 from ..support.arguments import check_int
 from ..support.arrays import Ints
 from ..support.callers import warn
@@ -73,6 +76,7 @@ class Run:
     source: Any
     pool: int
     seed: int
+    seed_is_drawn: bool  # so that a state's seed takes its place
     features: Any
     labels: Any
     kernel: Kernel
@@ -88,7 +92,8 @@ class Run:
 
     def set_epoch(self, epoch: int) -> None:
         self.epoch = check_int("epoch", epoch, 0)
-        self.source.set_epoch(epoch)
+        if hasattr(self.source, "set_epoch"):
+            self.source.set_epoch(epoch)
 
     def batches(self) -> Iterator[Any]:
         place = self.place = self.place if self.resumes else None
@@ -111,7 +116,7 @@ class Run:
             )
         while pool.sizes:
             if place is None:
-                order = torch.from_numpy(self._deal(pool, seeded(self.seed, epoch, number)))
+                order = torch.from_numpy(self._deal(pool, epoch, number))
                 place = _Place(epoch, number, before, pool.sizes, order)
             self.place, following, before = place, Pool(self.pool, pool), feed.state()
             for step, rows in enumerate(np.split(place.order.numpy(), np.cumsum(pool.sizes)[:-1])):
@@ -154,20 +159,23 @@ class Run:
             raise ValueError(
                 f"This stream's state is damaged: {error}. Use an earlier checkpoint"
             ) from error
-        if settings != {"pool": self.pool, "seed": self.seed}:
+        seed = settings.get("seed") if self.seed_is_drawn else self.seed
+        if settings != {"pool": self.pool, "seed": seed}:
             raise ValueError(
                 f"This state was saved with {settings}. Give the stream the same settings"
             )
         self.source.load_state_dict(copy.deepcopy(place.source))
-        self.epoch, self.fields, self.dealer = epoch, fields, dealer
+        self.seed, self.epoch, self.fields, self.dealer = seed, epoch, fields, dealer
         self.place, self.resumes = place if place.sizes else None, True
 
-    def _deal(self, pool: Pool, rng: np.random.Generator) -> Ints:
-        sizes = np.array(pool.sizes)
+    def _deal(self, pool: Pool, epoch: int, number: int) -> Ints:
+        sizes, rng = np.array(pool.sizes), seeded(self.seed, epoch, number)
         with plain_torch():
             fields = self.fields = self.fields or fields_of(pool, self.features, self.labels)
             targets, names = labels_of(pool, fields, self.labels)
             classes = targets.classes
+            if has_small_classes(classes, sizes.max()):
+                return rng.permutation(sizes.sum())
             if classes is None:
                 classes = np.zeros(sizes.sum(), np.int64)
             if self.features is None:
@@ -184,7 +192,12 @@ class Run:
             dealer = replace(dealer, **_moved(vars(dealer), home))
             factor = dealer.factor(there, self.kernel)
             self.dealer, residuals, unlike = dealer.after(factor, targets, names)
-            return dealt(factor, residuals, classes, sizes, rng), unlike
+            if epoch and not number and targets.vary and not self._reader.signals:
+                some = neighbours_of_some(searched_columns(dealer.points(there), factor), classes)
+                self.dealer = replace(self.dealer, noisy=looks_like_noise(factor, targets, some))
+            return dealt(
+                None if self.dealer.noisy else factor, residuals, classes, sizes, rng
+            ), unlike
 
         # On one core, so that busy loader workers cannot stall a team of threads.
         order, unlike = on_one_core(work) if home.type == "cpu" else work()

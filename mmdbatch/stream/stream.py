@@ -16,6 +16,7 @@ from ..data.targets import locates_labels
 from ..kernel.functions import Kernel, as_kernel
 from ..support.arguments import check_int, check_name
 from ..support.devices import as_device
+from ..support.randomness import checked_or_drawn
 from .run import STATE_METHODS, Run, is_stateful
 
 
@@ -24,7 +25,7 @@ class MMDStream:
 
     >>> for inputs, targets in MMDStream(loader):
 
-    Every sample comes once, and the batches keep their form and sizes. It has `len()`, `set_epoch`,
+    Every sample comes once, and the batches keep their form and sizes. It has `len()`,
     `state_dict` and `load_state_dict` where the source has them.
 
     Args:
@@ -35,7 +36,8 @@ class MMDStream:
             callable or module on batches of inputs. With None, only the classes are balanced.
         labels: "auto", a field's name or position, a function of the sample, or None.
         kernel: "gaussian", "laplacian", "exponential", "linear", or a `Kernel`.
-        seed: With the source's batches, it decides the new ones.
+        seed: With the source's batches, it decides the new ones. By default it is drawn from
+            torch's global generator.
         device: Where the solve runs. By default, where the inputs are.
     """
 
@@ -47,7 +49,7 @@ class MMDStream:
         features: Any = "auto",
         labels: Any = "auto",
         kernel: str | Kernel = "gaussian",
-        seed: int = 0,
+        seed: int | None = None,
         device: str | torch.device | None = None,
     ) -> None:
         if not isinstance(batches, Iterable) or (
@@ -67,14 +69,17 @@ class MMDStream:
             )
         if isinstance(features, str):
             features = check_name("features", features, NAMES)
-        pool, seed = check_int("pool", pool, 1), check_int("seed", seed, -(2**63))
-        self._run = Run(batches, pool, seed, features, labels, as_kernel(kernel), as_device(device))
+        settings = features, labels, as_kernel(kernel), as_device(device)
+        pool, drawn = check_int("pool", pool, 1), seed is None
+        self._run = Run(batches, pool, checked_or_drawn(seed), drawn, *settings)
         self._under_way: Iterator[Any] | None = None
         # Frameworks look for these by name, so the stream has them only if they can work.
         if is_stateful(batches):
             self.state_dict, self.load_state_dict = self._run.state, self._run.load
-        if hasattr(batches, "set_epoch"):
-            self.set_epoch = self._run.set_epoch
+
+    def set_epoch(self, epoch: int) -> None:
+        """Give the next pass this number, also in the source if that has `set_epoch`."""
+        self._run.set_epoch(epoch)
 
     def __iter__(self) -> Iterator[Any]:
         if not isinstance(self._run.source, Iterator):

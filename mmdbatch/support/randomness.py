@@ -9,6 +9,15 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 import torch
 
+from .arguments import check_int
+
+
+def checked_or_drawn(seed: int | None) -> int:
+    """Return the user's seed, or for None draw one as a DataLoader's shuffle does."""
+    if seed is None:
+        return int(torch.randint(2**31, (), device="cpu"))
+    return check_int("seed", seed, -(2**63))
+
 
 def seeded(seed: int, *path: int) -> np.random.Generator:
     """An independent stream for each (seed, path), so `seed + epoch` cannot collide."""

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import torch
-from helpers.batches import flat
+from helpers.batches import flat, seeded_sampler
 from helpers.states import through_a_file
 from torch.nn.functional import cross_entropy
 
 from experiments.__main__ import main
 from experiments.benchmark.launches import traffic_of
-from mmdbatch import Kernel, MMDBatchSampler, MMDStream, mmd_ratio, partition, solve
+from mmdbatch import Kernel, MMDStream, mmd_ratio, partition, solve
 from mmdbatch.solvers import NAMED
 from train.config import Config
 from train.loop import _Run, train
@@ -59,7 +59,7 @@ def test_a_resume_is_exact_on_a_stream_of_the_users_own(settings):
     x, y = (each.cuda() for each in data(20_000))
     torch.cuda.synchronize()
     with torch.cuda.stream(torch.cuda.Stream()), torch.autocast("cuda"):
-        sampler, resumed = (MMDBatchSampler(x, 64, labels=y, **settings) for _ in "12")
+        sampler, resumed = (seeded_sampler(x, 64, labels=y, **settings) for _ in "12")
         for _ in range(3):
             epoch(sampler, x, y)
         resumed.load_state_dict(through_a_file(sampler.state_dict()))
@@ -78,7 +78,7 @@ def test_each_solver(name):
 
 def test_a_round_takes_few_launches_and_waits():
     x, y = (each.cuda() for each in data(50_000))
-    sampler = MMDBatchSampler(x, 128, labels=y, **ROUNDS)
+    sampler = seeded_sampler(x, 128, labels=y, **ROUNDS)
     for _ in range(3):
         epoch(sampler, x, y)
     launches, waits = traffic_of(lambda: epoch(sampler, x, y))
@@ -94,14 +94,14 @@ def test_independent_problems_share_their_launches(many, settings):
     counts = []
     for options in ({}, {"lengths": lengths} if many == "buckets" else {"labels": y}):
         options = {"labels": None, "kernel": Kernel(rank=64), **settings, **options}
-        list(sampler := MMDBatchSampler(x.cuda(), 256, **options))
+        list(sampler := seeded_sampler(x.cuda(), 256, **options))
         counts.append(traffic_of(lambda sampler=sampler: list(sampler)).launches)
     assert 0 < counts[1] <= 3 * counts[0], counts
 
 
 @pytest.mark.parametrize("form", ["classes", "tokens", "pair"])
 def test_observe_never_waits(form):
-    sampler = MMDBatchSampler(range(640), 16, features=None, labels=None, **ROUNDS)
+    sampler = seeded_sampler(range(640), 16, features=None, labels=None, **ROUNDS)
     next(iter(sampler))
     outputs = torch.randn((16, 30, 5000) if form == "tokens" else (16, 7), device="cuda")
     classes = torch.randint(7, outputs.shape[:-1], device="cuda")

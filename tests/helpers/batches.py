@@ -1,8 +1,15 @@
 """Batches as lists and sets, and their MMD ratio by its definition."""
 
+from functools import partial
+
 import numpy as np
 from scipy.spatial.distance import pdist
 from sklearn.metrics.pairwise import rbf_kernel
+
+from mmdbatch import MMDBatchSampler
+
+# For tests that compare the batches of several samplers, each of which would draw its own seed.
+seeded_sampler = partial(MMDBatchSampler, seed=0)
 
 
 def gaussian_kernel(x):

@@ -12,8 +12,8 @@ import torch.distributed as dist
 from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
+from helpers.batches import seeded_sampler
 from mmdbatch.integrations import (
-    MMDBatchSampler,
     for_accelerate,
     for_fabric,
     for_lightning,
@@ -66,7 +66,7 @@ class Fit:
             "warmup": self.options.get("warmup", 1),
             "weights": self.options.get("weights"),
         }
-        self.last_sampler = MMDBatchSampler(self.x[:, 1:], BATCH, labels=self.y, **options)
+        self.last_sampler = seeded_sampler(self.x[:, 1:], BATCH, labels=self.y, **options)
         return self.last_sampler
 
     def loader(self, sampler):

@@ -7,7 +7,7 @@ from torch import nn
 from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
-from mmdbatch import MMDBatchSampler
+from helpers.batches import seeded_sampler
 
 N = 800
 X = torch.randn(N, 6, generator=torch.Generator().manual_seed(1))
@@ -34,7 +34,7 @@ def rows_of(targets=CLASSES):
 
 
 def sampler_of(data, **options):
-    return MMDBatchSampler(data, 20, **{"keep": 0.5, "rounds": 4} | options)
+    return seeded_sampler(data, 20, **{"keep": 0.5, "rounds": 4} | options)
 
 
 def epochs(data, sampler, count=10, **options):

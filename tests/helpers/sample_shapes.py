@@ -4,8 +4,7 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset
 
-from helpers.batches import ratio
-from mmdbatch import MMDBatchSampler
+from helpers.batches import ratio, seeded_sampler
 
 N = 300
 _rng = np.random.default_rng(0)
@@ -32,7 +31,7 @@ class Rows(Dataset):
 
 
 def make(data, **options):
-    return MMDBatchSampler(data, 30, **options)
+    return seeded_sampler(data, 30, **options)
 
 
 def balanced(values, batches):

@@ -14,8 +14,8 @@ from torch.nn.functional import cross_entropy, mse_loss
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
+from helpers.batches import seeded_sampler
 from helpers.states import table_of, through_a_file
-from mmdbatch import MMDBatchSampler
 
 X = torch.randn(800, 6, generator=torch.Generator().manual_seed(1))
 Y = X[:, :4].argmax(1)
@@ -23,7 +23,7 @@ Y = X[:, :4].argmax(1)
 
 def make(**options):
     settings = {"keep": 0.5, "rounds": 2, "labels": Y, "num_replicas": 2}
-    return MMDBatchSampler(X, 20, **settings | options)
+    return seeded_sampler(X, 20, **settings | options)
 
 
 def loader(sampler, workers=0):

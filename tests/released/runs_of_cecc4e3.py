@@ -1,9 +1,6 @@
 """The runs whose files are in v4-cecc4e3/. That commit wrote them, by running this as a script."""
 
-import importlib
-import inspect
 import json
-import re
 import sys
 from pathlib import Path
 
@@ -39,31 +36,6 @@ def steps(sampler):
             yield rows
 
 
-def interface():
-    found = {}
-    for name in ("mmdbatch", "mmdbatch.solvers", "mmdbatch.integrations"):
-        module = importlib.import_module(name)
-        for public in module.__all__:
-            found[f"{name}:{public}"] = parameters(thing := getattr(module, public))
-            for key, member in vars(thing).items() if name == "mmdbatch" else ():
-                if not key.startswith("_"):
-                    found[f"{name}:{public}.{key}"] = parameters(getattr(thing, key, member))
-    return found
-
-
-def parameters(thing):
-    if not callable(thing) or (isinstance(thing, type) and issubclass(thing, Warning)):
-        return None
-    return [
-        [
-            p.name,
-            p.kind.name,
-            None if p.default is p.empty else re.sub(" at 0x.*>", ">", repr(p.default)),
-        ]
-        for p in inspect.signature(thing).parameters.values()
-    ]
-
-
 def write(folder):
     batches = {}
     for name, (options, done) in STATES.items():
@@ -74,7 +46,6 @@ def write(folder):
                 torch.save(sampler.state_dict(), folder / f"{name}.pt")
     (made := partition(X, 8, labels=Y)).save(folder / "partition.npz")
     (folder / "batches.json").write_text(json.dumps(batches | {"partition": made.batches}))
-    (folder / "interface.json").write_text(json.dumps(interface()))
 
 
 if __name__ == "__main__":

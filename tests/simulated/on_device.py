@@ -9,7 +9,7 @@ import device
 import numpy as np
 import pytest
 import torch
-from helpers.batches import flat, ratio
+from helpers.batches import flat, ratio, seeded_sampler
 from helpers.checkout import code_block
 from helpers.sample_data import blobs, digits
 from torch.nn.functional import cross_entropy
@@ -35,7 +35,7 @@ from mmdbatch.feedback.recorder import Recorder
 from mmdbatch.solvers import NAMED, PaperADMM
 from mmdbatch.solvers.engine import backends
 from mmdbatch.support.devices import _is_refused
-from mmdbatch.support.modes import WHOLE_EPOCHS
+from mmdbatch.support.modes import THOROUGH
 from mmdbatch.support.ranks import Team
 from mmdbatch.support.threads import wait_for_jobs
 from train.config import Config
@@ -134,7 +134,7 @@ def test_training_with_keep_and_a_resume(setting, home):
     data = Subset(TensorDataset(sim((9 * X).long()), sim(Y)), sim(torch.arange(192, device="cpu")))
 
     def make():
-        return MMDBatchSampler(
+        return seeded_sampler(
             data, 16, keep=0.5, kernel=Kernel(rank=12), background=True, device=home
         )
 
@@ -178,7 +178,7 @@ def test_the_functions(setting, tmp_path):
 )
 def test_features_kernels_and_the_cache(options, tmp_path):
     images = sim(torch.tensor(digits(64)[0]))
-    runs = [MMDBatchSampler(images, 16, **options, cache_dir=tmp_path) for _ in "12"]
+    runs = [seeded_sampler(images, 16, **options, cache_dir=tmp_path) for _ in "12"]
     assert list(runs[0]) == list(runs[1])
     runs[0].set_features(sim(torch.nn.Linear(8, 2)))
     assert sorted(flat(runs[0])) == list(range(64))
@@ -189,7 +189,7 @@ def test_observe_never_waits_and_records_what_the_cpu_does(form):
     outputs = torch.randn(192, 100) if form == "wide" else X[:, :3]
     targets, tables = torch.eye(3)[Y] if form == "bce" else Y, []
     for move in (sim, torch.clone):
-        sampler = MMDBatchSampler(X, 16, labels=Y, keep=0.75)
+        sampler = seeded_sampler(X, 16, labels=Y, keep=0.75)
         batches = list(sampler)
         device.COUNTS.clear()
         for rows in batches:
@@ -211,7 +211,7 @@ def test_a_round_waits_for_the_device_once_and_observe_never(form):
             "targets": torch.ones(192, 1, 130, 130),
         },
     }[form]
-    sampler, waits = MMDBatchSampler(X, 16, labels=Y, keep=0.75, rounds=3), []
+    sampler, waits = seeded_sampler(X, 16, labels=Y, keep=0.75, rounds=3), []
     for _ in range(3):
         device.COUNTS.clear()
         for rows in sampler:
@@ -224,7 +224,7 @@ def test_a_round_waits_for_the_device_once_and_observe_never(form):
 @pytest.mark.parametrize("regression", [False, True])
 def test_rounds_solve_on_the_device(regression, setting):
     targets = X[:, 0] if regression else Y
-    sampler = MMDBatchSampler(sim(X), 16, labels=targets, keep=0.75, rounds=3, background=True)
+    sampler = seeded_sampler(sim(X), 16, labels=targets, keep=0.75, rounds=3, background=True)
     for _ in range(3):
         batches = []
         for rows in sampler:
@@ -235,7 +235,7 @@ def test_rounds_solve_on_the_device(regression, setting):
 
 @pytest.mark.parametrize("known", [True, False])
 def test_the_gradient_is_read_without_a_wait(known):
-    sampler = MMDBatchSampler(X, 16)
+    sampler = seeded_sampler(X, 16)
     batches = list(sampler)
     device.COUNTS.clear()
     for rows in batches:
@@ -248,7 +248,7 @@ def test_the_gradient_is_read_without_a_wait(known):
 
 def test_a_last_batch_of_one_sample_may_be_a_column_of_a_table():
     with pytest.warns(UserWarning, match="one sample"):
-        sampler = MMDBatchSampler(X[:33, :3], 16, labels=X[:33, 3])
+        sampler = seeded_sampler(X[:33, :3], 16, labels=X[:33, 3])
     for rows in sampler:
         batch = sim(X[rows])
         sampler.observe(2 * batch[:, 0], batch[:, 3])
@@ -256,7 +256,7 @@ def test_a_last_batch_of_one_sample_may_be_a_column_of_a_table():
 
 
 def test_a_failed_check_is_reported_late_and_records_nothing():
-    sampler = MMDBatchSampler(X, 16, labels=Y)
+    sampler = seeded_sampler(X, 16, labels=Y)
     for rows in reversed(list(sampler)):
         sampler.observe(sim(X[rows, :3]), sim(Y[rows]))
     with pytest.raises(RuntimeError, match="indices="):
@@ -285,7 +285,7 @@ def test_buckets_and_classes_share_their_launches(settings):
     for options in ({}, {"lengths": lengths}, {"labels": np.arange(len(x)) % 100}):
         options = {"labels": None, "kernel": Kernel(rank=8), **settings, **options}
         with kernel_stand_in():
-            list(sampler := MMDBatchSampler(sim(x), 256, **options))
+            list(sampler := seeded_sampler(sim(x), 256, **options))
             counts.append(launches_of(partial(list, sampler)))
     assert max(counts) <= 3 * counts[0], counts
 
@@ -293,7 +293,7 @@ def test_buckets_and_classes_share_their_launches(settings):
 @pytest.mark.parametrize("lengths", [None, np.where(Y > 0, 30, 3)], ids=["classes", "buckets"])
 def test_without_the_kernel_the_factor_is_fetched_for_the_hosts_waves(lengths):
     options = {"labels": Y, "lengths": lengths, "solver": "admm-alone"}
-    there, here = (MMDBatchSampler(X, 8, device=d, **options) for d in ("sim", "cpu"))
+    there, here = (seeded_sampler(X, 8, device=d, **options) for d in ("sim", "cpu"))
     assert list(there) == list(here)
     assert "waves, on cpu, with the factor fetched from sim:0" in repr(there)
 
@@ -311,7 +311,7 @@ def test_it_advises_no_device_and_says_once_why_one_is_refused(caplog):
     _is_refused.cache_clear()
     try:
         for home in ("cpu", "sim", "sim"):
-            for rows in (sampler := MMDBatchSampler(X, 48, device=home)):
+            for rows in (sampler := seeded_sampler(X, 48, device=home)):
                 sampler.observe(sim(X[rows, :3]), sim(Y[rows]))
             assert "waves, on cpu" in repr(sampler) and len(caplog.records) == (home == "sim")
     finally:
@@ -323,14 +323,14 @@ def test_it_advises_no_device_and_says_once_why_one_is_refused(caplog):
 def test_observe_on_tokens_takes_as_many_launches_for_any_batch():
     counts = []
     for size in (2, 32):
-        next(iter(sampler := MMDBatchSampler(range(64), size, features=None, labels=None)))
+        next(iter(sampler := seeded_sampler(range(64), size, features=None, labels=None)))
         outputs, targets = sim(torch.zeros(size, 16, 9000)), sim(torch.zeros(size, 16).long())
         counts.append(launches_of(partial(sampler.observe, outputs, targets, class_axis=-1)))
     assert counts[1] <= counts[0] + 5
 
 
 def test_observe_uploads_a_pair_of_targets_without_a_wait(blocking_uploads):
-    next(iter(sampler := MMDBatchSampler(range(64), 16, features=None, labels=None)))
+    next(iter(sampler := seeded_sampler(range(64), 16, features=None, labels=None)))
     outputs, pair = sim(torch.randn(16, 1)).requires_grad_(), (torch.rand(16), torch.ones(16))
     assert blocking_uploads(partial(sampler.observe, outputs, pair)) == 0
     assert blocking_uploads(partial(sim, X)) == 1
@@ -400,7 +400,7 @@ def test_rows_that_wait_for_an_exchange_are_sent_before_their_layout_changes():
 def test_float64_targets_beside_outputs_on_a_device_without_float64():
     device.RULES.add("no float64")
     try:
-        for rows in (sampler := MMDBatchSampler(X, 16, features=None)):
+        for rows in (sampler := seeded_sampler(X, 16, features=None)):
             sampler.observe(sim(X[rows, :1]), 3 * X[rows, :1].double(), loss="mse")
         scores = sampler.state_dict()["ledger"]["tables"]["scores"]
     finally:
@@ -432,7 +432,7 @@ def test_the_recipe_for_tensors_that_are_on_the_device():
 
 def test_lengths_on_the_device():
     lengths = np.where(Y > 0, 30, 3)
-    sampler = MMDBatchSampler(sim(X), 16, lengths=lengths, solver="admm-alone")
+    sampler = seeded_sampler(sim(X), 16, lengths=lengths, solver="admm-alone")
     batches = list(sampler)
     assert sorted(flat(batches)) == list(range(192))
     assert sum(len(set(lengths[batch])) > 1 for batch in batches) <= 1
@@ -454,7 +454,7 @@ def test_the_check_of_a_device(fault, message, tmp_path, request, monkeypatch):
         return backends.load("C").run(spoilt if len(task.factor) > 1000 else task)
 
     for name in ("input_rank", "class_rank", "product_rank"):  # so that a small set is not exact
-        monkeypatch.setitem(vars(WHOLE_EPOCHS), name, 48)
+        monkeypatch.setitem(vars(THOROUGH), name, 48)
     command = ["device", "device=sim", "samples=1024", "batch_size=16", "model=mlp"]
     with ExitStack() as stack:
         if fault == "no solve":

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import torch
-from helpers.batches import flat, gaussian_kernel, kernel_ratio, ratio
+from helpers.batches import flat, gaussian_kernel, kernel_ratio, ratio, seeded_sampler
 from helpers.sample_data import blobs, digits, write_mnist
 from PIL import Image
 from skimage.feature import hog
@@ -14,7 +14,7 @@ from torch.utils.data import ConcatDataset, Dataset, Subset, TensorDataset, rand
 from torchvision import transforms
 from torchvision.datasets import MNIST, ImageFolder
 
-from mmdbatch import Kernel, MMDBatchSampler
+from mmdbatch import Kernel
 
 IMAGES, LABELS = digits(200)
 ROWS, BYTES = IMAGES.reshape(200, -1), (IMAGES * 15).astype(np.uint8)
@@ -23,7 +23,7 @@ AUGMENT = transforms.Compose([transforms.RandomRotation(90), transforms.ToTensor
 
 
 def batches(data, **options):
-    return list(MMDBatchSampler(data, 20, **options))
+    return list(seeded_sampler(data, 20, **options))
 
 
 def assert_good(found, labelled, order=slice(None)):
@@ -183,7 +183,7 @@ def test_hog_and_pooling_match_their_definitions():
         "pixels": images.reshape(40, 16, 2, 16, 2, 3).mean((2, 4)),
     }
     for name, features in expected.items():
-        points = MMDBatchSampler(images, 8, features=name)._run.planner.geometry.points
+        points = seeded_sampler(images, 8, features=name)._run.planner.geometry.points
         assert np.allclose(gaussian_kernel(points.numpy()), gaussian_kernel(features), atol=2e-3)
 
 
@@ -214,11 +214,11 @@ def test_a_column_in_large_units():
 @pytest.mark.parametrize("solver", ["admm", "sweep"])
 def test_degenerate_features_just_work(kernel, solver):
     options = {"kernel": kernel, "solver": solver}
-    assert sorted(flat(MMDBatchSampler(np.ones((60, 3)), 10, **options))) == list(range(60))
+    assert sorted(flat(seeded_sampler(np.ones((60, 3)), 10, **options))) == list(range(60))
     duplicates = np.arange(120) < 12
-    assert {duplicates[b].sum() for b in MMDBatchSampler(duplicates, 10, **options)} == {1}
+    assert {duplicates[b].sum() for b in seeded_sampler(duplicates, 10, **options)} == {1}
     line = np.random.randn(120)
-    assert ratio(line, MMDBatchSampler(line, 10, **options)) < 0.8
+    assert ratio(line, seeded_sampler(line, 10, **options)) < 0.8
 
 
 def test_an_outlier_does_not_blind_the_kernel():
@@ -282,12 +282,12 @@ def spoilt(value):
 )
 def test_bad_input_fails_at_construction(data, options, message):
     with pytest.raises((ValueError, TypeError, MemoryError), match=message):
-        MMDBatchSampler(data, **{"batch_size": 20, **options})
+        seeded_sampler(data, **{"batch_size": 20, **options})
 
 
 def test_warnings():
     with pytest.warns(UserWarning, match="BatchNorm.*drop_last=True"):
-        MMDBatchSampler(ROWS[:41], 20)
+        seeded_sampler(ROWS[:41], 20)
     rng = np.random.default_rng(0)
 
     class OwnGenerator(list):
@@ -295,4 +295,4 @@ def test_warnings():
             return rng.random(3)
 
     with pytest.warns(UserWarning, match="generator of its own"):
-        MMDBatchSampler(OwnGenerator(range(40)), 20)
+        seeded_sampler(OwnGenerator(range(40)), 20)

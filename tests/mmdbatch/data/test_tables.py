@@ -10,10 +10,8 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from helpers.batches import ratio
+from helpers.batches import ratio, seeded_sampler
 from helpers.sample_shapes import N, Y, Z, balanced, make, stratified
-
-from mmdbatch import MMDBatchSampler
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 LIBRARIES = {
@@ -80,8 +78,8 @@ def test_a_column_that_looks_like_the_label_warns():
 
 def test_a_number_names_its_column_before_it_counts_them():
     frame = pd.DataFrame({1: np.random.rand(60), 2: np.arange(60) % 3, 3: np.random.rand(60)})
-    assert "field 2 → 3 classes" in repr(MMDBatchSampler(frame, 6, labels=2))
-    assert "field 3 → continuous" in repr(MMDBatchSampler(frame, 6, labels=-1))
+    assert "field 2 → 3 classes" in repr(seeded_sampler(frame, 6, labels=2))
+    assert "field 3 → continuous" in repr(seeded_sampler(frame, 6, labels=-1))
 
 
 @pytest.mark.parametrize("kind", ["decimal", "arrow decimal", "sparse", "sparse with gaps"])
@@ -98,7 +96,7 @@ def test_decimal_and_sparse_columns_are_their_numbers(kind, beside):
         else:
             dtype = object if kind == "decimal" else pd.ArrowDtype(pa.decimal128(6, 2))
             frame[name] = pd.Series(map(Decimal, plain[name]), dtype=dtype)
-    found, expected = (MMDBatchSampler(each, 6, labels="y") for each in (frame, plain))
+    found, expected = (seeded_sampler(each, 6, labels="y") for each in (frame, plain))
     assert list(found) == list(expected) and repr(found) == repr(expected)
 
 
@@ -110,9 +108,9 @@ def test_token_labels_are_ignored_and_cost_no_memory(form):
         for row in ids
     ]
     data = datasets.Dataset.from_list(rows) if form == "hugging face" else rows
-    MMDBatchSampler([{"x": 1.0}] * 2, 1)  # so that imports are not counted
+    seeded_sampler([{"x": 1.0}] * 2, 1)  # so that imports are not counted
     tracemalloc.start()
-    sampler = MMDBatchSampler(data, 10)
+    sampler = seeded_sampler(data, 10)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert "labels:     none" in repr(sampler) and peak < 16 * ids.size  # a Python int takes 40

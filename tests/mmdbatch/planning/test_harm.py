@@ -75,15 +75,6 @@ def test_targets_that_are_drawn_anew_take_equal_turns(shape, labels):
     assert len(told) == 1 and "targets change from visit to visit" in summary
 
 
-@pytest.mark.parametrize("width", [4, 256])
-def test_embeddings_of_rare_classes_are_warned_of(width):
-    ids, embeddings = torch.arange(N) // 10, torch.randn(N, width)
-    with pytest.warns(UserWarning, match="labels=None") as told:
-        sampler = MMDBatchSampler(X, 32, labels=ids, features=None, **SELECTING)
-        run(sampler, lambda r: embeddings[r], lambda r: ids[r], lambda e, _: torch.pdist(e).sum())
-    assert len(told) == 1
-
-
 @pytest.mark.filterwarnings("error")
 def test_logits_of_rare_classes_are_not():
     ids, logits = torch.arange(N) // 10, torch.randn(N, 200)

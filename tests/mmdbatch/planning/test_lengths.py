@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers.batches import flat, gaussian_kernel, kernel_ratio
+from helpers.batches import flat, gaussian_kernel, kernel_ratio, seeded_sampler
 from torch.utils.data import DataLoader, Subset
 
 from mmdbatch import MMDBatchSampler, partition
@@ -22,7 +22,7 @@ Y = X[:, :3].argmax(1)
 
 
 def make(**options):
-    return MMDBatchSampler(X, 32, **{"labels": Y, "lengths": LENGTHS} | options)
+    return seeded_sampler(X, 32, **{"labels": Y, "lengths": LENGTHS} | options)
 
 
 def padding(batches, lengths=LENGTHS):
@@ -63,7 +63,7 @@ def test_little_padding_in_batches_of_the_usual_sizes(options, most, features):
 @pytest.mark.parametrize("options", [{"drop_last": True}, {"keep": 0.3}, {"weights": [1] * 47}])
 def test_the_longest_sample_opens_the_run(options, seed):
     lengths = 1.5 ** np.arange(47)
-    sampler = MMDBatchSampler(X[:47], 8, lengths=lengths, features=None, seed=seed, **options)
+    sampler = seeded_sampler(X[:47], 8, lengths=lengths, features=None, seed=seed, **options)
     assert 46 in next(iter(sampler))
 
 
@@ -82,7 +82,7 @@ def test_each_bucket_is_balanced_and_holds_its_classes(n):
 def test_runs_of_steps_look_like_the_whole_where_length_goes_with_the_class(features):
     classes = np.searchsorted([2.3, 3.3], np.log(LENGTHS) + X[:, 3] / 2)
     x = X + 3 * np.eye(4, dtype=np.float32)[classes]
-    sampler = MMDBatchSampler(x, 32, labels=classes, lengths=LENGTHS, features=features)
+    sampler = seeded_sampler(x, 32, labels=classes, lengths=LENGTHS, features=features)
     kernel, epochs = gaussian_kernel(x), [list(sampler) for _ in range(5)]  # one varies by 0.2
     mixed = [epochs[0][j] for j in np.random.permutation(len(sampler))]
 
@@ -110,7 +110,7 @@ def test_every_way_to_give_them_is_the_same_and_equal_ones_are_none():
     rows = [{"input_ids": [1] * length, "length": length} for length in lengths.tolist()]
 
     def batches(data, lengths):
-        return list(MMDBatchSampler(data, 8, lengths=lengths, features=None))
+        return list(seeded_sampler(data, 8, lengths=lengths, features=None))
 
     expected = batches(rows, lengths)
     for data in (rows, pd.DataFrame(rows), Dataset.from_list(rows), Subset(rows, range(200))):
@@ -150,7 +150,7 @@ def test_bad_lengths_are_named(lengths, message):
 def test_ragged_samples_are_pointed_out_once(lengths, given, said, features, caplog):
     lengths = lengths[:400].astype(int)
     rows = [{"input_ids": list(range(length))} for length in lengths]
-    sampler = MMDBatchSampler(rows, 16, lengths=given, features=features)
+    sampler = seeded_sampler(rows, 16, lengths=given, features=features)
     with caplog.at_level(logging.WARNING, "mmdbatch"):
         loader = DataLoader(range(400), batch_sampler=sampler)
         batches = [batch.tolist() for _ in range(3) for batch in loader]
@@ -164,7 +164,7 @@ def test_the_repeats_of_a_heavy_sample_do_not_fill_its_batches(features):
     rng = np.random.default_rng(0)
     labels, lengths = (rng.random(3000) < 0.01).astype(int), np.ceil(rng.lognormal(3, 1, 3000))
     options = {"labels": labels, "weights": "balanced", "lengths": lengths, "features": features}
-    batches = list(MMDBatchSampler(rng.normal(size=(3000, 2)), 32, **options))
+    batches = list(seeded_sampler(rng.normal(size=(3000, 2)), 32, **options))
     assert max(np.bincount(batch).max() for batch in batches) <= 4
     assert lengths[batches[0]].max() == lengths.max()
     shuffled = rng.permutation(np.concatenate(batches))[:2976].reshape(-1, 32)
@@ -176,5 +176,5 @@ def test_the_first_step_holds_the_longest_also_if_lengths_are_alike_and_the_last
     for seed in range(40):
         lengths = np.random.default_rng(seed).normal(300, 15, 130 + 9 * seed).round()
         options = {"lengths": lengths, "seed": seed, "features": None, "labels": None}
-        first = next(iter(MMDBatchSampler(lengths, 128, **options)))
+        first = next(iter(seeded_sampler(lengths, 128, **options)))
         assert len(first) == 128 and lengths[first].max() == lengths.max()

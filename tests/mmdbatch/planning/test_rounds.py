@@ -6,14 +6,12 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from helpers.batches import flat, ratio
+from helpers.batches import flat, ratio, seeded_sampler
 from helpers.sample_data import blobs
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.nn.functional import one_hot
 from torch.utils.data import DataLoader
-
-from mmdbatch import MMDBatchSampler
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:This DataLoader will create")
 X, Y = map(torch.tensor, blobs(480))
@@ -23,7 +21,7 @@ LOGITS = torch.where(HARD[:, None], 0, 9.0 * one_hot(Y))
 
 
 def make(data=X, batch_size=10, **options):
-    return MMDBatchSampler(data, batch_size, **{"labels": Y, "keep": 0.5, "rounds": 4} | options)
+    return seeded_sampler(data, batch_size, **{"labels": Y, "keep": 0.5, "rounds": 4} | options)
 
 
 def changing(rows, epoch):

@@ -24,7 +24,7 @@ from mmdbatch.planning.sharpness import Sharpness
 )
 def test_neighbours_against_a_kd_tree(n, columns, least):
     points = torch.randn(n, columns)
-    found, exact = nearest_neighbours(points, 9), cKDTree(points).query(points, min(n, 9))[1]
+    found, exact = nearest_neighbours(points).T, cKDTree(points).query(points, min(n, 9))[1]
     assert (found[:, 0] == np.arange(n)).all()
     shared = [len(set(ours) & set(true)) for ours, true in zip(found, exact, strict=True)]
     assert np.mean(shared) >= 0.995 * least * min(n, 9)
@@ -33,7 +33,7 @@ def test_neighbours_against_a_kd_tree(n, columns, least):
 @pytest.mark.parametrize(("n", "columns", "least"), [(5, 2, 1), (900, 3, 1), (20_001, 9, 0.55)])
 def test_the_neighbours_of_a_sample_against_a_kd_tree(n, columns, least):
     points = torch.randn(n, columns)
-    found = neighbours_of_some(points, np.zeros(len(points), int), 9, 1000)
+    found = neighbours_of_some(points, np.zeros(len(points), int)).T
     nearest, near = cKDTree(points).query(points[found[:, 0]], min(n, 20))[1], min(64, n // 32)
     exact = [
         [own, *others[abs(others - own) > near][:8]]

@@ -5,14 +5,14 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from helpers.batches import flat, gaussian_kernel, ratio
+from helpers.batches import flat, gaussian_kernel, ratio, seeded_sampler
 from helpers.sample_data import blobs, digits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 from torch.nn.functional import one_hot
 
-from mmdbatch import Kernel, MMDBatchSampler
+from mmdbatch import Kernel
 from mmdbatch.planning.selection import favour, visit_rates
 from mmdbatch.planning.sharpness import Sharpness
 
@@ -22,7 +22,7 @@ SURE = 12.0 * one_hot(Y)
 
 
 def make(data=X, batch_size=24, **options):
-    return MMDBatchSampler(data, batch_size, **{"labels": Y, "keep": 0.5, **options})
+    return seeded_sampler(data, batch_size, **{"labels": Y, "keep": 0.5, **options})
 
 
 def sharp_rates(scores, classes, size):
@@ -134,7 +134,7 @@ def test_the_choice_is_far_closer_to_the_weighted_set_than_a_draw(kernel):
     delta = (logits.softmax(1) - one_hot(labels)).numpy()
     gram = gaussian_kernel(x) * (delta @ delta.T + 0.16 * np.square(delta).sum(1).mean())
     rates = sharp_rates((1 - logits.softmax(1).square().sum(1)).numpy(), labels, 750)
-    sampler = make(x.reshape(1500, 64), 50, labels=labels, kernel=kernel, solver="admm")
+    sampler = make(x, 50, labels=labels, kernel=kernel, solver="admm")
     errors = served(sampler, logits, labels, 6)[2:] - rates
     assert np.mean([e @ gram @ e for e in errors]) < 0.2 * (rates * (1 - rates)) @ gram.diagonal()
     order = flat(sampler)

@@ -6,12 +6,10 @@ import tracemalloc
 import numpy as np
 import pytest
 import torch
-from helpers.batches import flat
+from helpers.batches import flat, seeded_sampler
 from helpers.sample_data import digits, write_mnist
 from torch.utils.data import ConcatDataset, Subset, TensorDataset
 from torchvision.datasets import MNIST
-
-from mmdbatch import MMDBatchSampler
 
 Y = np.arange(240) % 3
 HARD = torch.arange(240) < 40
@@ -27,7 +25,7 @@ class Unreadable:
 
 def make(data=None, **options):
     data = Unreadable() if data is None else data
-    return MMDBatchSampler(data, 12, **{"keep": 0.5, "rounds": 2, "features": None} | options)
+    return seeded_sampler(data, 12, **{"keep": 0.5, "rounds": 2, "features": None} | options)
 
 
 def steps(sampler, epochs):
@@ -94,7 +92,7 @@ def test_what_would_need_reading_is_refused():
 def test_it_holds_under_100_bytes_for_each_sample():
     n, scores = 400_000, torch.rand(400_000)
     tracemalloc.start()
-    sampler, held = MMDBatchSampler(range(n), 4096, keep=0.5, rounds=4, features=None), []
+    sampler, held = seeded_sampler(range(n), 4096, keep=0.5, rounds=4, features=None), []
     for rows in itertools.chain.from_iterable([sampler] * 4):
         sampler.observe(scores=scores[rows])
         held.append(tracemalloc.get_traced_memory()[0])
@@ -106,5 +104,5 @@ def test_it_holds_under_100_bytes_for_each_sample():
 def test_a_slow_reading_points_to_it_once(keep, monkeypatch, recwarn):
     monkeypatch.setattr("mmdbatch.data.features.time.monotonic", itertools.count(0, 30).__next__)
     monkeypatch.setattr("mmdbatch.data.features._CHUNK_VALUES", 1)
-    MMDBatchSampler(np.random.rand(96, 2), 12, keep=keep)
+    seeded_sampler(np.random.rand(96, 2), 12, keep=keep)
     assert ["features=None" in str(each.message) for each in recwarn] == [True] * (keep < 1)

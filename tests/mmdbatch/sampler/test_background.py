@@ -1,10 +1,10 @@
 import threading
 
 import pytest
+from helpers.batches import seeded_sampler
 from helpers.processes import run_python
 from helpers.sample_data import blobs
 
-from mmdbatch import MMDBatchSampler
 from mmdbatch.solvers import ADMM
 
 pytestmark = pytest.mark.usefixtures("three_threads")
@@ -22,7 +22,7 @@ class Spy(ADMM):
 def test_same_batches_whatever_the_epochs(refresh_every):
     x, labels = blobs()
     options = {"labels": labels, "refresh_every": refresh_every}
-    plain, ahead = (MMDBatchSampler(x, 16, background=flag, **options) for flag in (False, True))
+    plain, ahead = (seeded_sampler(x, 16, background=flag, **options) for flag in (False, True))
     for epoch in (0, 1, 2, 7, 8):
         plain.set_epoch(epoch), ahead.set_epoch(epoch)
         assert list(plain) == list(ahead)
@@ -33,7 +33,7 @@ def test_same_batches_whatever_the_epochs(refresh_every):
 
 def test_solves_off_the_main_thread_and_errors_reach_the_caller():
     Spy.threads, Spy.fail_at = [], 3
-    sampler = MMDBatchSampler(blobs()[0], 16, solver=Spy(), background=True)
+    sampler = seeded_sampler(blobs()[0], 16, solver=Spy(), background=True)
     list(sampler), list(sampler)
     with pytest.raises(ZeroDivisionError):
         list(sampler)
@@ -44,7 +44,7 @@ def test_solves_off_the_main_thread_and_errors_reach_the_caller():
 def test_fork_and_exit_in_mid_solve_are_clean(tmp_path):
     script = """
 import os, torch, mmdbatch
-sampler = mmdbatch.MMDBatchSampler(torch.randn(600, 9), 16, background=True)
+sampler = mmdbatch.seeded_sampler(torch.randn(600, 9), 16, background=True)
 list(sampler)
 if not os.fork():
     os._exit(len(list(sampler)))
@@ -58,8 +58,8 @@ print(os.waitstatus_to_exitcode(os.wait()[1]), len(list(sampler)))
 def test_under_feedback_it_solves_on_what_was_seen_by_the_middle_of_the_epoch(named):
     x, labels = blobs(128)
     Spy.threads, Spy.fail_at = [], None
-    ahead = MMDBatchSampler(x, 16, labels=labels, solver=Spy(), background=True)
-    plain = MMDBatchSampler(x, 16, labels=labels)
+    ahead = seeded_sampler(x, 16, labels=labels, solver=Spy(), background=True)
+    plain = seeded_sampler(x, 16, labels=labels)
     for step, rows in enumerate(list(ahead)):
         ahead.observe(x[rows, :3], labels[rows], indices=rows if named else None)
         if step < 4:
@@ -86,7 +86,7 @@ class Endless(Sweep):
             started.set(), team.check(), time.sleep(0.01)
         return super().run(problem, rng, team)
 
-sampler = MMDBatchSampler(torch.randn(600, 6), 16, rounds=4, background=True, solver=Endless())
+sampler = seeded_sampler(torch.randn(600, 6), 16, rounds=4, background=True, solver=Endless())
 next(iter(sampler)), print(started.wait())
 """
     assert run_python(["-c", script], tmp_path).stdout == "True\n"

@@ -3,13 +3,13 @@ import copy
 import numpy as np
 import pytest
 import torch
-from helpers.batches import flat, gaussian_kernel, kernel_ratio, ratio
+from helpers.batches import flat, gaussian_kernel, kernel_ratio, ratio, seeded_sampler
 from helpers.sample_data import blobs, digits
 from torch import nn
 from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset
 
-from mmdbatch import MMDBatchSampler, gradient_variance
+from mmdbatch import gradient_variance
 
 X, Y = (torch.tensor(part) for part in blobs(240))
 LOGITS = torch.randn(240, 3, generator=torch.Generator().manual_seed(0)) * 2
@@ -17,7 +17,7 @@ DELTA = LOGITS.softmax(1) - functional.one_hot(Y)
 
 
 def make(**options):
-    return MMDBatchSampler(TensorDataset(X, Y), 24, **options)
+    return seeded_sampler(TensorDataset(X, Y), 24, **options)
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,7 @@ def make(**options):
 def test_residuals_are_the_gradient_of_the_loss(loss, outputs, targets):
     outputs = torch.randn(outputs, requires_grad=True)
     loss(outputs, targets, reduction="sum").backward()
-    sampler = MMDBatchSampler(X[: len(outputs)], 1)
+    sampler = seeded_sampler(X[: len(outputs)], 1)
     sampler.observe(outputs, targets, indices=range(len(outputs)))
     expected = outputs.grad.sum(2) if outputs.ndim == 3 else outputs.grad.reshape(len(outputs), -1)
     assert torch.allclose(sampler.state_dict()["residuals"], expected, atol=1e-6)
@@ -55,14 +55,14 @@ def test_inputs_stay_balanced_when_a_few_samples_carry_the_loss():
     logits = 12.0 * functional.one_hot(torch.tensor(labels))
     logits[::20] = logits[::20].roll(1, 1)
     logits += 2 * torch.randn(logits.shape, generator=torch.Generator().manual_seed(0))
-    sampler = MMDBatchSampler(x, 100, labels=labels)
+    sampler = seeded_sampler(x, 100, labels=labels)
     sampler.observe(logits, torch.tensor(labels), indices=np.arange(1000))
     assert ratio(x, sampler) < 0.6
 
 
 def test_regression():
-    targets, outputs = X[:, 0] + torch.randn(240), X[:, :1] * 1e4
-    sampler = MMDBatchSampler(TensorDataset(X, targets), 24)
+    targets, outputs = X[:, 0] + (2 * X[:, 1]).sin() + torch.randn(240) / 4, X[:, :1] * 1e4
+    sampler = seeded_sampler(TensorDataset(X, targets), 24)
     for rows in sampler:
         sampler.observe(outputs[rows], targets[rows] * 1e4)
     errors = (X[:, 0] - targets).numpy()
@@ -71,7 +71,7 @@ def test_regression():
 
 def test_a_thousand_classes_stay_small():
     labels = torch.arange(2000) % 1000
-    sampler = MMDBatchSampler(torch.randn(2000, 4), 250, labels=labels)
+    sampler = seeded_sampler(torch.randn(2000, 4), 250, labels=labels)
     for rows in sampler:
         sampler.observe(torch.randn(250, 1000), labels[rows])
     table = sampler.state_dict()["residuals"]
@@ -158,7 +158,7 @@ def test_gradient_variance_touches_nothing():
     images, labels = map(torch.tensor, digits())
     dataset = TensorDataset(images.flatten(1).float(), labels)
     model = nn.Sequential(nn.BatchNorm1d(64), nn.Dropout(0.01), nn.Linear(64, 10))
-    sampler = MMDBatchSampler(dataset, 32)
+    sampler = seeded_sampler(dataset, 32)
     before, random_state = copy.deepcopy(model.state_dict()), torch.get_rng_state()
     with torch.no_grad():
         assert gradient_variance(model, functional.cross_entropy, dataset, sampler).ratio < 0.6

@@ -7,11 +7,9 @@ import re
 import numpy as np
 import pytest
 import torch
-from helpers.batches import flat
+from helpers.batches import flat, seeded_sampler
 from helpers.sample_data import blobs
 from torch.utils.data import DataLoader, Subset, TensorDataset
-
-from mmdbatch import MMDBatchSampler
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:This DataLoader will create")
 X, Y = map(torch.tensor, blobs(200))
@@ -19,7 +17,7 @@ LOGITS = 4 * torch.rand(200, 1, generator=torch.Generator().manual_seed(0)) * to
 
 
 def make(batch_size=10, **options):
-    return MMDBatchSampler(X, batch_size, **{"labels": Y, "keep": 0.5} | options)
+    return seeded_sampler(X, batch_size, **{"labels": Y, "keep": 0.5} | options)
 
 
 def train(sampler, epochs=1, steps=None, workers=0):
@@ -98,14 +96,12 @@ def test_reset_starts_afresh():
     assert sampler.epoch == 0 and sampler.headroom is None and train(sampler, 4) == first
 
 
-def test_a_dataset_that_changes_its_size_is_noticed():
+@pytest.mark.parametrize("size", [50, 200])
+def test_a_dataset_that_changes_its_size_is_refused(size):
     pool = Subset(TensorDataset(X, Y), range(100))
-    sampler = MMDBatchSampler(pool, 10)
-    pool.indices = range(200)
-    with pytest.warns(UserWarning, match="200 samples.*new sampler"):
-        list(sampler)
-    pool.indices = range(50)
-    with pytest.raises(ValueError, match="new sampler"):
+    sampler = seeded_sampler(pool, 10)
+    pool.indices = range(size)
+    with pytest.raises(ValueError, match=f"{size} samples.*new sampler"):
         list(sampler)
 
 
@@ -135,7 +131,7 @@ def test_settings_are_read_only(name):
 
 def test_warnings_point_at_the_users_line():
     with pytest.warns(UserWarning) as caught:
-        MMDBatchSampler(X[:, :3] * torch.tensor([1, 1e6, 1]), 199)
+        seeded_sampler(X[:, :3] * torch.tensor([1, 1e6, 1]), 199)
         loader = DataLoader(X, batch_sampler=make())
         for _ in range(3):
             list(loader)

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import torch
-from helpers.batches import flat
+from helpers.batches import flat, seeded_sampler
 from helpers.checkout import code_block
 from helpers.sample_data import blobs, digits
 from helpers.states import through_a_file
@@ -15,14 +15,14 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchdata.stateful_dataloader import StatefulDataLoader
 from torchvision.datasets import ImageFolder
 
-from mmdbatch import Kernel, MMDBatchSampler, Partition, partition
+from mmdbatch import Kernel, Partition, partition
 
 pytestmark = pytest.mark.filterwarnings("ignore:'set_vital'")
 X, Y = map(torch.tensor, blobs(60))
 
 
 def make(data=X, **options):
-    return MMDBatchSampler(data, **{"batch_size": 8, "labels": Y, **options})
+    return seeded_sampler(data, **{"batch_size": 8, "labels": Y, **options})
 
 
 def walk(loader, sampler, epochs, observe, manual, after_step=lambda: None):
@@ -91,7 +91,7 @@ def test_a_state_from_any_step_resumes_exactly(name, background):
     x, labels = map(torch.tensor, blobs(144))
 
     def new(background=background):
-        return MMDBatchSampler(x, 8, labels=labels, background=background, **SETTINGS[name])
+        return seeded_sampler(x, 8, labels=labels, background=background, **SETTINGS[name])
 
     def steps(sampler):
         while (epoch := sampler.epoch) < 5:
@@ -131,7 +131,10 @@ def test_the_recipe_in_the_docs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"dataset": TensorDataset(X, Y), "__name__": "__main__"}
     exec(code_block("docs/resume.md"), names)
-    assert names["remaining"] == list(MMDBatchSampler(names["dataset"], 16))[2:]
+    assert (
+        names["remaining"]
+        == list(seeded_sampler(names["dataset"], 16, seed=names["sampler"].seed))[2:]
+    )
 
 
 @pytest.mark.parametrize(
@@ -151,8 +154,8 @@ def test_a_foreign_state_is_refused(options, message):
 
 
 def test_state_versions():
-    with pytest.raises(ValueError, match=r"version 6.*Upgrade"):
-        make().load_state_dict({**make().state_dict(), "version": 6})
+    with pytest.raises(ValueError, match=r"version 7.*Upgrade"):
+        make().load_state_dict({**make().state_dict(), "version": 7})
     with pytest.raises(ValueError, match="not a sampler state"):
         make().load_state_dict({"weight": 1})
 
@@ -168,7 +171,7 @@ def test_version_1_formats_still_open(tmp_path):
         "num_replicas": 1,
     }
     data = "ebed81c3f3c7d57f0286c01dfac2b06c2331fdc0de58e313196b0d8816ef3181"
-    sampler = MMDBatchSampler(x, 2)
+    sampler = seeded_sampler(x, 2)
     sampler.load_state_dict(
         {
             "version": 1,

@@ -9,12 +9,12 @@ from types import SimpleNamespace
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from helpers.batches import flat
+from helpers.batches import flat, seeded_sampler
 from helpers.states import table_of, through_a_file
 from torch.utils.data import DataLoader
 from torchdata.stateful_dataloader import StatefulDataLoader
 
-from mmdbatch import Kernel, MMDBatchSampler
+from mmdbatch import Kernel
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:'set_vital'", "ignore:torch.distributed is disabled"
@@ -24,7 +24,7 @@ Y = X[:, :3].argmax(1)
 
 
 def make(**options):
-    return MMDBatchSampler(X, 8, **{"labels": Y, "keep": 0.5, "rounds": 4} | options)
+    return seeded_sampler(X, 8, **{"labels": Y, "keep": 0.5, "rounds": 4} | options)
 
 
 def train(sampler, steps, loader=None):
@@ -40,13 +40,13 @@ def test_a_state_of_a_thousand_classes_is_small_at_every_step(rounds, keep, most
     n, sizes = 8192, []
     x, labels = torch.randn(n, 4), torch.arange(n) % 1000
     options = {"keep": keep, "rounds": rounds, "kernel": Kernel(rank=16)}
-    sampler = MMDBatchSampler(x, 512, labels=labels, **options)
+    sampler = seeded_sampler(x, 512, labels=labels, **options)
     for rows in itertools.chain.from_iterable([sampler] * 3):
         sampler.observe(outputs := torch.randn(512, 1000, requires_grad=True), labels[rows])
         torch.nn.functional.cross_entropy(outputs, labels[rows]).backward()
         torch.save(sampler.state_dict(), file := io.BytesIO())
         sizes.append(file.tell() / n)
-    resumed = MMDBatchSampler(x, 512, labels=labels, **options)
+    resumed = seeded_sampler(x, 512, labels=labels, **options)
     resumed.load_state_dict(through_a_file(sampler.state_dict()))
     assert max(sizes) < most and torch.equal(table_of(resumed), table_of(sampler))
     assert list(resumed) == list(sampler)
@@ -124,7 +124,7 @@ def test_a_rollback_undoes_set_features():
 
 
 def test_feedback_does_not_pile_up_between_solves():
-    sampler, held = MMDBatchSampler(X[:8], 4, refresh_every=10**6), []
+    sampler, held = seeded_sampler(X[:8], 4, refresh_every=10**6), []
     tracemalloc.start()
     for _ in range(1100):
         for rows in sampler:
@@ -148,7 +148,7 @@ def test_a_load_that_is_not_strict_keeps_the_feedback_under_other_settings(optio
     assert len(rows) == after.keep * 384 and "strength" in repr(after)
     after.load_state_dict(through_a_file(after.state_dict()))
     with pytest.raises(ValueError, match="different data"):
-        MMDBatchSampler(X[:96], 8).load_state_dict(before.state_dict(), strict=False)
+        seeded_sampler(X[:96], 8).load_state_dict(before.state_dict(), strict=False)
 
 
 def test_a_reader_waits_for_the_stream_that_made_the_feedback(monkeypatch):

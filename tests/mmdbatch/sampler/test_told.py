@@ -6,14 +6,13 @@ import logging
 import numpy as np
 import pytest
 import torch
-from helpers.batches import flat
+from helpers.batches import flat, seeded_sampler
 from helpers.linear_training import CLASSES, SURE, UNSURE, N, X, epochs, rows_of, sampler_of, train
 from helpers.states import through_a_file
 from torch.nn import functional as F
 from torch.utils.data import BatchSampler, DataLoader
 
-from mmdbatch import Kernel, MMDBatchSampler, mmd_ratio
-from mmdbatch.sampler import remaking
+from mmdbatch import Kernel, mmd_ratio
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:This DataLoader will")
 DATA, LENGTHS = rows_of(), 1 + np.arange(N) % 37
@@ -34,26 +33,6 @@ def take(sampler, count):
     return list(itertools.islice(steps(sampler), count))
 
 
-@pytest.mark.parametrize(
-    ("habit", "words"),
-    [("anew", "same samples"), ("set_epoch", "lacks its feedback"), ("state", ""), ("runs", "")],
-)
-def test_a_sampler_that_is_made_anew_in_each_epoch_is_pointed_out(
-    habit, words, caplog, monkeypatch
-):
-    monkeypatch.setattr(remaking, "_ONLY_EPOCHS", {})
-    last = None
-    for epoch in range(3):
-        sampler = make()
-        if habit == "set_epoch":
-            sampler.set_epoch(epoch)
-        if habit == "state" and last is not None:
-            sampler.load_state_dict(last.state_dict())
-        for x, y, _ in epochs(DATA, last := sampler, 2 if habit == "runs" else 1):
-            sampler.observe(x[:, :4], y)
-    assert caplog.text.count("Make the sampler once") == bool(words) and words in caplog.text
-
-
 def test_seed_none_follows_torchs_generator_and_a_state_brings_its_seed():
     torch.manual_seed(3)
     first, second = make(seed=None), make(seed=None)
@@ -62,8 +41,6 @@ def test_seed_none_follows_torchs_generator_and_a_state_brings_its_seed():
     assert take(first, 30) == take(make(seed=first.seed), 30)
     second.load_state_dict(through_a_file(first.state_dict()))
     assert take(second, 40) == take(make(seed=first.seed), 70)[30:]
-    with pytest.raises(ValueError, match="same number as seed="):
-        make(seed=None, num_replicas=2, rank=0)
 
 
 def wrapped(sampler, parts, name="Wrapper", base=object):
@@ -99,9 +76,8 @@ def test_a_state_behind_a_wrapper_is_exact_or_asks_for_batches_done(workers):
     assert sorted(seen + rest(sampler.state_dict())) == list(range(N))
     sampler, _, seen = after_three_batches(2)
     assert sorted(seen + rest(sampler.state_dict(batches_done=3))) == list(range(N))
-    with pytest.warns(UserWarning, match="batches_done="):
-        state = sampler.state_dict()
-    assert workers or sorted(seen + rest(state)) == list(range(N))
+    with pytest.raises(RuntimeError, match="batches_done="):
+        sampler.state_dict()
 
 
 @pytest.mark.parametrize(
@@ -127,7 +103,7 @@ def test_the_agreement_of_a_small_set_does_not_depend_on_its_being_sorted_by_cla
     inputs = 0.45 * torch.randn(10, 32)[labels] + torch.randn(2000, 32)
 
     def agreement(x, y):
-        sampler = MMDBatchSampler(x, 50, labels=y, keep=0.5, rounds=4)
+        sampler = seeded_sampler(x, 50, labels=y, keep=0.5, rounds=4)
         for rows in itertools.chain(*[sampler] * 3):
             sampler.observe(torch.zeros(len(rows), 10), y[rows])
         return sampler.stats["agreement"]
@@ -222,7 +198,7 @@ def test_higher_scores_bring_more_visits():
     "options", [{}, {"drop_last": True}, {"warmup": 0}, {"warmup": 1.3}, {"weights": LENGTHS}]
 )
 def test_the_summary_and_the_log_name_the_epoch_of_the_first_selection(options, rounds, caplog):
-    sampler = MMDBatchSampler(DATA, 32, keep=0.45, rounds=rounds, features=None, **options)
+    sampler = seeded_sampler(DATA, 32, keep=0.45, rounds=rounds, features=None, **options)
     said = repr(sampler).split("until epoch ")[1].split()[0]
     with caplog.at_level(logging.INFO, "mmdbatch"):
         take(sampler, 5 * len(sampler))
@@ -258,6 +234,6 @@ def test_stats_that_are_read_in_every_step_count_each_step_once(monkeypatch):
 
 
 def test_measuring_a_sampler_leaves_it_alone():
-    sampler = MMDBatchSampler(X, 50)
+    sampler = seeded_sampler(X, 50)
     ratio = mmd_ratio(X, sampler)
     assert sampler.epoch == 0 and ratio == mmd_ratio(X, list(sampler))

@@ -70,7 +70,7 @@ def test_each_relaxation_alone_follows_both_terms(name):
 
 def test_admm_converges_on_few_large_batches():
     x = np.random.default_rng(0).normal(size=(40_000, 32)) / np.sqrt(np.arange(1, 33))
-    assert partition(x, 2500, solver=ADMM(refine=False), kernel=Kernel(rank=128)).converged
+    assert partition(x, 2500, solver=ADMM(iterations=64), kernel=Kernel(rank=128)).converged
 
 
 @pytest.mark.parametrize("solver", [*(NAMED[name] for name in ITERATIVE), PaperADMM()], ids=repr)

@@ -18,16 +18,23 @@ from mmdbatch.solvers import ADMM, waves
 from mmdbatch.solvers.engine import backend_for, backends
 from mmdbatch.solvers.problem import Problem
 from mmdbatch.solvers.stripes import lay_out
+from mmdbatch.support.modes import THOROUGH
 from mmdbatch.support.ranks import Team
 
 X = np.random.default_rng(0).normal(size=(9000, 24)) / np.sqrt(np.arange(1, 25))
+
+
+@pytest.fixture
+def thorough(monkeypatch):
+    """Solve these narrow rows as images would be, with the iterations that converge."""
+    monkeypatch.setattr("mmdbatch.kernel.geometry.mode_for", lambda *_, **__: THOROUGH)
 
 
 def error(batches, x=X):
     return sum(np.square((x[batch] - x.mean(0)).sum(0)).sum() for batch in batches)
 
 
-def test_iterating_beats_rounding_the_start():
+def test_iterating_beats_rounding_the_start(thorough):
     class Unsolved(ADMM):
         must_converge = False
 
@@ -181,7 +188,7 @@ def test_a_linear_problem_comes_near_the_exact_assignment(columns, dimensions):
     assert found.objective <= 1.03 * places[linear_sum_assignment(places)].sum()
 
 
-def test_converged_says_whether_rounding_had_much_to_do():
+def test_converged_says_whether_rounding_had_much_to_do(thorough):
     for steps in (200, 400):
         assert partition(X[:3000], 20, kernel="linear", solver=ADMM(iterations=steps)).converged
     assert not partition(
@@ -190,7 +197,7 @@ def test_converged_says_whether_rounding_had_much_to_do():
 
 
 @pytest.mark.parametrize("batch_size", [900, 60])
-def test_asking_for_the_history_changes_no_batch(batch_size):
+def test_asking_for_the_history_changes_no_batch(batch_size, thorough):
     plain, logged = (
         partition(X, batch_size, kernel="linear", solver=ADMM(history=flag))
         for flag in (False, True)
@@ -229,7 +236,7 @@ def test_threads_change_neither_the_batches_nor_the_users_settings():
 
 
 @pytest.mark.parametrize("feedback", [False, True])
-def test_the_probe_is_fitted_only_if_it_is_read(feedback, monkeypatch):
+def test_the_probe_is_fitted_only_if_it_is_read(feedback, monkeypatch, thorough):
     fits, labels = [], (X[:, 0] > 0).astype(int)
     monkeypatch.setattr(
         "mmdbatch.kernel.geometry.probe_residuals",

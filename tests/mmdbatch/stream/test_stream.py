@@ -310,15 +310,16 @@ def test_the_seed_and_the_epoch_decide_the_batches_and_the_rest_passes_through()
         def set_epoch(self, epoch):
             self.epoch = epoch
 
-    before, stream = torch.get_rng_state(), MMDStream(source := Source(batches()))
+    before, stream = torch.get_rng_state(), MMDStream(source := Source(batches()), seed=0)
     first, second = served(stream), served(stream)
     assert (
-        served(MMDStream(source)) == first != second and served(MMDStream(source, seed=1)) != first
+        served(MMDStream(source, seed=0)) == first != second
+        and served(MMDStream(source, seed=1)) != first
     )
     stream.set_epoch(3)
     assert (source.epoch, len(stream)) == (3, 42) and torch.equal(before, torch.get_rng_state())
     plain = MMDStream(iter(source))
-    assert plain and not hasattr(plain, "set_epoch") and not hasattr(plain, "load_state_dict")
+    assert plain and not hasattr(plain, "load_state_dict")
     with pytest.raises(TypeError, match="len"):
         len(plain)
     with pytest.raises(AttributeError, match=r"has no state_dict.*StatefulDataLoader"):

@@ -174,7 +174,7 @@ def test_lightning_checkpoints_it_if_it_can(stateful, step, tmp_path):
         quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
         trainer = lightning.Trainer(max_epochs=2, accelerator="cpu", callbacks=[saver], **quiet)
         source = (StatefulDataLoader if stateful else DataLoader)(shuffling(0).dataset, 16)
-        trainer.fit(task := Task(), MMDStream(source, 10), ckpt_path=checkpoint)
+        trainer.fit(task := Task(), MMDStream(source, 10, seed=0), ckpt_path=checkpoint)
         return task.seen
 
     whole = fit()

@@ -1,4 +1,4 @@
-"""Commit 60f97e6 wrote the files in v3/, and b8a82be those in v4/. Never write them again."""
+"""Commit 60f97e6 wrote the files in v3/, b8a82be v4/, and b4f0539 v5/. Never write them again."""
 
 import json
 import shutil
@@ -12,7 +12,7 @@ from runs_of_version_2 import steps
 from runs_of_version_3 import CHECKPOINT_STEP, CHECKPOINTS, STATES, fit, make
 
 
-@pytest.fixture(params=["v3", "v4"])
+@pytest.fixture(params=["v3", "v4", "v5"])
 def release(request):
     return Path(__file__).parent / request.param
 
@@ -30,13 +30,17 @@ def contents(value):
 
 
 def as_version_4(value):
-    """Without what version 5 has added."""
+    """Without what later versions have added."""
     if isinstance(value, tuple):
         return tuple(map(as_version_4, value))
     if not isinstance(value, dict):
         return value
-    kept = {k: v for k, v in value.items() if k not in ("candidates", "sharpness", "converged")}
-    if "version" in value:
+    kept = {
+        k: v
+        for k, v in value.items()
+        if k not in ("candidates", "sharpness", "converged", "restraint")
+    }
+    if value.get("version", 0) > 4:
         kept |= {"version": 4, "points": value["points"][1:]}
     return {key: as_version_4(each) for key, each in kept.items()}
 
@@ -50,7 +54,7 @@ def test_a_state_opens_whole_and_serves_the_rest_of_its_round(name, release):
     if saved["version"] == 3:
         torch.testing.assert_close(again["residuals"], saved["residuals"], **exactly)
     else:
-        assert contents(as_version_4(again)) == contents(saved)
+        assert contents(as_version_4(again)) == contents(as_version_4(saved))
     rest, in_this_round = list(steps(sampler)), -done % (8 // sampler.rounds)
     assert len(rest) == len(whole) - done
     assert rest[:in_this_round] == whole[done:][:in_this_round]
