@@ -31,7 +31,7 @@ def test_a_wheel_runs_the_first_examples_outside_the_checkout(tmp_path):
     setting = code_block("docs/start.md").split("sampler =")[0]
     table = run_python(["-c", setting + racing], tmp_path, path=site).stdout.splitlines()
     assert [line.split()[0] for line in table[1:4]] == ["shuffling", "shuffling,", "mmdbatch"]
-    assert "the sampler" in table[-1].lower()
+    assert any(line.startswith("The sampler has") for line in table)
     page = (ROOT / "docs" / "start.md").read_text(encoding="utf-8")
     assert len(shown) == 9 and "\n".join(shown[:4]) in page and shown[-2] in page
 

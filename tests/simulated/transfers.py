@@ -58,8 +58,9 @@ def transfers(n=20_000, batch_size=128, classes=10, **settings):
 
     sampler, _ = count("set-up and the first epoch", set_up)
     if sampler.keep == 1:
+        list(sampler)  # past the one search for neighbours, which tells whether labels are noise
         count("an epoch without feedback", lambda: list(sampler))
-    for _ in range(3 if sampler.keep < 1 else 1):  # past the one search for neighbours
+    for _ in range(3 if sampler.keep < 1 else 1):
         train(sampler)
     count("an epoch with feedback", lambda: train(sampler))
     return counts

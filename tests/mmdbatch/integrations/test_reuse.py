@@ -39,7 +39,7 @@ def _scratch(tmp_path, monkeypatch, caplog):
 
 
 def make(batch_size=8, keep=0.5):
-    return MMDBatchSampler(X, batch_size, labels=Y, keep=keep)
+    return MMDBatchSampler(X, batch_size, labels=Y, keep=keep, seed=0)
 
 
 class Task(lightning.LightningModule):

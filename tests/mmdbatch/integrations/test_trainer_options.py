@@ -49,7 +49,7 @@ def trainer_of(columns, model=None, **options):
 
 
 def make(**options):
-    return MMDBatchSampler(range(N), 8, features=None, **options)
+    return MMDBatchSampler(range(N), 8, features=None, seed=0, **options)
 
 
 @pytest.mark.parametrize(

@@ -134,7 +134,8 @@ def test_the_choice_is_far_closer_to_the_weighted_set_than_a_draw(kernel):
     delta = (logits.softmax(1) - one_hot(labels)).numpy()
     gram = gaussian_kernel(x) * (delta @ delta.T + 0.16 * np.square(delta).sum(1).mean())
     rates = sharp_rates((1 - logits.softmax(1).square().sum(1)).numpy(), labels, 750)
-    sampler = make(x, 50, labels=labels, kernel=kernel, solver="admm")
+    wide = np.tile(x.reshape(1500, 64), 3)  # the same kernel, with a thorough solve
+    sampler = make(wide, 50, labels=labels, kernel=kernel, solver="admm")
     errors = served(sampler, logits, labels, 6)[2:] - rates
     assert np.mean([e @ gram @ e for e in errors]) < 0.2 * (rates * (1 - rates)) @ gram.diagonal()
     order = flat(sampler)

@@ -44,7 +44,7 @@ def test_solves_off_the_main_thread_and_errors_reach_the_caller():
 def test_fork_and_exit_in_mid_solve_are_clean(tmp_path):
     script = """
 import os, torch, mmdbatch
-sampler = mmdbatch.seeded_sampler(torch.randn(600, 9), 16, background=True)
+sampler = mmdbatch.MMDBatchSampler(torch.randn(600, 9), 16, background=True)
 list(sampler)
 if not os.fork():
     os._exit(len(list(sampler)))
@@ -86,7 +86,7 @@ class Endless(Sweep):
             started.set(), team.check(), time.sleep(0.01)
         return super().run(problem, rng, team)
 
-sampler = seeded_sampler(torch.randn(600, 6), 16, rounds=4, background=True, solver=Endless())
+sampler = MMDBatchSampler(torch.randn(600, 6), 16, rounds=4, background=True, solver=Endless())
 next(iter(sampler)), print(started.wait())
 """
     assert run_python(["-c", script], tmp_path).stdout == "True\n"
