@@ -11,6 +11,8 @@ import torch
 
 from mmdbatch.support.storage import atomic_write, check_version
 
+from .config import SAMPLER_KEYS, TABLES, Config
+
 # Versions 1 and 2 have the same keys. They differ in which rows of a user's table are held out, so
 # a run keeps the version that it began with.
 CHECKPOINT_VERSION, RESULTS_VERSION = 2, 1
@@ -29,6 +31,17 @@ def outputs_in_version_1(folder: str) -> int:
     """Return the number of the model's outputs, or 0 unless the checkpoint is of version 1."""
     saved = _read(folder)
     return len([*saved["model"].values()][-1]) if saved and saved["version"] == 1 else 0
+
+
+def rounded_otherwise(saved: dict[str, Any], config: Config) -> bool:
+    """Say whether an older release standardized the table in float32, which gave other rows."""
+    return "standardized_in" not in saved and config.dataset in TABLES
+
+
+def sampler_settings(saved: dict[str, Any], config: Config) -> list[Any]:
+    """Return the saved settings, with those that an older release's phases could not change."""
+    stored = saved["sampler_settings"]
+    return [*stored, *(getattr(config, key) for key in SAMPLER_KEYS[len(stored) :])]
 
 
 def _read(folder: str) -> dict[str, Any] | None:

@@ -20,7 +20,7 @@ from mmdbatch.support.ranks import Team, group_size
 
 from . import checkpoints
 from .baselines import LossPruner
-from .config import SAMPLER_KEYS, TABLES, Config
+from .config import SAMPLER_KEYS, Config
 from .data import load, table_digest
 from .devices import kept_on, training_device
 from .loading import augmented, make_loader
@@ -252,14 +252,10 @@ class _Run:
                 )
             self.model.load_state_dict(saved["model"])
             self.optimizer.load_state_dict(saved["optimizer"])
-            # Older releases standardized in float32, so their samplers knew slightly other rows.
-            older = "standardized_in" not in saved
-            self._rounded_otherwise = older and self.config.dataset in TABLES
+            self._rounded_otherwise = checkpoints.rounded_otherwise(saved, self.config)
             self._version = saved["version"]
-            self.records, settings = saved["records"], saved["sampler_settings"]
-            # Older checkpoints lack the settings that their phases could not change.
-            lacking = SAMPLER_KEYS[len(settings) :]
-            self._sampler_settings = [*settings, *(getattr(self.config, key) for key in lacking)]
+            self.records = saved["records"]
+            settings = self._sampler_settings = checkpoints.sampler_settings(saved, self.config)
             self._states = saved.get("earlier_samplers", {})
             if saved["sampler"] is not None:
                 self._states[settings[0]] = saved["sampler"]

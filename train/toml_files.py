@@ -67,7 +67,7 @@ class _Typed(str):
 
 
 def _apply(table: dict[str, Any], override: str) -> None:
-    key, equals, text = override.removeprefix("--").partition("=")
+    key, equals, text = override.partition("=")
     if not equals:
         raise ValueError(f"An override is written key=value, but got {override!r}")
     *parents, last = key.strip().lower().split(".")

@@ -92,7 +92,8 @@ def choice(root: str) -> Rows:
     sharp = sharpness(run.feedback.recorder.read(), scores.numpy(), run.planner.geometry)
     weights = favour(scores.numpy(), sharp, LEAST_FAVOUR)
     rates = torch.from_numpy(visit_rates(weights, classes, len(classes) // 2)).float()
-    delta, points = sampler.state_dict()["residuals"], run.planner.geometry.points
+    delta = logits.softmax(1) - torch.nn.functional.one_hot(targets)
+    points = run.planner.geometry.points
     kernel = gram("gaussian", points, points).mul_(
         delta @ delta.T + 0.16 * delta.square().sum(1).mean()
     )

@@ -55,7 +55,7 @@ def extract(
     if source.size == 0:
         raise ValueError("The dataset is empty. It needs at least one sample")
     if isinstance(features, str) or features is None:
-        features = check_name("features", "auto" if features is None else features, NAMES)
+        features = check_name("features", features, NAMES)
     elif not callable(features):
         given = open_source(features, raw=True)
         if given.size != source.size:

@@ -51,10 +51,8 @@ class Kernel:
             check_int("The kernel's rank", self.rank, 1)
 
 
-def as_kernel(kernel: str | Kernel | None) -> Kernel:
-    return (
-        kernel if isinstance(kernel, Kernel) else Kernel("gaussian" if kernel is None else kernel)
-    )
+def as_kernel(kernel: str | Kernel) -> Kernel:
+    return kernel if isinstance(kernel, Kernel) else Kernel(kernel)
 
 
 def to_unit_bandwidth(points: Tensor, unit: float, kernel: Kernel, mode: Mode) -> Tensor:

@@ -170,7 +170,7 @@ class MMDBatchSampler(Sampler[list[int]]):
         self._deferred: states.DeferredState | None = None
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "weights" and type(self) is MMDBatchSampler:  # as for WeightedRandomSampler
+        if name == "weights":  # as for WeightedRandomSampler
             raise AttributeError(
                 "Assigning weights would not change the batches. Make a new sampler with weights=, "
                 "and keep the feedback by new.load_state_dict(old.state_dict(), strict=False)"

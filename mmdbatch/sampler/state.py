@@ -7,8 +7,6 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from torch import Tensor
-
 from ..feedback.observations import Observations
 from ..feedback.stored import Stored
 from ..support.arguments import check_int
@@ -33,7 +31,7 @@ def save(run: Run, batches_done: int | None = None) -> dict[str, Any]:
             "of the sampler's batches that this epoch has trained on"
         )
     trained = last.trained() if last is not None and batches_done is None else batches_done
-    return _State(
+    return dict(
         version=STATE_VERSION,
         identity=run.rounds.identity,
         **run.position.state(place),
@@ -107,21 +105,6 @@ def _refuse_other_settings(differing: Stored, ours: Stored) -> None:
             f"This state was saved with {'other weights' if name == 'weights' else change}. Use "
             "the same setting, or pass strict=False to keep the feedback under the new one"
         )
-
-
-class _State(dict[str, Any]):
-    """Is saved as a plain dict. Programs can read its "residuals", which it holds only once."""
-
-    def __missing__(self, key: str) -> Tensor | None:
-        if key != "residuals":
-            raise KeyError(key)
-        tables = (
-            part["residuals"] for part in self["ledger"]["parts"] if part["name"] == self["loss"]
-        )
-        return next((table.float() for table in tables if table.numel()), None)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return OrderedDict, (), None, None, iter(self.items())
 
 
 class DeferredState(Mapping[str, Any]):

@@ -13,6 +13,7 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
 from helpers.batches import seeded_sampler
+from helpers.states import residuals_of
 from mmdbatch.integrations import (
     for_accelerate,
     for_fabric,
@@ -98,7 +99,7 @@ class Fit:
             rows = [i for rank in every for batch in rank[steps] for i in batch]
             assert len(set(rows)) == len(rows)
         assert sum(len(batch) for rank in every for batch in rank) == EPOCHS * self.keep * self.n
-        residuals = self.last_sampler.state_dict()["residuals"]
+        residuals = residuals_of(self.last_sampler)
         assert (residuals is not None) == self.feedback
         served = sorted({i for rank in every for batch in rank for i in batch})
         assert len(served) == self.n or self.options.get("warmup") == 0

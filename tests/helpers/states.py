@@ -17,3 +17,19 @@ def through_a_file(state):
     file = io.BytesIO()
     torch.save(state, file)
     return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+
+
+def residuals_in(state):
+    """Those of a state of any version, or None if it has none."""
+    if "residuals" in state:
+        return state["residuals"]
+    if "parts" not in state["ledger"]:
+        return state["ledger"]["tables"][state["loss"]][:, :-1]
+    found = [
+        each["residuals"] for each in state["ledger"]["parts"] if each["name"] == state["loss"]
+    ]
+    return found[0].float() if found and found[0].numel() else None
+
+
+def residuals_of(sampler):
+    return residuals_in(sampler.state_dict())

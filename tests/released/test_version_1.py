@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 from helpers.batches import flat
+from helpers.states import residuals_of
 
 from mmdbatch import MMDBatchSampler, Partition
 from train.__main__ import main
@@ -26,7 +27,7 @@ def resumed():
 
 def test_a_mid_epoch_state_resumes_with_its_residuals():
     sampler, saved = resumed(), torch.load(V1 / "sampler.pt", weights_only=True)
-    assert torch.equal(sampler.state_dict()["residuals"], saved["residuals"])
+    assert torch.equal(residuals_of(sampler), saved["residuals"])
     rest = []
     for rows in sampler:
         sampler.observe(X[rows, :3] / 50, Y[rows])

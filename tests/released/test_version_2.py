@@ -8,6 +8,7 @@ import pytest
 import torch
 from helpers.batches import flat
 from helpers.framework_fits import STEPS
+from helpers.states import residuals_of
 from runs_of_version_2 import CHECKPOINT_STEP, CHECKPOINTS, STATES, fit, make, steps
 
 V2 = Path(__file__).parent / "v2"
@@ -21,7 +22,7 @@ def test_a_state_resumes(name):
     sampler, saved = make(**options, solver="admm"), torch.load(path, weights_only=True)
     sampler.load_state_dict(saved)
     torch.testing.assert_close(
-        sampler.state_dict()["residuals"], saved["residuals"], rtol=0, atol=0, equal_nan=True
+        residuals_of(sampler), saved["residuals"], rtol=0, atol=0, equal_nan=True
     )
     # The steps of the saved round that count as visits. A repeated epoch has had them all.
     trained = 8 if "refresh_every" in options else saved["position"]

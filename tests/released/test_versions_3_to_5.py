@@ -8,6 +8,7 @@ import pytest
 import torch
 from helpers.batches import flat
 from helpers.framework_fits import STEPS
+from helpers.states import residuals_in
 from runs_of_version_2 import steps
 from runs_of_version_3 import CHECKPOINT_STEP, CHECKPOINTS, STATES, fit, make
 
@@ -52,7 +53,7 @@ def test_a_state_opens_whole_and_serves_the_rest_of_its_round(name, release):
     sampler.load_state_dict(saved)
     again, exactly = sampler.state_dict(), {"rtol": 0, "atol": 0, "equal_nan": True}
     if saved["version"] == 3:
-        torch.testing.assert_close(again["residuals"], saved["residuals"], **exactly)
+        torch.testing.assert_close(residuals_in(again), residuals_in(saved), **exactly)
     else:
         assert contents(as_version_4(again)) == contents(as_version_4(saved))
     rest, in_this_round = list(steps(sampler)), -done % (8 // sampler.rounds)

@@ -12,6 +12,7 @@ import torch
 from helpers.batches import flat, ratio, seeded_sampler
 from helpers.checkout import code_block
 from helpers.sample_data import blobs, digits
+from helpers.states import residuals_of
 from torch.nn.functional import cross_entropy
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import Subset, TensorDataset
@@ -196,7 +197,7 @@ def test_observe_never_waits_and_records_what_the_cpu_does(form):
             indices = move(torch.tensor(rows)) if form == "indices" else None
             sampler.observe(move(outputs[rows]), move(targets[rows]), indices=indices)
         assert device.COUNTS["waits"] == 0
-        tables.append(sampler.state_dict()["residuals"])
+        tables.append(residuals_of(sampler))
     torch.testing.assert_close(*tables, equal_nan=True)
 
 
@@ -252,7 +253,7 @@ def test_a_last_batch_of_one_sample_may_be_a_column_of_a_table():
     for rows in sampler:
         batch = sim(X[rows])
         sampler.observe(2 * batch[:, 0], batch[:, 3])
-    assert torch.allclose(sampler.state_dict()["residuals"][:, 0], 2 * X[:33, 0] - X[:33, 3])
+    assert torch.allclose(residuals_of(sampler)[:, 0], 2 * X[:33, 0] - X[:33, 3])
 
 
 def test_a_failed_check_is_reported_late_and_records_nothing():
@@ -261,7 +262,7 @@ def test_a_failed_check_is_reported_late_and_records_nothing():
         sampler.observe(sim(X[rows, :3]), sim(Y[rows]))
     with pytest.raises(RuntimeError, match="indices="):
         list(sampler)
-    assert sampler.state_dict()["residuals"] is None
+    assert residuals_of(sampler) is None
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from helpers.linear_training import (
     takes_equal_turns,
     train,
 )
-from helpers.states import table_of, through_a_file
+from helpers.states import residuals_of, table_of, through_a_file
 from torch import nn
 from torch.nn import functional as F
 
@@ -106,7 +106,7 @@ def test_the_gradient_is_the_residual_and_balances_the_batches(scale):
         sampler.observe(step := outputs[rows], REAL[rows])
         (scale * pinball(step, REAL[rows])).backward()
         batches.append(rows)
-    assert F.cosine_similarity(sampler.state_dict()["residuals"], true).min() > 0.9999
+    assert F.cosine_similarity(residuals_of(sampler), true).min() > 0.9999
     noise = torch.stack([true[rows].mean(0) for rows in batches[-20:]]).var(0).sum()
     assert noise < 0.4 * true.var(0).sum() / 20
 
@@ -152,7 +152,7 @@ def test_unknown_labels_are_skipped_one_by_one(mark, named, features):
     sampler, _, visits = run(y, 6, masked, 14, observe=observe, features=features)
     assert selects(visits, X.abs().mean(1) < 0.5, X.abs().mean(1) > 1.1)
     if features:
-        assert torch.equal(sampler.state_dict()["residuals"] != 0, (y == 0) | (y == 1))
+        assert torch.equal(residuals_of(sampler) != 0, (y == 0) | (y == 1))
 
 
 @pytest.mark.parametrize("targets", [CLASSES, (X[:, 0] > 1.3).long()], ids=["classes", "rare"])
@@ -174,7 +174,7 @@ def test_several_heads_give_their_gradients_side_by_side(pack):
         sampler.observe(pack(heads), (CLASSES[rows], REAL[rows]))
         (F.cross_entropy(heads[0], CLASSES[rows]) + F.mse_loss(heads[1], REAL[rows])).backward()
     true = torch.column_stack([logits.grad, values.grad])
-    assert F.cosine_similarity(sampler.state_dict()["residuals"], true).min() > 0.9999
+    assert F.cosine_similarity(residuals_of(sampler), true).min() > 0.9999
 
 
 @pytest.mark.parametrize("name", ["quantiles", "ordinal", "smoothed"])

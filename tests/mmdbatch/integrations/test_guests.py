@@ -5,6 +5,7 @@ import torch
 from helpers.checkout import code_block
 from helpers.framework_fits import FITS, STEPS, Model
 from helpers.processes import run_forked
+from helpers.states import residuals_of
 from torch.utils.data import DataLoader, SequentialSampler, TensorDataset
 
 from mmdbatch.integrations import (
@@ -74,9 +75,7 @@ def test_the_trainers_own_loss_is_found_by_its_gradient(tmp_path):
     trainer = trainer_of(Quantiles, tmp_path, rows=[{"inputs": x, "labels": x[1]} for x in X])
     for_transformers(trainer, sampler := MMDBatchSampler(X, 8, keep=0.5))
     trainer.train()
-    assert (
-        "not cross-entropy" in repr(sampler) and sampler.state_dict()["residuals"].isfinite().all()
-    )
+    assert "not cross-entropy" in repr(sampler) and residuals_of(sampler).isfinite().all()
 
 
 @pytest.mark.parametrize("framework", FITS)
@@ -170,6 +169,7 @@ assert "as its gradient shows" in repr(sampler)
 with pytest.raises(TypeError, match="full_tensor"):
     sampler.observe(model[0].weight, torch.zeros(8, dtype=torch.long))
 
+from helpers.states import residuals_of
 from mmdbatch import Kernel
 if dist.get_rank():
     sys.modules["mmdbatch.solvers.engine.backends"].PREFERRED["cpu"] = ("torch",)
@@ -185,7 +185,7 @@ for _ in range(2):
         mean, spread = outputs.T
         torch.nn.functional.gaussian_nll_loss(mean, x[rows, 3], spread.exp()).backward()
 assert "not cross-entropy" in repr(sampler)
-assert len(set(gathered(float(sampler.state_dict()["residuals"].nansum())))) == 1
+assert len(set(gathered(float(residuals_of(sampler).nansum())))) == 1
 dist.barrier()
 print("agreed", flush=True)
 import os; os._exit(0)  # a mesh holds its process groups for good

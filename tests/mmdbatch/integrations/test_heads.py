@@ -6,6 +6,7 @@ import pytest
 import torch
 import transformers as tf
 from helpers.checkout import code_block
+from helpers.states import residuals_in
 from torch.nn.functional import cross_entropy
 
 from mmdbatch.integrations import MMDBatchSampler, for_transformers
@@ -141,7 +142,7 @@ def test_residuals_are_the_gradient_of_the_models_own_loss(head):
     state, warned = train(trainer_of(model := make(), columns))
     outputs = model.eval()(**{name: column.contiguous() for name, column in columns.items()})
     (slope,) = torch.autograd.grad(outputs.loss, outputs.logits)
-    slope, residuals = slope.sum(1) if slope.ndim == 3 else slope, state["residuals"]
+    slope, residuals = slope.sum(1) if slope.ndim == 3 else slope, residuals_in(state)
     scale = (residuals * slope).sum() / slope.square().sum()
     assert scale > 0 and torch.allclose(residuals, scale * slope, atol=1e-4) and not warned
 
@@ -209,7 +210,7 @@ OTHER_WAYS = {
 @pytest.mark.parametrize("way", OTHER_WAYS)
 def test_other_ways_to_the_loss_still_give_residuals(way):
     state, warned = train(OTHER_WAYS[way]())
-    assert state["loss"] == "cross_entropy" and state["residuals"].isfinite().all() and not warned
+    assert state["loss"] == "cross_entropy" and residuals_in(state).isfinite().all() and not warned
 
 
 UNREADABLE = {

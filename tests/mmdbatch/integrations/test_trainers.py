@@ -9,6 +9,7 @@ from helpers.batches import as_sets, flat
 from helpers.checkout import code_block
 from helpers.processes import run_forked
 from helpers.sample_data import blobs, tiny_encoder
+from helpers.states import residuals_of
 from torch.utils.data import DataLoader, TensorDataset
 
 from mmdbatch import MMDBatchSampler
@@ -51,10 +52,6 @@ Y = torch.tensor(blobs(128)[1])
 
 def recipe(name, page="docs/trainers.md"):
     return code_block(page, f"## {name}\n")
-
-
-def released_recipe(name):
-    return recipe(name, "tests/released/v1/recipes.md")
 
 
 def run_script(directory, script, processes=1, **options):
@@ -112,19 +109,15 @@ def test_the_trainers_recipe_on_tokenised_text(tmp_path):
     assert all(len({row % 2 for row in batch}) == 1 for batch in first + second)
 
 
-@pytest.mark.parametrize("name", ["Lightning", "Accelerate", "Transformers Trainer"])
-def test_released_recipes_keep_running(name, tmp_path):
-    script = DICTS * name.startswith("Transformers") + released_recipe(name)
-    done = run_script(tmp_path, script, 2)
-    first, second = epochs_seen(tmp_path, 2)
-    assert first == expected_epochs(1)[0] and sorted(flat(second)) == list(range(128))
-    assert ("integrations.for_lightning" in done.stderr) == ("observe" in script)
+def without_the_adapter(options=""):
+    script = recipe("Lightning").replace("for_lightning(self.trainer, ", "(")
+    return script.replace("(dataset, 16)", f"(dataset, 16, {options})")
 
 
 def test_lightning_on_one_device_resumes_with_workers(tmp_path):
-    script = released_recipe("Lightning").replace("self.sampler)", "self.sampler, num_workers=2)")
-    script = script.replace("**shard", f"seed={expected_seed()}, **shard")
-    script = script.replace("self.sampler.observe", "# ")
+    script = without_the_adapter(f"seed={expected_seed()}").replace("self.sampler.observe", "# ")
+    script = script.replace("=self.sampler)", "=self.sampler, num_workers=2)")
+    script = script.replace("return (", "self.sampler.set_epoch(self.current_epoch); return (")
     script += """
 trainer.save_checkpoint("last.ckpt")
 lightning.Trainer(max_epochs=4).fit(Task(), ckpt_path="last.ckpt")
@@ -133,8 +126,18 @@ lightning.Trainer(max_epochs=4).fit(Task(), ckpt_path="last.ckpt")
     assert epochs_seen(tmp_path, 1) == expected_epochs(4)
 
 
+def test_lightning_trains_on_a_sampler_that_is_sharded_by_hand(tmp_path):
+    script = without_the_adapter("num_replicas=devices, rank=self.global_rank")
+    done = run_script(
+        tmp_path, script.replace("=devices)", "=2, use_distributed_sampler=False)"), 2
+    )
+    first, second = epochs_seen(tmp_path, 2)
+    assert first == expected_epochs(1)[0] and sorted(flat(second)) == list(range(128))
+    assert "integrations.for_lightning" in done.stderr
+
+
 def test_lightning_ddp_names_the_setting_it_needs(tmp_path):
-    script = released_recipe("Lightning").replace(", use_distributed_sampler=False", "")
+    script = without_the_adapter()
     assert "use_distributed_sampler=False" in run_script(tmp_path, script, 2, check=False).stderr
 
 
@@ -177,7 +180,7 @@ def test_skipped_batches_without_the_adapter(labels):
     with pytest.warns(UserWarning, match="for_accelerate"):
         for x, y in accelerator.skip_first_batches(loader, 3):
             sampler.observe(x[:, 0] + y, y.float(), loss="mse")  # the residual names the sample
-    residuals = sampler.state_dict()["residuals"][:, 0]
+    residuals = residuals_of(sampler)[:, 0]
     seen = ~residuals.isnan()
     assert seen.sum() == 5 * 16 and torch.allclose(residuals[seen], X[seen, 0], atol=1e-4)
 
@@ -203,6 +206,7 @@ def test_a_registered_sampler_loses_no_batch_to_accelerates_read_ahead(workers, 
 def test_ranks_share_the_work_and_agree(tmp_path):
     script = """
 import pytest, torch.distributed as dist
+from helpers.states import residuals_of
 from accelerate.data_loader import BatchSamplerShard
 from mmdbatch import Kernel, MMDBatchSampler
 from mmdbatch.solvers import ADMM
@@ -257,14 +261,14 @@ for rows in BatchSamplerShard(whole, 2, rank):
         whole.observe(x[rows, 1:4], y[rows])
     whole.observe(x[rows, 1:4], y[rows], indices=rows)
 expected = x[:, 1:4].softmax(1) - torch.nn.functional.one_hot(y)
-assert torch.allclose(whole.state_dict()["residuals"], expected, atol=1e-6)
+assert torch.allclose(residuals_of(whole), expected, atol=1e-6)
 assert_one_partition(BatchSamplerShard(whole, 2, rank), 128)
 with pytest.raises(RuntimeError, match="ranks differ"):
     list(BatchSamplerShard(MMDBatchSampler(dataset, 16, seed=rank), 2, rank))
 
 uneven, rows = MMDBatchSampler(dataset, 16), torch.arange(128).split([120, 8])[rank]
 uneven.observe(x[rows, 1:4], y[rows], indices=rows)
-assert torch.allclose(uneven.state_dict()["residuals"], expected, atol=1e-6)
+assert torch.allclose(residuals_of(uneven), expected, atol=1e-6)
 
 chooser = MMDBatchSampler(dataset, 8, keep=0.5, seed=0, **options)
 alone = MMDBatchSampler(dataset, 8, keep=0.5, seed=0, share_solve=False)
@@ -296,7 +300,7 @@ loader = accelerator.prepare(torch.utils.data.DataLoader(range(128), batch_sampl
 for _ in range(2):
     for rows in loader:
         sampler.observe(x[rows, 1:4], y[rows], indices=rows)
-assert torch.allclose(sampler.state_dict()["residuals"], expected, atol=1e-6)
+assert torch.allclose(residuals_of(sampler), expected, atol=1e-6)
 print("all agreed")
 """
     assert run_script(tmp_path, script, 2).stdout.count("all agreed") == 2

@@ -8,6 +8,7 @@ import pytest
 import torch
 from helpers.batches import flat, seeded_sampler
 from helpers.sample_data import digits, write_mnist
+from helpers.states import residuals_of
 from torch.utils.data import ConcatDataset, Subset, TensorDataset
 from torchvision.datasets import MNIST
 
@@ -53,7 +54,7 @@ def test_outputs_select_too():
     for rows in itertools.chain.from_iterable([sampler] * 12):
         sampler.observe(logits[rows], targets[rows])
         visits[rows] += 1
-    assert visits[:40].min() > 3 * np.median(visits) and sampler.state_dict()["residuals"] is None
+    assert visits[:40].min() > 3 * np.median(visits) and residuals_of(sampler) is None
 
 
 def mnist(root):

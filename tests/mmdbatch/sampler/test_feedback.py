@@ -5,6 +5,7 @@ import pytest
 import torch
 from helpers.batches import flat, gaussian_kernel, kernel_ratio, ratio, seeded_sampler
 from helpers.sample_data import blobs, digits
+from helpers.states import residuals_of
 from torch import nn
 from torch.nn import functional
 from torch.utils.data import DataLoader, TensorDataset
@@ -37,7 +38,7 @@ def test_residuals_are_the_gradient_of_the_loss(loss, outputs, targets):
     sampler = seeded_sampler(X[: len(outputs)], 1)
     sampler.observe(outputs, targets, indices=range(len(outputs)))
     expected = outputs.grad.sum(2) if outputs.ndim == 3 else outputs.grad.reshape(len(outputs), -1)
-    assert torch.allclose(sampler.state_dict()["residuals"], expected, atol=1e-6)
+    assert torch.allclose(residuals_of(sampler), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("workers", [0, 2])
@@ -45,7 +46,7 @@ def test_next_epoch_balances_the_product_kernel(workers):
     sampler = make()
     for rows in DataLoader(range(240), batch_sampler=sampler, num_workers=workers):
         sampler.observe(LOGITS[rows], Y[rows])
-    assert torch.allclose(sampler.state_dict()["residuals"], DELTA, atol=1e-6)
+    assert torch.allclose(residuals_of(sampler), DELTA, atol=1e-6)
     kernel = gaussian_kernel(X) * (DELTA @ DELTA.T).numpy()
     assert kernel_ratio(kernel, sampler) < 0.6 * kernel_ratio(kernel, make())
 
@@ -74,7 +75,7 @@ def test_a_thousand_classes_stay_small():
     sampler = seeded_sampler(torch.randn(2000, 4), 250, labels=labels)
     for rows in sampler:
         sampler.observe(torch.randn(250, 1000), labels[rows])
-    table = sampler.state_dict()["residuals"]
+    table = residuals_of(sampler)
     assert table.shape == (2000, 64) and table.square().sum(1).mean() == pytest.approx(1, abs=0.02)
     assert all(len(set(labels[rows].tolist())) == 250 for rows in sampler)
 
@@ -90,7 +91,7 @@ def test_broken_epochs_half_precision_and_non_finite_outputs(labels):
             expected[rows[2:]] = DELTA[rows[2:]]
             if step == 1:
                 break
-    assert torch.allclose(sampler.state_dict()["residuals"], expected, atol=0.02, equal_nan=True)
+    assert torch.allclose(residuals_of(sampler), expected, atol=0.02, equal_nan=True)
     assert sorted(flat(sampler)) == list(range(240))
 
 
@@ -102,7 +103,7 @@ def test_a_class_masked_with_minus_infinity_is_a_class_of_no_chance(ignore_index
         sampler.observe(logits[rows], Y[rows], ignore_index=ignore_index)
     logits.requires_grad_()
     torch.nn.functional.cross_entropy(logits, Y, reduction="sum").backward()
-    assert torch.allclose(sampler.state_dict()["residuals"], logits.grad, atol=1e-6)
+    assert torch.allclose(residuals_of(sampler), logits.grad, atol=1e-6)
 
 
 def test_indices_serve_any_order():
@@ -124,10 +125,10 @@ def test_raises_rather_than_credit_the_wrong_samples(fault, labels):
         sampler.observe(LOGITS[rows], Y[rows])
     for _ in range({"part": 1, "skipped": 2}.get(fault, 0)):
         rows = next(iterator)[: 12 if fault == "part" else 24]
-    before = copy.deepcopy(sampler.state_dict()["residuals"])
+    before = copy.deepcopy(residuals_of(sampler))
     with pytest.raises(RuntimeError, match="indices="):
         sampler.observe(LOGITS[rows], Y[rows])
-    torch.testing.assert_close(sampler.state_dict()["residuals"], before, equal_nan=True)
+    torch.testing.assert_close(residuals_of(sampler), before, equal_nan=True)
 
 
 def test_bad_arguments():

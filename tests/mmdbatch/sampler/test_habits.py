@@ -9,6 +9,7 @@ import pytest
 import torch
 from helpers.batches import flat, seeded_sampler
 from helpers.sample_data import blobs
+from helpers.states import residuals_of
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:This DataLoader will create")
@@ -141,10 +142,10 @@ def test_warnings_point_at_the_users_line():
 def test_a_state_never_changes_once_it_is_taken():
     sampler = make()
     train(sampler, 2), train(sampler, steps=2)
-    residuals = sampler.state_dict()["residuals"]
+    residuals = residuals_of(sampler)
     before = residuals.clone()
     sampler.observe(-LOGITS, Y, indices=range(200))
-    assert not torch.equal(sampler.state_dict()["residuals"], before)
+    assert not torch.equal(residuals_of(sampler), before)
     assert torch.equal(residuals, before)
 
 

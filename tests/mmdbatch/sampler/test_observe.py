@@ -6,6 +6,7 @@ import itertools
 import pytest
 import torch
 from helpers.sample_data import blobs
+from helpers.states import residuals_of
 from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 from torchdata.stateful_dataloader import StatefulDataLoader
@@ -17,10 +18,6 @@ X, Y = map(torch.tensor, blobs(96))
 
 def make(labels=None, **options):
     return MMDBatchSampler(X, 12, labels=labels, **options)
-
-
-def residuals(sampler):
-    return sampler.state_dict()["residuals"]
 
 
 @pytest.mark.filterwarnings("error")
@@ -35,7 +32,7 @@ def test_padded_sequences_give_the_gradient_of_a_shared_bias(ignored, last_axis)
         named = {"ignore_index": 0} if ignored == 0 else {}
         sampler.observe(outputs.mT if last_axis else outputs, targets, **named)
         expected[rows] = bias.grad[..., 0]
-    assert torch.allclose(residuals(sampler), expected, atol=1e-5)
+    assert torch.allclose(residuals_of(sampler), expected, atol=1e-5)
 
 
 def test_an_ambiguous_axis_warns_and_can_be_named():
@@ -51,7 +48,7 @@ def test_regression_on_sequences_of_any_length():
     sampler = make()
     for length, _ in zip([3, 9, 5, 70, 200, 64, 2, 130], sampler, strict=True):
         sampler.observe(torch.full((12, length), 1.5), torch.full((12, length), -0.5))
-    assert residuals(sampler).isfinite().all() and len(list(sampler)) == 8
+    assert residuals_of(sampler).isfinite().all() and len(list(sampler)) == 8
 
 
 def test_targets_that_no_loss_would_take_are_refused():
@@ -77,14 +74,14 @@ def test_the_guess_of_the_loss_does_not_depend_on_the_first_batch(loss, known, s
         if told := told or min(rows) < 2:  # what was read under the wrong loss is dropped
             expected[rows] = (predicted - targets)[rows]
     assert sampler.state_dict()["loss"] == loss
-    assert torch.allclose(residuals(sampler), expected, equal_nan=True)
+    assert torch.allclose(residuals_of(sampler), expected, equal_nan=True)
 
 
 @pytest.mark.parametrize("size", [torch.tensor(1e25), torch.tensor(1e300, dtype=torch.float64)])
 def test_huge_residuals(size):
     sampler = make()
     sampler.observe(size.expand(8, 100), torch.rand(8, 100), indices=range(8))
-    assert residuals(sampler)[:8].isfinite().all() and len(list(sampler)) == 8
+    assert residuals_of(sampler)[:8].isfinite().all() and len(list(sampler)) == 8
 
 
 @pytest.mark.parametrize("workers", [0, 2])
@@ -97,7 +94,7 @@ def test_a_loop_that_skips_its_first_batches_leaves_no_wrong_residual(labelled, 
             sampler.observe(targets + 1, targets)
         assert not labelled, "the labels show it at once"
         list(sampler)
-    assert residuals(sampler) is None or residuals(sampler).isnan().all()
+    assert residuals_of(sampler) is None or residuals_of(sampler).isnan().all()
 
 
 def test_a_loop_that_fetches_ahead_is_followed():
@@ -107,7 +104,7 @@ def test_a_loop_that_fetches_ahead_is_followed():
         while group := list(itertools.islice(batches, 3)):
             for rows in group:
                 sampler.observe(rows + 0.5, torch.full((12,), 0.5))
-    assert residuals(sampler)[:, 0].tolist() == list(range(96))
+    assert residuals_of(sampler)[:, 0].tolist() == list(range(96))
 
 
 def test_a_loader_that_may_reorder_needs_indices():
@@ -147,7 +144,7 @@ def test_torch_compile_breaks_the_graph_once():
 
     for rows in sampler:
         step(X[rows], Y[rows])
-    assert len(graphs) == 2 and residuals(sampler).isfinite().all()
+    assert len(graphs) == 2 and residuals_of(sampler).isfinite().all()
 
 
 def test_mixed_multi_label_targets_are_still_bce():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from helpers.sample_data import blobs
-from helpers.states import table_of
+from helpers.states import residuals_of, table_of
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, one_hot
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -92,7 +92,7 @@ def test_logits_that_start_between_0_and_1_are_still_logits():
     sampler.observe(logits[:1], BINARY[:1], indices=[0])
     assert sampler.scores.isnan().tolist() == [False] + [True] * 95  # none stays as misread
     sampler.observe(logits[1:], BINARY[1:], indices=range(1, 96))
-    assert torch.allclose(sampler.state_dict()["residuals"][:, 0], logits.sigmoid() - BINARY)
+    assert torch.allclose(residuals_of(sampler)[:, 0], logits.sigmoid() - BINARY)
 
 
 @pytest.mark.parametrize("shift", [0, -5])
@@ -171,4 +171,4 @@ def test_a_short_answer_to_a_long_prompt_is_read_whole():
     cross_entropy(logits.mT, targets, reduction="sum").backward()
     sampler = MMDBatchSampler(X[:4], 4)
     sampler.observe(logits, targets, indices=range(4))
-    assert torch.allclose(sampler.state_dict()["residuals"], logits.grad.sum(1), atol=1e-5)
+    assert torch.allclose(residuals_of(sampler), logits.grad.sum(1), atol=1e-5)
