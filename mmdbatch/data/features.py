@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,7 +17,6 @@ from ..support.callers import warn
 from ..support.devices import CPU
 from ..support.memory import require_memory
 from ..support.progress import progress
-from ..support.ranks import is_first_rank
 from ..support.storage import Arrays, Cache, Digest
 from .extractors import identity_of
 from .feature_choice import NAMES, Reader, choose_reader, flatten
@@ -28,7 +26,6 @@ from .samples import Parts, as_tensor, on_host, require_one_shape
 
 _CHUNK_VALUES = 2**22
 _CALLABLE_BATCH = 256
-_SLOW_SECONDS = 60
 _FAR = 1e12  # outliers are clamped to this, so that squared distances stay finite
 
 
@@ -45,13 +42,8 @@ class Features:
     given: bool = False  # as an array, so the dataset's inputs were not read
 
 
-def extract(
-    source: Source, features: Any, cache: Cache, doubts: bool = True, if_slow: str | None = None
-) -> Features:
-    """`features` is a name, a callable on batches, or an array with a row for each sample.
-
-    `if_slow` is what to tell the user if reading looks set to take over a minute.
-    """
+def extract(source: Source, features: Any, cache: Cache, doubts: bool = True) -> Features:
+    """`features` is a name, a callable on batches, or an array with a row for each sample."""
     if source.size == 0:
         raise ValueError("The dataset is empty. It needs at least one sample")
     if isinstance(features, str) or features is None:
@@ -79,9 +71,7 @@ def extract(
     )
 
     def compute() -> Features:
-        return _read_all(
-            source, read, sample, _chunk_rows(features, probe), callable(features), _Pace(if_slow)
-        )
+        return _read_all(source, read, sample, _chunk_rows(features, probe), callable(features))
 
     cached = cache and read is not flatten
     found = _cached(source, features, probe, sample, compute, cache) if cached else compute()
@@ -110,29 +100,7 @@ def _size_of(sample: Any) -> int:
     )
 
 
-class _Pace:
-    """Gives its `advice` once, if the reading looks set to take long."""
-
-    def __init__(self, advice: str | None) -> None:
-        self._advice, self._started = advice, time.monotonic()
-
-    def check(self, done: float) -> None:
-        seconds = time.monotonic() - self._started
-        if (
-            self._advice
-            and done
-            and seconds > _SLOW_SECONDS / 30
-            and seconds / done > _SLOW_SECONDS
-        ):
-            minutes = round(seconds / done / 60)
-            if is_first_rank():
-                warn(f"Reading the dataset will take about {minutes} min. {self._advice}")
-            self._advice = None
-
-
-def _read_all(
-    source: Source, read: Reader, sample: Tensor, rows: int, on_device: bool, pace: _Pace
-) -> Features:
+def _read_all(source: Source, read: Reader, sample: Tensor, rows: int, on_device: bool) -> Features:
     sample = sample.cpu().double().nan_to_num(0, 0, 0)
     offset = sample.median(0).values
     spreads = (sample - offset).abs().amax(1)
@@ -140,7 +108,6 @@ def _read_all(
     matrix = torch.empty(source.size, len(offset), dtype=torch.float32, device=CPU)
     digest = Digest()
     for span in progress(spans(source.size, rows), "features"):
-        pace.check(span.start / source.size)
         samples = source.inputs(np.arange(span.start, span.stop))
         samples = samples if on_device else on_host(samples)[0]
         digest.add(samples)

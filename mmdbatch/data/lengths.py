@@ -1,30 +1,24 @@
-"""Read `lengths=` into one number for each sample, and notice ragged samples without it."""
+"""Read `lengths=` into one number for each sample."""
 
 from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
 from typing import Any
 
 import narwhals
 import numpy as np
 from torch import Tensor
-from torch.utils.data import Subset
 
 from ..support.arrays import Floats
 from ..support.callers import warn
 from ..support.progress import progress
-from ..support.randomness import fixed_randomness, seeded
-from .fields import find_fields, plain
+from ..support.randomness import fixed_randomness
+from .fields import plain
 from .readers import check_map_style, size_of
-from .readers.columns import cells_of, column_names, is_frame, is_hugging_face
+from .readers.columns import cells_of, column_names, is_frame
 from .readers.source import sample_at
 from .readers.stand_in import StandIn
-from .samples import Parts
-
-_FIRST_LOOK, _CLOSER_LOOK = 8, 512  # samples; the second only if the first are ragged
-_SEQUENCE_KEYS = ("input_ids", "input_values", "input_features")
 
 
 def read_lengths(data: Any, lengths: Any) -> Floats | None:
@@ -36,7 +30,13 @@ def read_lengths(data: Any, lengths: Any) -> Floats | None:
     if isinstance(lengths, str):
         lengths = _column(data, lengths)
     elif callable(lengths):
-        lengths = _of_each_sample(data, lengths)
+        function, lengths = lengths, _of_each_sample(data, lengths)
+        if function is len and len(set(lengths)) == 1:
+            warn(
+                f"The lengths all come out equal, at {lengths[0]}, so no padding is saved. len of "
+                "a tuple or a dict counts its fields. Pass a function that measures the sequence, "
+                "such as lambda sample: len(sample[0])"
+            )
     return checked_lengths(lengths, size_of(data))
 
 
@@ -117,55 +117,3 @@ def _of_each_sample(data: Any, function: Callable[[Any], Any]) -> list[Any]:
     with fixed_randomness():
         rows = progress(range(size_of(data)), "lengths")
         return [function(sample_at(stand_in.data, row)) for row in rows]
-
-
-def ragged_lengths(data: Any, given: Any, may_read: bool) -> Floats | None:
-    """For data without lengths that differ. If some were `given`, ragged samples get a warning."""
-    if given is None:
-        return _some_lengths(data, may_read)
-    if _some_lengths(data, may_read or isinstance(given, str) or callable(given)) is not None:
-        warn(
-            "The lengths all come out equal, though the samples differ in length, so no padding is "
-            "saved. Pass lengths= a function that measures the sequence, such as "
-            "lambda sample: len(sample[0]). len of a whole sample counts its fields"
-        )
-    return None
-
-
-def _some_lengths(data: Any, may_read: bool) -> Floats | None:
-    """Those of a random few samples, if their inputs are sequences of several lengths.
-
-    Unless it `may_read`, it looks only at samples that are stored as they are.
-    """
-    if is_frame(data) or not (may_read or _is_stored(data)):
-        return None
-    with suppress(Exception), fixed_randomness():  # advice must never fail a run
-        stand_in, order = StandIn(data, "none"), seeded(0).permutation(size_of(data))
-        for count in (_FIRST_LOOK, _CLOSER_LOOK):
-            rows = np.sort(order[:count]).tolist()
-            samples = [stand_in.data[row] for row in rows]
-            inputs = map(find_fields(samples, rows, None).input_of, samples)
-            lengths = np.array([_sequence_length(each) for each in inputs], float)
-            if not lengths.std() > 0:
-                return None
-        return lengths
-    return None
-
-
-def _is_stored(data: Any) -> bool:
-    if type(data) is Subset:
-        return _is_stored(data.dataset)
-    return type(data) is list or (is_hugging_face(data) and data.format["type"] != "custom")
-
-
-def _sequence_length(value: Any) -> float:
-    """NaN for an input that is no sequence, such as an image."""
-    if isinstance(value, Parts):
-        return _sequence_length(value[0])
-    if isinstance(value, Mapping):
-        return next((_sequence_length(value[k]) for k in _SEQUENCE_KEYS if k in value), np.nan)
-    if isinstance(value, Tensor | np.ndarray):  # time may be either of two axes
-        return float(np.prod(value.shape)) if value.ndim in (1, 2) else np.nan
-    if isinstance(value, str):
-        return len(value.split())
-    return len(value) if isinstance(value, list | tuple) else np.nan

@@ -22,11 +22,6 @@ from .readers.columns import is_frame
 from .readers.listed import listed_field, listed_targets
 from .targets import Targets, given_targets, listed_as_targets, locates_labels, read_targets
 
-_WITHOUT_READING = (
-    "With features=None the sampler reads nothing: it still selects the samples, but does not "
-    "balance the batches"
-)
-
 
 @dataclass(frozen=True)
 class Summary:
@@ -80,7 +75,6 @@ def read_dataset(
     labels: Any,
     cache: Cache,
     key: Key | None = None,
-    selects: bool = False,
 ) -> tuple[Features, Targets, Summary]:
     """`key` names a field that is not to be taken for an input, when `labels` does not."""
     labels = int(labels) if isinstance(labels, np.integer) else labels
@@ -90,7 +84,7 @@ def read_dataset(
         source = open_source(data, raw=not callable(features), label=labels if located else key)
         # Labels that were given are checked before the long read.
         targets = Targets() if from_data or not source.size else given_targets(labels, source.size)
-        found = extract(source, features, cache, if_slow=_WITHOUT_READING if selects else None)
+        found = extract(source, features, cache)
         if from_data:
             targets = read_targets(source, labels, found.fingerprint)
         notes = source.notes() if from_data or not found.given else []

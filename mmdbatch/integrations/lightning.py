@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -134,7 +133,6 @@ class _Loader(LoaderProxy):
             sampler.reset()  # so that every epoch begins with the same batches
         else:
             sampler._hooks.follow(loop.epoch_progress.current.processed, progress.current.ready)
-        _tell_the_runs_length(self._trainer, sampler)
         consumer = _Fit(**habits_of(self._loader), progress=progress, before=progress.total.ready)
         for batch in served(self._loader, sampler, consumer):
             if run is not None:
@@ -151,21 +149,6 @@ def _log_stats(trainer: Any, sampler: MMDBatchSampler) -> None:
     if is_due or batches == trainer.num_training_batches:
         for logger in trainer.loggers:
             logger.log_metrics(logged_stats(sampler), step=step)  # that of the module's own logs
-
-
-def _tell_the_runs_length(trainer: Any, sampler: MMDBatchSampler) -> None:
-    """A trial of a few batches is no run, and nor is a search by the Tuner."""
-    searching = type(trainer.logger).__name__ == "DummyLogger" or any(
-        type(each).__name__ == "_LRCallback" for each in trainer.callbacks
-    )
-    if trainer.fast_dev_run or trainer.overfit_batches or searching:
-        return
-    by_epochs = by_steps = math.inf
-    if trainer.max_epochs not in (None, -1):
-        by_epochs = trainer.max_epochs * trainer.num_training_batches
-    if trainer.max_steps > 0:
-        by_steps = trainer.max_steps * trainer.accumulate_grad_batches
-    sampler._hooks.foresee(min(by_epochs, by_steps), "max_steps" if by_steps < by_epochs else None)
 
 
 def _load_leftover_states(loop: Any) -> None:

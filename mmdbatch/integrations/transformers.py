@@ -202,11 +202,6 @@ class _Run(Shard):
         )
         if state is not None:
             sampler.load_state_dict(state)
-        settings = self._trainer.args
-        batches = settings.num_train_epochs * len(sampler)
-        if by_steps := settings.max_steps > 0:
-            batches = settings.max_steps * settings.gradient_accumulation_steps
-        sampler._hooks.foresee(batches, "max_steps" if by_steps else None)
         return stock(*arguments, **options)
 
     def epoch(self, stock: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

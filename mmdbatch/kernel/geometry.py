@@ -77,12 +77,11 @@ class Geometry:
         batch_size: int,
         *,
         rounds: int = 1,
-        selects: bool = False,
         mode: Mode | None = None,
     ) -> Geometry:
         """Read the data. Unless a `mode` is given, it follows from the features and `rounds`."""
         kernel, cache, wanted = as_kernel(kernel), Cache(cache_dir), as_device(device)
-        found, targets, summary = read_dataset(data, features, labels, cache, selects=selects)
+        found, targets, summary = read_dataset(data, features, labels, cache)
         mode = mode or mode_for(*found.matrix.shape, signals=found.signals, rounds=rounds)
         home = solving_device(wanted or found.device)
         require_memory(found.matrix.numel(), home, "The features", 'Pass device="cpu"')

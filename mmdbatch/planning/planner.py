@@ -77,7 +77,6 @@ class Planner:
     weights: SampleWeights | None = None
     warmup: float = 1.0  # passes
     lengths: Floats | None = None
-    some_lengths: Floats | None = None  # of a few samples, if they are ragged and have no `lengths`
     may_shuffle: bool = True  # False where the user has asked for balanced batches, and no sampler
 
     def __post_init__(self) -> None:
@@ -110,13 +109,10 @@ class Planner:
     @property
     def padding(self) -> tuple[float, float] | None:
         """The padded tokens for each real one, in our batches and in shuffled ones, roughly."""
-        known = self.some_lengths if self.lengths is None else self.lengths
-        if known is None:
-            return None
-        shuffled = expected_padding(known, self.layout, grouped=False)
         if self.lengths is None:
-            return shuffled, shuffled
-        return expected_padding(known, self.layout.each_round[0], grouped=True), shuffled
+            return None
+        ours = expected_padding(self.lengths, self.layout.each_round[0], grouped=True)
+        return ours, expected_padding(self.lengths, self.layout, grouped=False)
 
     @property
     def counts_visits(self) -> bool:

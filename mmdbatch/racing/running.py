@@ -100,8 +100,6 @@ def race(
             _say(f"race: {metric} {results[metric]:.4g} in {setup + seconds:.1f} s")
             if count == 1 and (doubt := doubt_of_direction(metric, higher)):
                 warn(f"This race will have no verdict: {doubt}")
-            if name in makers and seed == chosen_seeds[0]:
-                sampler._hooks.foresee(steps, None)  # warns of a run that is too short to select
             del sampler  # or two samplers' features would be in memory at once
     except BaseException as error:
         vars(error)["race"] = so_far()

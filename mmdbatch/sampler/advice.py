@@ -26,8 +26,6 @@ _ON_NO_AGREEMENT = (
     f"about the targets. {TO_SELECT_ANYWAY}. "
     "Either the neighbours are uninformative, or the errors are noise"
 )
-_MUCH_PADDING = 1.5
-_SHORT_RUN = 1.5  # times the steps before selection starts
 _CLEAR_STRENGTH = 0.5  # chance does not lift the agreement this far
 
 
@@ -70,15 +68,6 @@ class Advice:
     def on_start(
         self, consumer: Consumer, position: Position, planner: Planner, adapted: bool
     ) -> None:
-        """Before each pass: report much padding, and a resume that is not exact."""
-        if "padding" not in self._given and planner.lengths is None:
-            self._given.add("padding")
-            if (padding := planner.padding) is not None and padding[0] > _MUCH_PADDING:
-                self._notice(
-                    "The samples differ in length, so padded batches will hold about "
-                    f"{padding[0]:.1f} times the real tokens. To save that, pass lengths= with "
-                    "each sample's length, a column's name, or a function of the sample"
-                )
         if adapted or not isinstance(consumer, Inspected) or consumer.adapter is None:
             return
         epoch, step = position.upcoming()
@@ -129,26 +118,6 @@ class Advice:
         elif plan.sharpness is not None:
             self._neighbours_agreed |= plan.sharpness.strength >= _CLEAR_STRENGTH
 
-    def on_run_length(self, planner: Planner, steps: float, set_by: str | None) -> None:
-        """`set_by` names the trainer's setting, if that counts steps and not epochs."""
-        if not planner.selects:
-            return
-        if steps <= _SHORT_RUN * planner.steps_before_selection:
-            fix = "Use keep=1 and rounds=1, which still balances the batches"
-            if planner.warmup > 0:
-                fix = "Pass warmup=0, or use keep=1 and rounds=1 if the model is short of steps"
-            self.once(
-                "run length",
-                f"The run has {steps:,.0f} batches, and selection would start only after "
-                f"{planner.steps_before_selection:,}, so it can hardly matter. {fix}",
-            )
-        elif set_by is not None and planner.layout.n < planner.samples.n:
-            self.once(
-                "run length",
-                f"{set_by} fixes the number of steps, so keep shortens the epochs but not the run. "
-                f"To save time, lower {set_by} by the same share, or set a number of epochs",
-            )
-
     def on_missing_feedback(self, position: Position, planner: Planner, observed: bool) -> None:
         if not planner.selects:
             return
@@ -164,15 +133,6 @@ class Advice:
                 f"observe() has not been called for {PATIENCE} epochs, so further passes count as "
                 "training, and go by the last scores. Call it in each training step, and evaluate "
                 "on a loader of its own",
-            )
-
-    def on_late_set_epoch(self, asked: Pass, position: Position) -> None:
-        if position.skips(asked.start.epoch) and asked is position.last():
-            self.once(
-                "late",
-                "set_epoch() came after the loader had started on another epoch, which it will "
-                "finish. Call it before iterating. With Lightning, return "
-                "mmdbatch.integrations.for_lightning(self.trainer, loader) from train_dataloader()",
             )
 
     def inexact(self, cause: str, adapter: str) -> None:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.utils.data import Sampler
 
-from ..data.lengths import ragged_lengths, read_lengths
+from ..data.lengths import read_lengths
 from ..data.readers import size_of
 from ..data.reading import Listing, list_dataset
 from ..data.samples import NotNumeric
@@ -141,7 +141,7 @@ class MMDBatchSampler(Sampler[list[int]]):
         seed = checked_or_drawn(seed)
         samples: Geometry | Listing
         with (statistics := Statistics()), plain_torch():
-            known, ragged = read_lengths(data, lengths), None
+            known = read_lengths(data, lengths)
             data, given_weights, labels = split_off_column(data, weights, labels)
             if features is None:
                 as_kernel(kernel)  # kernel and device have no effect here, but typos should show
@@ -150,13 +150,7 @@ class MMDBatchSampler(Sampler[list[int]]):
             else:
                 given = data, features, labels, kernel, device, cache_dir, batch_size
                 with _or_without_features():
-                    samples = Geometry.of(
-                        *given, rounds=rounds, selects=settings.keep < 1 or rounds > 1
-                    )
-            if known is None:
-                ragged = ragged_lengths(
-                    data, lengths, isinstance(features, str) or callable(features)
-                )
+                    samples = Geometry.of(*given, rounds=rounds)
         if not (size := round(settings.keep * samples.n)):
             raise ValueError(f"keep={keep} leaves none of the {samples.n} samples. Raise it")
         layout, weighted = Layout(size, batch_size, drop_last, sharding.replicas, rounds), None
@@ -165,7 +159,7 @@ class MMDBatchSampler(Sampler[list[int]]):
             values = sample_weights(given_weights, samples.n, samples.targets)
             weighted = SampleWeights.of(values, samples.targets.classes)
         with _or_without_features():
-            planner = Planner(samples, layout, solver, seed, weighted, warmup, known, ragged)
+            planner = Planner(samples, layout, solver, seed, weighted, warmup, known)
         self._data, self._run = data, Run(planner, settings, sharding, statistics)
         self._deferred: states.DeferredState | None = None
 

@@ -130,10 +130,6 @@ class Hooks:
             self._run = other._run
             self._sampler._join(other._run)
 
-    def foresee(self, batches: float, set_by: str | None) -> None:
-        """The run will have this many batches on each rank, perhaps `set_by` a count of steps."""
-        self._run.advice.on_run_length(self._run.planner, batches, set_by)
-
     def give_no_advice(self) -> None:
         self._run.advice.silence()
 

@@ -124,7 +124,6 @@ class Run:
             if (earlier := self.position.skipped_ahead(asked)) is not None:
                 self._require_witnessed(earlier)
             raise StopIteration
-        self.advice.on_late_set_epoch(asked, self.position)
         while asked.lacks_batches:
             asked.batches.extend(self._next_round(asked))
         batch = asked.send()

@@ -107,10 +107,8 @@ def summary(
 def _padding(planner: Planner) -> dict[str, str]:
     if (padding := planner.padding) is None:
         return {}
-    rest = (
-        "without lengths=" if planner.lengths is None else f"where shuffling has {padding[1]:.2f}"
-    )
-    return {"padding": f"about {padding[0]:.2f} tokens for each real one, {rest}"}
+    text = "about {:.2f} tokens for each real one, where shuffling has {:.2f}"
+    return {"padding": text.format(*padding)}
 
 
 def _loss(observed: Observations) -> str:

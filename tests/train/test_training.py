@@ -106,9 +106,7 @@ def test_config_spellings(tmp_path, spell):
 
 
 def test_overrides_take_the_type_of_their_key():
-    config = build(
-        Config, read_toml(DIGITS, ["--LR=1", "out=2024", "feedback=True", "model='CNN'"])
-    )
+    config = build(Config, read_toml(DIGITS, ["LR=1", "out=2024", "feedback=True", "model='CNN'"]))
     assert (config.lr, config.out, config.feedback, config.model) == (1.0, "2024", True, "cnn")
 
 

@@ -28,10 +28,10 @@ def test_a_length_is_that_of_the_axis_which_varies(shape, kind):
     assert read_lengths(make(rows), "ids").tolist() == LENGTHS.tolist()
 
 
-def test_equal_lengths_get_a_warning_only_on_ragged_samples():
-    with pytest.warns(UserWarning, match="lengths all come out equal"):
+def test_len_of_a_whole_sample_gets_a_warning():
+    with pytest.warns(UserWarning, match="lengths all come out equal, at 2"):
         MMDBatchSampler([([1] * n, 0) for n in LENGTHS], 8, lengths=len, **UNREAD)
-    MMDBatchSampler([([1] * 9, 0)] * 120, 8, lengths=len, **UNREAD)
+    MMDBatchSampler([([1] * 9, 0)] * 120, 8, lengths=lambda sample: len(sample[0]), **UNREAD)
 
 
 def test_features_that_cannot_be_had_name_features_none(monkeypatch):

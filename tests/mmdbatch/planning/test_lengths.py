@@ -1,7 +1,6 @@
 """`lengths=`: little padding, balance within buckets, and runs that look like the whole."""
 
 import itertools
-import logging
 import re
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from helpers.batches import flat, gaussian_kernel, kernel_ratio, seeded_sampler
-from torch.utils.data import DataLoader, Subset
+from torch.utils.data import Subset
 
 from mmdbatch import MMDBatchSampler, partition
 
@@ -142,21 +141,10 @@ def test_bad_lengths_are_named(lengths, message):
             maker(X[:4], 2, lengths=lengths)
 
 
-@pytest.mark.parametrize("features", ["tokens", None])
-@pytest.mark.parametrize(
-    ("lengths", "given", "said"),
-    [(LENGTHS, None, 1), (LENGTHS, "input_ids", 0), (LENGTHS % 3 + 20, None, 0)],
-)
-def test_ragged_samples_are_pointed_out_once(lengths, given, said, features, caplog):
-    lengths = lengths[:400].astype(int)
-    rows = [{"input_ids": list(range(length))} for length in lengths]
-    sampler = seeded_sampler(rows, 16, lengths=given, features=features)
-    with caplog.at_level(logging.WARNING, "mmdbatch"):
-        loader = DataLoader(range(400), batch_sampler=sampler)
-        batches = [batch.tolist() for _ in range(3) for batch in loader]
-    assert sum("lengths=" in record.getMessage() for record in caplog.records) == said
+def test_the_summary_estimates_the_padding():
+    sampler = make(features=None)
     shown = float(re.search(r"padding: +about ([\d.]+)", repr(sampler))[1])
-    assert shown == pytest.approx(padding(batches, lengths), rel=0.15)
+    assert shown == pytest.approx(padding(list(sampler)), rel=0.15)
 
 
 @pytest.mark.parametrize("features", [None, "auto"])

@@ -99,11 +99,3 @@ def test_it_holds_under_100_bytes_for_each_sample():
         held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert 8 < max(held) / n < 100
-
-
-@pytest.mark.parametrize("keep", [0.5, 1])
-def test_a_slow_reading_points_to_it_once(keep, monkeypatch, recwarn):
-    monkeypatch.setattr("mmdbatch.data.features.time.monotonic", itertools.count(0, 30).__next__)
-    monkeypatch.setattr("mmdbatch.data.features._CHUNK_VALUES", 1)
-    seeded_sampler(np.random.rand(96, 2), 12, keep=keep)
-    assert ["features=None" in str(each.message) for each in recwarn] == [True] * (keep < 1)

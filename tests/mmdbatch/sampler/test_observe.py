@@ -41,7 +41,7 @@ def test_an_ambiguous_axis_warns_and_can_be_named():
     with pytest.warns(UserWarning, match="class_axis"):
         first.observe(outputs, targets, indices=range(96))
     last.observe(outputs.mT, targets, indices=range(96), class_axis=-1)
-    assert torch.allclose(residuals(first), residuals(last), atol=1e-6)
+    assert torch.allclose(residuals_of(first), residuals_of(last), atol=1e-6)
 
 
 def test_regression_on_sequences_of_any_length():

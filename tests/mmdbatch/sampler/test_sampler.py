@@ -4,7 +4,6 @@ import copy
 import itertools
 import pickle
 import random
-import warnings
 
 import numpy as np
 import pytest
@@ -241,15 +240,3 @@ def test_wrong_loader_arguments_are_explained():
         list(DataLoader(range(120), 10, sampler=quick().sampler))
     loader = DataLoader(range(120), 16, sampler=quick().sampler)
     assert [batch.tolist() for batch in loader] == list(quick())
-
-
-def test_a_late_set_epoch_warns():
-    sampler = quick()
-    iterator = iter(sampler)
-    first = next(iterator)
-    sampler.set_epoch(4)
-    with pytest.warns(UserWarning, match="train_dataloader"):
-        assert [first, *iterator] == list(quick())
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        list(sampler)
