@@ -29,7 +29,6 @@ from .support.arguments import check_flag, check_int
 from .support.devices import CPU, as_device, plain_torch, solving_device, to_host
 from .support.memory import require_memory
 from .support.randomness import seeded
-from .support.ranks import Team
 from .support.storage import Cache, atomic_write, check_version, read_arrays
 
 PARTITION_VERSION = 1
@@ -163,7 +162,7 @@ def partition(
         geometry = Geometry.of(features, "auto", labels, kernel, device, None, batch_size)
     layout = Layout(geometry.n, batch_size, drop_last)
     planner = Planner(geometry, layout, solver, seed, lengths=lengths, may_shuffle=False)
-    plan = planner.plan(0, Observations.none_yet(geometry.n), None, Team())
+    plan = planner.plan(0, Observations.none_yet(geometry.n), None)
     batches = [batch.tolist() for batch in layout.split(plan.checked(solver).order)]
     label = geometry.summary.key
     return Partition(batches, geometry.fingerprint, plan.converged, plan.history, _label=label)
@@ -213,7 +212,7 @@ def solve(
         linear = None if G is None else _matrix("G", G, (n, m)).to(there)
         factor = torch.zeros(n, 1).double().to(there) if quadratic is None else _factor(quadratic)
         problem = Problem.plain(Factor(factor, n <= _SWAP_LIMIT), column_sums, rng, linear)
-        outcome = solver.run_general(problem, rng, Team())
+        outcome = solver.run_general(problem, rng)
         assignment, objective = torch.from_numpy(outcome.assignment).to(there), 0.0
         if quadratic is not None:
             objective += float(quadratic[assignment[:, None] == assignment].sum()) / 2

@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from mmdbatch import MMDBatchSampler, gradient_variance
 from mmdbatch.support.randomness import seeded
-from mmdbatch.support.ranks import Team, group_size
+from mmdbatch.support.ranks import Team
 
 from . import checkpoints
 from .baselines import LossPruner
@@ -54,7 +54,7 @@ def train(
 class _Run:
     def __init__(self, config: Config, solver: Any, progress: bool) -> None:
         self.config, self.solver, self.progress = config, solver, progress
-        self.team = Team.world() if group_size() > 1 else Team()
+        self.team = Team.world()
         self.device = training_device(config.device)
         self.data = data = load(config)
         self._served = kept_on(self.device, data.train)
@@ -159,7 +159,7 @@ class _Run:
                 self.optimizer.step()
                 step_losses.append(loss.detach())
                 batches.append(rows)
-            means = (self.team.sum(torch.stack(step_losses)) / self.team.size).cpu().numpy()
+            means = self.team.gather(torch.stack(step_losses)).mean(0).cpu().numpy()
         mean = np.average(means, weights=[len(rows) for rows in batches])
         peak = peak_loss(means, len(batches[0]) * self.team.size)
         found = {"train_loss": mean, "first_loss": means[0], "peak_loss": peak}

@@ -21,7 +21,6 @@ from mmdbatch.planning.sharpness import sharpness
 from mmdbatch.solvers import ADMM, Sweep, waves
 from mmdbatch.solvers.problem import Problem
 from mmdbatch.support.randomness import seeded
-from mmdbatch.support.ranks import Team
 
 from . import costs, lean_loop, lengths
 from .contenders import plausible_logits
@@ -71,10 +70,10 @@ def rounding(root: str) -> Rows:
     of_a_shuffle = float(factor.energies.sum()) / 2
     for steps in (1, 12, 24, 64):
         schedule = ADMM(iterations=steps).wave_schedule(problem)
-        (built,) = waves.build([(problem, seeded(0))], schedule, Team())
+        (built,) = waves.build([(problem, seeded(0))], schedule)
         ratio = problem.objective(built.assignment) / of_a_shuffle
         rows.append([str(steps), f"{built.gap:.2f}", f"{ratio:.4f}"])
-    exact = Sweep().run(problem, seeded(0), Team()).assignment
+    exact = Sweep().run(problem, seeded(0)).assignment
     return [*rows, ["exact assignments", "", f"{problem.objective(exact) / of_a_shuffle:.4f}"]]
 
 

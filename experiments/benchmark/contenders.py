@@ -24,7 +24,6 @@ from mmdbatch.solvers.engine import backends
 from mmdbatch.solvers.problem import Outcome, Problem, Seeded
 from mmdbatch.solvers.sweep import refined
 from mmdbatch.support.arguments import check_name
-from mmdbatch.support.ranks import Team
 from train.baselines import RandomSampler
 
 _RELAXATIONS = ("admm", "lp", "shapeak", "projection")
@@ -33,16 +32,16 @@ Observer = Callable[[Any], None]
 
 
 class _RefinementAlone(Solver):
-    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
-        return refined(problem, Outcome(problem.start), rng, team)
+    def run(self, problem: Problem, rng: np.random.Generator) -> Outcome:
+        return refined(problem, Outcome(problem.start), rng)
 
 
 class _InTorch(ADMM):
     """What a machine without a C compiler gets."""
 
-    def in_waves(self, problems: list[Seeded], team: Team) -> list[Outcome]:
+    def in_waves(self, problems: list[Seeded]) -> list[Outcome]:
         steps = self.wave_schedule(problems[0][0])
-        built = waves.build(problems, steps, team, backend=backends.load("torch"))
+        built = waves.build(problems, steps, backend=backends.load("torch"))
         return [Outcome(each.assignment) for each in built]
 
 

@@ -9,7 +9,7 @@ import timeit
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -19,7 +19,7 @@ from torch.profiler import profile
 from torch.utils.data import TensorDataset
 
 from mmdbatch import Kernel, MMDBatchSampler, MMDStream
-from mmdbatch.support.threads import on_one_core
+from mmdbatch.support.threads import single_threaded
 from train.config import Config
 from train.data import load
 from train.loading import make_loader
@@ -27,6 +27,7 @@ from train.models import make_model
 from train.optimizers import make_optimizer
 
 Rows = list[list[str]]
+T = TypeVar("T")
 
 
 def observing(root: str) -> Rows:
@@ -225,3 +226,8 @@ def streaming(root: str) -> Rows:
 
 def _least_seconds(work: Callable[[], object], repeats: int) -> float:
     return min(timeit.repeat(work, number=1, repeat=repeats))
+
+
+def on_one_core(work: Callable[[], T]) -> T:
+    with single_threaded():
+        return work()

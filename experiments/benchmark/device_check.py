@@ -27,7 +27,6 @@ from mmdbatch.support.arguments import check_int
 from mmdbatch.support.arrays import spans
 from mmdbatch.support.devices import CPU, as_device
 from mmdbatch.support.randomness import seeded
-from mmdbatch.support.ranks import Team
 from train.devices import described, kept_on
 from train.models import make_model
 from train.optimizers import make_optimizer
@@ -157,7 +156,7 @@ class _Checks:
                 yield f"  {name}: not installed ({error})"
                 continue
             steps, started = ADMM().wave_schedule(problem), self._now()
-            (built,) = waves.build([(problem, seeded(0))], steps, Team(), backend=backend)
+            (built,) = waves.build([(problem, seeded(0))], steps, backend=backend)
             seconds = self._now() - started
             ratio = 2 * problem.objective(built.assignment) / factor.energies.sum()
             yield f"  {name}: {seconds:.3f} s, for an MMD ratio of {ratio:.4f} in the factor"

@@ -12,10 +12,9 @@ import numpy as np
 from mmdbatch import MMDBatchSampler, mmd_ratio
 from mmdbatch.support.arrays import Ints
 from mmdbatch.support.randomness import seeded
-from mmdbatch.support.threads import on_one_core
 from train.data.files import read_text
 
-from .costs import four_epochs
+from .costs import four_epochs, on_one_core
 
 Rows = list[list[str]]
 RANKS = (2, 4, 8)

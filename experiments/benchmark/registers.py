@@ -33,7 +33,7 @@ def compiled_for(width: int, target: GPUTarget) -> Any:
         made.append(launch(*arguments, **options | {"warmup": True}))
 
     with patch.object(fused.place_stripes, "run", compile_only):
-        fused.run(Task(factor, sums, spectra[:1], stripes, [(1, 0.1)] * 2, lambda: None))
+        fused.run(Task(factor, sums, spectra[:1], stripes, [(1, 0.1)] * 2))
     return made[0]
 
 

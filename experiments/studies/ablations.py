@@ -7,7 +7,6 @@ import numpy as np
 from mmdbatch.solvers import ADMM, NAMED, Solver
 from mmdbatch.solvers.problem import Choice, Outcome, Problem
 from mmdbatch.support.arrays import Bools, Floats
-from mmdbatch.support.ranks import Team
 
 
 class CreditsAlone(Solver):
@@ -15,10 +14,10 @@ class CreditsAlone(Solver):
 
     orders_batches = True
 
-    def choose(self, choice: Choice, rng: np.random.Generator, team: Team) -> Bools:
+    def choose(self, choice: Choice, rng: np.random.Generator) -> Bools:
         return choice.start
 
-    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
+    def run(self, problem: Problem, rng: np.random.Generator) -> Outcome:
         return Outcome(problem.start)
 
 
@@ -35,7 +34,7 @@ def _drawn(rates: Floats, count: int, rng: np.random.Generator) -> Bools:
 class RandomChoice(ADMM):
     """A draw at the same rates."""
 
-    def choose(self, choice: Choice, rng: np.random.Generator, team: Team) -> Bools:
+    def choose(self, choice: Choice, rng: np.random.Generator) -> Bools:
         return _drawn(choice.rates, int(choice.start.sum()), rng)
 
 

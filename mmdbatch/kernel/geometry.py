@@ -23,7 +23,7 @@ from ..support.memory import require_memory
 from ..support.modes import QUICK, THOROUGH, Mode, mode_for
 from ..support.progress import progress
 from ..support.storage import Cache, Digest
-from ..support.threads import on_one_core
+from ..support.threads import single_threaded
 from .factors import Factor, kernel_factor, landmarks_for, require_factor_memory
 from .functions import Kernel, as_kernel, to_unit_bandwidth
 from .neighbours import nearest_neighbours, neighbours_of_some, searched_columns
@@ -162,7 +162,8 @@ class Geometry:
         if not (self.mode == QUICK and self.points.is_cpu):
             return work()
         self.make_factor()
-        return on_one_core(work)
+        with single_threaded():
+            return work()
 
     def make_factor(self) -> Tensor:
         """The inputs' factor, which is otherwise made when it is first read, by whoever does."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..support.arrays import Floats, Ints, renumbered, spans
 from ..support.devices import new_matrix, on, take
 from ..support.randomness import seeded
-from ..support.threads import on_one_core
+from ..support.threads import single_threaded
 
 _COUNT = 9  # with the sample itself: an odd number, of which a median is quick to take
 _COLUMNS = 64  # of wider features, the search sees the factor's strongest axes
@@ -29,7 +29,7 @@ def searched_columns(points: Tensor, factor: Tensor) -> Tensor:
 
 def nearest_neighbours(points: Tensor) -> Ints:
     """Return a column for each row of `points`: itself, and then the nearest others."""
-    return np.ascontiguousarray(on_one_core(lambda: _of_all(points)).T)
+    return np.ascontiguousarray(_of_all(points).T)
 
 
 def neighbours_of_some(points: Tensor, classes: Ints) -> Ints:
@@ -39,9 +39,10 @@ def neighbours_of_some(points: Tensor, classes: Ints) -> Ints:
     noise: its copies, and those that stand near it in the data, as overlapping windows do. Where
     too few are left, -1 fills up.
     """
-    return np.ascontiguousarray(on_one_core(lambda: _of_some(points, classes)).T)
+    return np.ascontiguousarray(_of_some(points, classes).T)
 
 
+@single_threaded()
 def _of_all(points: Tensor) -> Ints:
     count, rng = min(_COUNT, len(points)), seeded(0)
     trees = [_within_leaves(points, _leaves(points, _LEAF, rng), count) for _ in range(_TREES)]
@@ -52,6 +53,7 @@ def _of_all(points: Tensor) -> Ints:
     return np.take_along_axis(found, np.argsort(distances, 1)[:, :count], 1)
 
 
+@single_threaded()
 def _of_some(points: Tensor, classes: Ints) -> Ints:
     near = _near_rows(classes)
     leaves, found = _leaves(points, _WIDE_LEAF, seeded(0)), []

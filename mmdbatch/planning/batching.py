@@ -144,16 +144,15 @@ class Balanced:
             given = batch[own], len(layouts[bucket].sizes), renumbered(classes[own]), rare[own]
             problem = Problem(factor, rows[own], *given, mode=self.geometry.mode)
             problems.append((problem, seeded(*this.stream, job)))
-        outcomes = self.solver.run_each(problems, this.team)
+        outcomes = self.solver.run_each(problems)
         for (_, own), outcome in zip(parts, outcomes, strict=True):
             batch[own] = outcome.assignment
         counts = [len(layout.sizes) for layout in layouts]
         batch += np.repeat(np.cumsum(counts) - counts, picked.bucket_sizes or len(batch))
         if not self.solver.orders_batches:
-            # A stream of its own: only one rank draws from it, and `rng` must stay the same on all.
             own_rng = seeded(*this.stream, len(problems))
-            order = partial(balanced_order, factor.matrix, rows, groups, batch, layouts, own_rng)
-            batch = np.argsort(this.team.agree(order, sum(counts)))[batch]
+            order = balanced_order(factor.matrix, rows, groups, batch, layouts, own_rng)
+            batch = np.argsort(order)[batch]
         samples = picked.rows[stable_order(batch)]
         for span, layout in zip(spans, layouts, strict=True):
             samples[span] = self.dealt.apart(samples[span], layout, rng)

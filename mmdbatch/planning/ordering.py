@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from ..support.arrays import Floats, Ints, spans
 from ..support.devices import group_sums
-from ..support.threads import on_one_core
+from ..support.threads import single_threaded
 from .layout import Layout
 
 _RUN = 512  # batches are ordered in runs of this many, which keeps the cost linear
@@ -42,8 +41,8 @@ def balanced_order(
     if not runs:
         return order
     width = int(groups.max()) + 1
-    work = partial(_products, factor, rows, np.argsort(order)[batch] * width + groups, width, runs)
-    for run, products in zip(runs, on_one_core(work) if factor.is_cpu else work(), strict=True):
+    keys = np.argsort(order)[batch] * width + groups
+    for run, products in zip(runs, _products(factor, rows, keys, width, runs), strict=True):
         order[run] = order[run][_cancelling(products.reshape(run.stop - run.start, -1))]
     for own, layout in zip(buckets, layouts, strict=True):
         # The greedy choice narrows towards the end. Starting anywhere leaves no trend.
@@ -51,6 +50,7 @@ def balanced_order(
     return order
 
 
+@single_threaded()
 def _products(
     factor: Tensor, rows: Ints, keys: Ints, width: int, runs: list[slice]
 ) -> list[Floats]:

@@ -99,7 +99,7 @@ class ByCredit:
 
         steady = partial(geometry.steadily, terms)
         choice = Choice(start, rates, free, credit, steady, geometry.mode)
-        chosen = self.solver.choose(choice, this.rng, this.team)
+        chosen = self.solver.choose(choice, this.rng)
         return Picked(this.rng.permutation(np.flatnonzero(chosen)), block)
 
     @property

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import bisect
 import math
-from collections.abc import Callable
-from dataclasses import astuple, dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +20,6 @@ from ..support.arrays import Floats, Ints
 from ..support.callers import warn
 from ..support.devices import plain_torch
 from ..support.randomness import seeded
-from ..support.ranks import Team
 from ..support.storage import Digest
 from .batching import Balanced, Batcher, batcher_for
 from .buckets import ByLength, expected_padding
@@ -36,7 +34,6 @@ from .selection import LEAST_FAVOUR, LEAST_FAVOUR_IN_ROUNDS, Visits, favour, vis
 from .sharpness import Sharpness, obstacle, only_noise_is_left, sharpness
 
 _SOLVE_STREAM = 0
-_SHARPNESS_VALUES = len(fields(Sharpness))
 
 
 def warn_unless(converged: bool, solver: Solver) -> None:
@@ -146,42 +143,19 @@ class Planner:
             return Visits.none_yet(self.samples.n, self.seed)
         return self._unobserved_visits.before(solve)
 
-    def plan(self, number: int, observed: Observations, visits: Visits | None, team: Team) -> Plan:
+    def plan(self, number: int, observed: Observations, visits: Visits | None) -> Plan:
         """Of this round of the run. It is the same on every rank of `team`, whatever its size."""
         layout = self.layout.of_round(number)
         stream = self.seed, _SOLVE_STREAM, number
         with plain_torch():
-            rates, sharp = self._rates(observed, visits, layout.n, team)
+            rates, sharp = self._rates(observed, visits, layout.n)
             faded = sharp is not None and not sharp.strength
             known = observed, visits, rates, self.samples.targets.classes, faded
-            this = Context(number, layout, *known, seeded(*stream), stream, team)
-            restraint = self._restraint(number, observed, sharp, team)
+            this = Context(number, layout, *known, seeded(*stream), stream)
+            restraint = self._restraint(number, observed, sharp)
             batches = self.batcher(layout, restraint).batch(self._picker.pick(this), this)
         earned = None if rates is None else rates.astype(np.float32)
         return Plan(batches.order, earned, batches.converged, batches.history, sharp, restraint)
-
-    def plan_of_first_rank(self, number: int, make: Callable[[], Plan], team: Team) -> Plan:
-        """What the first rank's `make()` gives, on every rank."""
-        if team.size == 1:
-            return make()
-        size, n = self.layout.of_round(number).kept, self.samples.n
-
-        def packed() -> Ints:
-            plan = make()
-            rates = np.full(n, np.nan) if plan.rates is None else plan.rates
-            sharp = astuple(plan.sharpness or Sharpness(strength=math.nan))
-            rest = np.hstack([rates, sharp, plan.converged, plan.restraint])
-            return np.append(plan.order, rest.view(np.int64))
-
-        order, rest = np.split(team.agree(packed, size + n + _SHARPNESS_VALUES + 2), [size])
-        rates, (*sharp, converged, restraint) = rest[:n].view(float), rest[n:].view(float).tolist()
-        return Plan(
-            order.copy(),
-            None if np.isnan(rates[0]) else rates.astype(np.float32),
-            bool(converged),
-            sharpness=None if math.isnan(sharp[0]) else Sharpness(*sharp),
-            restraint=Restraint(int(restraint)),
-        )
 
     def goes_by_scores(self, observed: Observations, visits: Visits | None) -> bool:
         if visits is None or not (self.selects and has_scores(observed)) or obstacle(observed):
@@ -195,33 +169,23 @@ class Planner:
         return scores, sharpness(observed, scores, geometry, weights)
 
     def _rates(
-        self, observed: Observations, visits: Visits | None, size: int, team: Team
+        self, observed: Observations, visits: Visits | None, size: int
     ) -> tuple[Floats | None, Sharpness | None]:
         """No rates while the samples take equal turns, and no sharpness while no score counts."""
         weights, classes = self.weights, self.samples.targets.classes
         if visits is None or not self.goes_by_scores(observed, visits):
             return None if weights is None else weights.rates(size), None
 
-        def by_scores() -> Ints:
-            scores, sharp = self.scores_and_sharpness(observed)
-            if self.warmup < 1 and observed.loss != MSE and np.isnan(scores).any():
-                geometry = self.geometry if self.balances else None
-                scores = with_predicted(scores, visits, geometry, classes)
-            floor = LEAST_FAVOUR_IN_ROUNDS if self.layout.rounds > 1 else LEAST_FAVOUR
-            favoured = favour(scores, sharp, floor)
-            if weights is not None:
-                rates = weights.rates(size, favoured)
-            else:
-                favoured = (
-                    favoured if visits.all_served else with_patience(favoured, visits, observed)
-                )
-                rates = visit_rates(favoured, classes, size)
-            return np.append(rates.astype(float), astuple(sharp)).view(np.int64)
-
-        # Machines may round differently, and ranks with other rates would choose other samples.
-        agreed = team.agree(by_scores, observed.n + _SHARPNESS_VALUES).view(float)
-        rates, sharp = agreed[: observed.n], Sharpness(*agreed[observed.n :].tolist())
-        return rates.astype(np.float32) if weights is None else rates, sharp
+        scores, sharp = self.scores_and_sharpness(observed)
+        if self.warmup < 1 and observed.loss != MSE and np.isnan(scores).any():
+            geometry = self.geometry if self.balances else None
+            scores = with_predicted(scores, visits, geometry, classes)
+        floor = LEAST_FAVOUR_IN_ROUNDS if self.layout.rounds > 1 else LEAST_FAVOUR
+        favoured = favour(scores, sharp, floor)
+        if weights is not None:
+            return weights.rates(size, favoured), sharp
+        favoured = favoured if visits.all_served else with_patience(favoured, visits, observed)
+        return visit_rates(favoured, classes, size), sharp
 
     @cached_property
     def _picker(self) -> Picker:
@@ -247,9 +211,7 @@ class Planner:
             self.samples.targets.classes, self.layout.batch_size, shares
         )
 
-    def _restraint(
-        self, number: int, observed: Observations, sharp: Sharpness | None, team: Team
-    ) -> Restraint:
+    def _restraint(self, number: int, observed: Observations, sharp: Sharpness | None) -> Restraint:
         if self.shuffles(observed):
             return Restraint.SMALL_CLASSES
         if sharp is not None and not math.isnan(sharp.agreement):  # selection has measured it
@@ -258,11 +220,8 @@ class Planner:
             return Restraint.NONE
         weights = None if self.weights is None else self.weights.values
 
-        def judged() -> Ints:
-            return np.array([only_noise_is_left(observed, self.geometry, weights)], np.int64)
-
-        # Machines may round differently, and all ranks must take the same path.
-        return Restraint.NOISE if team.agree(judged, 1)[0] else Restraint.NONE
+        noise = only_noise_is_left(observed, self.geometry, weights)
+        return Restraint.NOISE if noise else Restraint.NONE
 
     def _is_in_first_pass(self, number: int) -> bool:
         """Whether the rounds before this one leave over a step's worth of the dataset unserved."""

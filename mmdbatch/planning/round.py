@@ -13,7 +13,6 @@ from ..feedback.observations import Observations
 from ..kernel.geometry import Block
 from ..solvers.problem import History
 from ..support.arrays import Floats, Ints
-from ..support.ranks import Team
 from .layout import Layout
 from .scores import filled_residuals
 from .selection import Visits
@@ -30,7 +29,6 @@ class Context:
     faded: bool  # selection has nothing but noise to go by
     rng: np.random.Generator
     stream: tuple[int, ...]  # seeds the problems, whose results must not depend on who solves them
-    team: Team
 
     @cached_property
     def residuals(self) -> Floats | None:

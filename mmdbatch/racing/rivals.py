@@ -16,7 +16,6 @@ from ..sampler import MMDBatchSampler
 from ..support.arrays import Floats, spans
 from ..support.devices import plain_torch
 from ..support.randomness import seeded
-from ..support.ranks import Team
 
 _DRAW_STREAM = 5
 _SORTED_STEPS = 50  # as in the Transformers Trainer's group_by_length
@@ -60,8 +59,8 @@ class _RivalPlanner(Planner):
     drawn_by: Floats | None = None
     sorted_by: Floats | None = None
 
-    def plan(self, number: int, observed: Observations, visits: Visits | None, team: Team) -> Plan:
-        order, layout = super().plan(number, observed, visits, team).order.copy(), self.layout
+    def plan(self, number: int, observed: Observations, visits: Visits | None) -> Plan:
+        order, layout = super().plan(number, observed, visits).order.copy(), self.layout
         if self.drawn_by is not None and len(order):
             seed = int(seeded(self.seed, _DRAW_STREAM, number).integers(2**63))
             with plain_torch():

@@ -239,7 +239,7 @@ class Run:
 
         if not self.sharding.dispatched:
             return of_all_ranks(), checks
-        return team.agree(of_all_ranks, total).reshape(-1, count)[self.sharding.rank], checks
+        return team.from_first_rank(of_all_ranks).reshape(-1, count)[self.sharding.rank], checks
 
     def _require_witnessed(self, earlier: Pass) -> None:
         """Calls are missing for this pass. Raise unless the labels show that the rest matched."""

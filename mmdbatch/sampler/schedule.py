@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import asdict, astuple, dataclass, replace
 from enum import Enum, auto
 from functools import partial
-from threading import Event
 from typing import Any
 
 import torch
@@ -53,17 +52,13 @@ class Round:
 
     def start_job(self, planner: Planner) -> None:
         if self.job is None:
-            self.job = Job(partial(_plan_alone, self._work(planner)))
+            self.job = Job(self._work(planner))
 
     def planned(self, planner: Planner, team: Team, background: bool) -> Plan:
         if self.awaits_plan:
             check_same_on_all_ranks(planner, self.number, team)
             work, job, self.job, self.stage = self._work(planner), self.job, None, Stage.FIXED
-            if background:  # only the first rank solves: a thread's collectives would cross others
-                finish = job.result if job else partial(work, team.alone())
-                plan = planner.plan_of_first_rank(self.number, finish, team)
-            else:
-                plan = work(team)
+            plan = team.from_first_rank(job.future.result if job else work)
             self.plan, self.stage = plan.checked(planner.solver), Stage.PLANNED
         assert self.plan is not None
         return self.plan
@@ -265,11 +260,5 @@ class Schedule:
         return found
 
 
-def _plan(
-    planner: Planner, number: int, feedback: LazyObservations, visits: Visits | None, team: Team
-) -> Plan:
-    return planner.plan(number, feedback.read(), visits, team)
-
-
-def _plan_alone(work: partial[Plan], stop: Event) -> Plan:
-    return work(Team(stops=(stop,)))
+def _plan(planner: Planner, number: int, feedback: LazyObservations, visits: Visits | None) -> Plan:
+    return planner.plan(number, feedback.read(), visits)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import threading
 
-import numpy as np
 import torch
 import torch.distributed as dist
 
@@ -116,7 +115,7 @@ def this_thread() -> int:
 
 
 def _of_each_rank(value: int, team: Team) -> list[int]:
-    return team.sum(torch.from_numpy(np.eye(team.size, dtype=np.int64)[team.rank] * value)).tolist()
+    return team.gather(torch.tensor(value, device="cpu")).tolist()
 
 
 def _resolve_shard(num_replicas: int | None, rank: int | None) -> tuple[int, int]:

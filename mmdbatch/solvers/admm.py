@@ -9,8 +9,7 @@ import numpy as np
 import torch
 
 from ..support.arguments import check_flag, check_range
-from ..support.ranks import Team
-from ..support.threads import on_one_core
+from ..support.threads import single_threaded
 from . import waves
 from .base import Iterative
 from .engine import Schedule, backend_for, reference, widest_stripe
@@ -63,36 +62,36 @@ class ADMM(Iterative):
             text += " (not compiled, so many times slower: reinstall with GCC or Clang)"
         return text
 
-    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
-        # On one core, so that busy loader workers cannot stall a team of threads.
-        return on_one_core(partial(self.run_side_by_side, [(problem, rng)], team))[0]
+    def run(self, problem: Problem, rng: np.random.Generator) -> Outcome:
+        with single_threaded():
+            return self.run_together([(problem, rng)])[0]
 
-    def run_side_by_side(self, problems: list[Seeded], team: Team) -> list[Outcome]:
-        outcomes = self.in_waves(problems, team)
+    def run_together(self, problems: list[Seeded]) -> list[Outcome]:
+        outcomes = self.in_waves(problems)
         if not (self.refine and problems[0][0].factor.exact):
             return outcomes
         return [
-            replace(each, assignment=polished(problem, each.assignment, rng, team))
+            replace(each, assignment=polished(problem, each.assignment, rng))
             for each, (problem, rng) in zip(outcomes, problems, strict=True)
         ]
 
-    def run_general(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
+    def run_general(self, problem: Problem, rng: np.random.Generator) -> Outcome:
         exact = problem.factor.exact
         whole = exact and problem.n_batches <= _MOST_SOLVED_WHOLE
-        outcome = self._whole(problem, rng) if whole else self.in_waves([(problem, rng)], team)[0]
+        outcome = self._whole(problem, rng) if whole else self.in_waves([(problem, rng)])[0]
         if not exact:
             return outcome
         if self.refine:
-            return refined(problem, outcome, rng, team)
+            return refined(problem, outcome, rng)
         # A relaxation follows G poorly, and collapses if A is nearly diagonal. Stripes mend both.
         assign = partial(waves.by_admm, self.wave_schedule(problem))
-        found = waves.improve(problem, outcome.assignment, assign, PASSES, rng, team)
+        found = waves.improve(problem, outcome.assignment, assign, PASSES, rng)
         return replace(outcome, assignment=found)
 
-    def in_waves(self, problems: list[Seeded], team: Team) -> list[Outcome]:
+    def in_waves(self, problems: list[Seeded]) -> list[Outcome]:
         """What the engine makes of them. Only the first gets a history."""
         first = problems[0][0]
-        built = waves.build(problems, self.wave_schedule(first), team, self.rank)
+        built = waves.build(problems, self.wave_schedule(first), self.rank)
         history = self._history(first, built[0]) if self.history else None
         return [Outcome(each.assignment, each.gap <= _SETTLED, history) for each in built]
 

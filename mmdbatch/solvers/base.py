@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from ..support.arguments import check_flag, check_int
-from ..support.arrays import Bools, Ints
-from ..support.ranks import Team
+from ..support.arrays import Bools
+from ..support.threads import side_by_side
 from .choice import least_mmd_subset
 from .problem import Choice, Outcome, Problem, Seeded
 
@@ -32,38 +32,28 @@ class Solver(ABC):
         return "Give the solver more iterations, or leave them at the default"
 
     @abstractmethod
-    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
-        """Return a feasible assignment. `team` is this rank alone."""
+    def run(self, problem: Problem, rng: np.random.Generator) -> Outcome:
+        """Return a feasible assignment."""
 
-    def run_general(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
+    def run_general(self, problem: Problem, rng: np.random.Generator) -> Outcome:
         """The same for `solve`, whose A need not be a kernel, and which may have a G."""
-        return self.run(problem, rng, team)
+        return self.run(problem, rng)
 
-    def run_side_by_side(self, problems: list[Seeded], team: Team) -> list[Outcome]:
+    def run_together(self, problems: list[Seeded]) -> list[Outcome]:
         """The same for independent problems that share a factor, on an accelerator."""
-        return [self.run(problem, rng, team) for problem, rng in problems]
+        return [self.run(problem, rng) for problem, rng in problems]
 
-    def run_each(self, problems: list[Seeded], team: Team) -> list[Outcome]:
-        """The same outcomes on every rank. Ranks and cores share the problems of a CPU."""
-        on_host, histories = problems[0][0].factor.matrix.is_cpu, {}
+    def run_each(self, problems: list[Seeded]) -> list[Outcome]:
+        """Solve independent problems that share a factor. On a CPU, the cores share them."""
+        if not problems[0][0].factor.matrix.is_cpu:
+            return self.run_together(problems)
+        if len(problems) == 1:
+            return [self.run(*problems[0])]
+        return side_by_side(lambda each: self.run(*each), problems)
 
-        def work(job: int, alone: Team) -> Ints:
-            if on_host:
-                found = [self.run(*problems[job], alone)]
-            else:
-                found = self.run_side_by_side(problems, alone)
-            histories[job] = found[0].history
-            return np.concatenate([np.append(each.assignment, each.converged) for each in found])
-
-        lengths = [len(problem) + 1 for problem, _ in problems]
-        jobs = lengths if on_host else [sum(lengths)]
-        joined = np.concatenate(team.share(work, jobs, threads=len(jobs) > 1))
-        results = np.split(joined, np.cumsum(lengths)[:-1])
-        return [Outcome(each[:-1], bool(each[-1]), histories.get(0)) for each in results]
-
-    def choose(self, choice: Choice, rng: np.random.Generator, team: Team) -> Bools:
+    def choose(self, choice: Choice, rng: np.random.Generator) -> Bools:
         """The samples of a round. Whatever makes the batches, the ℓ1/2-ADMM makes this choice."""
-        return least_mmd_subset(choice, rng, team)
+        return least_mmd_subset(choice, rng)
 
     def path(self, exact: bool, n_batches: int, device: torch.device) -> str:
         """How it makes batches, and where, in a few words."""

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..support.arrays import Bools
-from ..support.devices import on, take
-from ..support.ranks import Team
+from ..support.devices import fetched, on, take
+from ..support.threads import side_by_side
 from .iteration import half_admm, schedule
 from .objectives import Quadratic
 from .problem import Choice
@@ -19,7 +19,7 @@ _SLICE_ROWS = 2**13  # what a core's cache holds, and a relaxation converges on 
 _TAU = (0.3, 0.4)  # η/β: higher than for batches, since the start is already binary
 
 
-def least_mmd_subset(choice: Choice, rng: np.random.Generator, team: Team) -> Bools:
+def least_mmd_subset(choice: Choice, rng: np.random.Generator) -> Bools:
     """The free rows are dealt into slices, and each cancels its share of the start's error."""
     chosen = choice.start.copy()
     if not len(choice.free):
@@ -31,7 +31,7 @@ def least_mmd_subset(choice: Choice, rng: np.random.Generator, team: Team) -> Bo
     mode = choice.mode
     penalties = schedule(mode.choice_beta, _TAU, mode.choice_steps, mode.choice_stages)
 
-    def work(job: int, _: Team) -> Tensor:
+    def work(job: int) -> Tensor:
         rows = choice.free[heaps[job]]
         start, urgency = on(matrix, np.stack([choice.start[rows], choice.urgency[rows]]))
         objective = _objective(take(matrix, heaps[job]), error / len(heaps), start, urgency)
@@ -47,8 +47,9 @@ def least_mmd_subset(choice: Choice, rng: np.random.Generator, team: Team) -> Bo
         return ones.topk(counts[job], sorted=False).indices
 
     chosen[choice.free] = False
-    for heap, best in zip(heaps, team.share(work, counts, threads=matrix.is_cpu), strict=True):
-        chosen[choice.free[heap[best]]] = True
+    found = side_by_side(work, range(count)) if matrix.is_cpu else [*map(work, range(count))]
+    for heap, best in zip(heaps, fetched(found), strict=True):
+        chosen[choice.free[heap[best.numpy()]]] = True
     return chosen
 
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..support.arguments import check_flag, check_int, check_positive
-from ..support.ranks import Team
 from .base import Solver
 from .feasible import Assignments
 from .iteration import CHECK_EVERY, Log, Relaxed, settled
@@ -57,7 +56,7 @@ class PaperADMM(Solver):
             "used. Too small an η leaves fractions, and too small a β or too large an η never rests"
         )
 
-    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
+    def run(self, problem: Problem, rng: np.random.Generator) -> Outcome:
         order = np.argsort(problem.classes, kind="stable")
         group = np.unique(problem.classes, return_inverse=True)[1]
         quota = np.zeros((group.max() + 1, problem.n_batches), np.int64)

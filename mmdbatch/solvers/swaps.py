@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..support.arrays import Ints
-from ..support.ranks import Team
+from ..support.threads import check_cancelled
 from .problem import Problem
 
 _MAX_PASSES = 30
 
 
-def swap(problem: Problem, assignment: Ints, rng: np.random.Generator, team: Team) -> Ints:
+def swap(problem: Problem, assignment: Ints, rng: np.random.Generator) -> Ints:
     """Exchange samples of one class until no exchange lowers the objective. Runs on the host."""
     everyone = np.arange(len(problem))
     points = problem.points(everyone)
@@ -26,7 +26,7 @@ def swap(problem: Problem, assignment: Ints, rng: np.random.Generator, team: Tea
     assignment = assignment.copy()
     own = gradient[assignment, everyone]
     for _ in range(_MAX_PASSES):
-        team.check()
+        check_cancelled()
         settled = True
         for i in rng.permutation(everyone):
             home = assignment[i]

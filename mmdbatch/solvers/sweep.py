@@ -14,8 +14,7 @@ from scipy.optimize import linear_sum_assignment
 
 from ..support.arguments import check_int
 from ..support.arrays import Bools, Floats, Ints
-from ..support.ranks import Team
-from ..support.threads import on_one_core
+from ..support.threads import single_threaded
 from .base import Solver
 from .engine import Backend, reference
 from .problem import Choice, Outcome, Problem
@@ -41,41 +40,35 @@ class Sweep(Solver):
     def __post_init__(self) -> None:
         check_int("passes", self.passes, 0)
 
-    def choose(self, choice: Choice, rng: np.random.Generator, team: Team) -> Bools:
+    def choose(self, choice: Choice, rng: np.random.Generator) -> Bools:
         """The samples with most credit. This solver runs no ADMM at all."""
         return choice.start
 
     def path(self, exact: bool, n_batches: int, device: torch.device) -> str:
         return "sweeps, on the host"
 
-    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
+    def run(self, problem: Problem, rng: np.random.Generator) -> Outcome:
         problem = problem.on_host()
-        assignment = sweep(problem, None, self.passes, rng, team)
+        assignment = sweep(problem, None, self.passes, rng)
         with_costs = problem.linear is not None and problem.factor.exact
-        return Outcome(swap(problem, assignment, rng, team) if with_costs else assignment)
+        return Outcome(swap(problem, assignment, rng) if with_costs else assignment)
 
 
-def sweep(
-    problem: Problem, given: Ints | None, passes: int, rng: np.random.Generator, team: Team
-) -> Ints:
+@single_threaded()
+def sweep(problem: Problem, given: Ints | None, passes: int, rng: np.random.Generator) -> Ints:
     """Improve `given` in this many passes, or with None first build it. All is on the host."""
-
-    def work() -> Ints:
-        found = given
-        if found is None:
-            found = build([(problem, rng)], [], team, backend=_EXACT)[0].assignment
-        return improve(problem, found, _exactly, passes, rng, team) if passes else found
-
-    return on_one_core(work)
+    if given is None:
+        given = build([(problem, rng)], [], backend=_EXACT)[0].assignment
+    return improve(problem, given, _exactly, passes, rng) if passes else given
 
 
-def polished(problem: Problem, assignment: Ints, rng: np.random.Generator, team: Team) -> Ints:
+def polished(problem: Problem, assignment: Ints, rng: np.random.Generator) -> Ints:
     """Sweeps and then swaps on an exact factor. They never raise the objective."""
     problem = problem.on_host()
-    return swap(problem, sweep(problem, assignment, _PASSES, rng, team), rng, team)
+    return swap(problem, sweep(problem, assignment, _PASSES, rng), rng)
 
 
-def refined(given: Problem, outcome: Outcome, rng: np.random.Generator, team: Team) -> Outcome:
+def refined(given: Problem, outcome: Outcome, rng: np.random.Generator) -> Outcome:
     """Lower the objective of a relaxation's `outcome`, and never raise it.
 
     Local moves cannot undo a poor balance along the factor's weak axes, so a building sweep
@@ -83,11 +76,11 @@ def refined(given: Problem, outcome: Outcome, rng: np.random.Generator, team: Te
     """
     problem = given.on_host()
     builds = _TINY_RESTARTS if len(problem) <= _TINY else 1
-    candidates = [outcome.assignment, *(sweep(problem, None, 0, rng, team) for _ in range(builds))]
+    candidates = [outcome.assignment, *(sweep(problem, None, 0, rng) for _ in range(builds))]
     if not problem.factor.exact:
         best = min(candidates, key=problem.objective)
-        return replace(outcome, assignment=sweep(problem, best, 1, rng, team))
-    candidates = [polished(problem, each, rng, team) for each in candidates]
+        return replace(outcome, assignment=sweep(problem, best, 1, rng))
+    candidates = [polished(problem, each, rng) for each in candidates]
     return replace(outcome, assignment=min(candidates, key=problem.objective))
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..support.arrays import Floats, Ints
-from ..support.ranks import Team
+from ..support.threads import check_cancelled
 from . import engine
 from .engine import Backend, Schedule, Stripes
 from .problem import Problem, Seeded
@@ -29,7 +29,6 @@ class Built:
 def build(
     problems: list[Seeded],
     schedule: Schedule,
-    team: Team,
     rank: int | None = None,
     backend: Backend | None = None,
 ) -> list[Built]:
@@ -37,7 +36,7 @@ def build(
     laid = [lay_out(problem, rng) for problem, rng in problems]
     joined = _joined([problem for problem, _ in problems], laid)
     factor, sums = _terms(problems[0][0], rank)
-    columns, gaps = engine.place(factor, joined, schedule, sums, backend, team.check)
+    columns, gaps = engine.place(factor, joined, schedule, sums, backend)
     found = []
     for (problem, _), stripes, first in zip(problems, laid, joined.edges, strict=False):
         own, real = slice(first, first + len(stripes.rows)), stripes.real
@@ -56,7 +55,6 @@ def improve(
     assign: Callable[[Floats], Ints],
     passes: int,
     rng: np.random.Generator,
-    team: Team,
 ) -> Ints:
     """Place each stripe again, given all others, on the host. The objective never rises."""
     problem = replace(problem.on_host(), start=(assignment := assignment.copy()))
@@ -64,7 +62,7 @@ def improve(
     for _ in range(passes):
         stripes = lay_out(problem, rng, as_placed=True)
         for samples, count in zip(stripes.rows, stripes.counts, strict=True):
-            team.check()
+            check_cancelled()
             samples = samples[:count]
             costs = problem.stripe_costs(samples, sums).numpy()
             columns = assign(costs)

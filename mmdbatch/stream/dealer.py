@@ -21,7 +21,6 @@ from ..solvers.problem import Problem
 from ..support.arrays import Floats, Ints, renumbered, stable_order
 from ..support.devices import on
 from ..support.modes import QUICK
-from ..support.ranks import Team
 
 _FEWEST_COMPARED = 256  # samples, from which their variance is known well enough
 _FAR_BEYOND_CHANCE = (
@@ -149,7 +148,7 @@ def dealt(
         matrix = Product.of(base, residuals, rank, floor=residual_floor(residuals)).matrix()
         given = np.arange(n), batch, len(sizes), renumbered(turns), rare[classes]
         problem = Problem(Factor(matrix), *given, mode=QUICK)
-        batch = ADMM().run_each([(problem, rng)], Team())[0].assignment
+        batch = ADMM().run_each([(problem, rng)])[0].assignment
         # Only batches of the commonest size trade places, so sizes come in the source's order.
         size = int(np.bincount(sizes).argmax())
         usual, rows = np.flatnonzero(sizes == size), np.flatnonzero(sizes[batch] == size)

@@ -28,7 +28,7 @@ from ..support.devices import CPU, plain_torch, solving_device
 from ..support.randomness import seeded
 from ..support.ranks import group_size
 from ..support.storage import check_version
-from ..support.threads import on_one_core
+from ..support.threads import single_threaded
 from .dealer import Dealer, dealt
 from .pool import Pool
 from .reading import FeatureReader, fields_of, labels_of
@@ -184,6 +184,7 @@ class Run:
         home = solving_device(self.device or parts[0].device)
 
         @plain_torch()
+        @single_threaded()
         def work() -> tuple[Ints, bool]:
             there = [each.to(home) for each in parts]
             dealer = self.dealer or Dealer.fitted(
@@ -199,8 +200,7 @@ class Run:
                 None if self.dealer.noisy else factor, residuals, classes, sizes, rng
             ), unlike
 
-        # On one core, so that busy loader workers cannot stall a team of threads.
-        order, unlike = on_one_core(work) if home.type == "cpu" else work()
+        order, unlike = work()
         if unlike:
             self._say_once(
                 "The stream's pools differ from each other far more than chance allows, which no "

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import importlib
 import logging
-from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -56,7 +55,6 @@ def place(
     schedule: Schedule,
     sums: Tensor | None = None,
     backend: Backend | None = None,
-    check: Callable[[], None] = lambda: None,
 ) -> tuple[Ints, Floats]:
     """Each sample's column in its stripe, and each stripe's ‖X − its rounding‖².
 
@@ -66,7 +64,7 @@ def place(
     chosen = backend or backend_for(factor.device, stripes.rows.shape[1])
     try:
         tensors = _tensors(factor.cpu() if chosen.on_host else factor, sums, stripes)
-        columns, gaps = chosen.run(Task(*tensors, stripes, schedule, check))
+        columns, gaps = chosen.run(Task(*tensors, stripes, schedule))
         places = np.arange(columns.shape[1])
         columns = np.where(stripes.real, columns, places)
         if (np.sort(columns, 1) != places).any():
@@ -75,7 +73,7 @@ def place(
         if backend is not None or chosen.on_host:
             raise
         _refuse(factor.device, error)
-        return place(factor, stripes, schedule, sums, check=check)
+        return place(factor, stripes, schedule, sums)
     return columns, gaps
 
 

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...support.arrays import Floats, Ints
+from ...support.threads import check_cancelled
 from . import _wave
 from .contract import COST_UNIT, LONG_STEP, ROUNDING_PASSES, SECOND_CHOICE, Task, noise
 
@@ -22,7 +23,7 @@ def run(task: Task, lanes: int = 16) -> tuple[Ints, Floats]:
     constants = COST_UNIT, LONG_STEP, SECOND_CHOICE, ROUNDING_PASSES, lanes
     for spectrum, (first, end) in zip(task.spectra.numpy(), pairwise(stripes.edges), strict=True):
         for start in range(first, end, _STRIPES_AT_ONCE):
-            task.check()
+            check_cancelled()
             some = (table[start : min(start + _STRIPES_AT_ONCE, end)] for table in tables)
             _wave.build(factor, spectrum, sums, *some, *settings, *constants)
     return columns, gaps

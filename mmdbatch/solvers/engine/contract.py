@@ -44,7 +44,6 @@ class Task(NamedTuple):
     spectra: Tensor  # a row for each problem: λ, each axis's share of its variance
     stripes: Stripes
     schedule: Schedule
-    check: Callable[[], None]  # called now and then, so that it can cancel the work by raising
 
 
 class Backend(NamedTuple):

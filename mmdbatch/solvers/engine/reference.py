@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...support.arrays import Floats, Ints
 from ...support.devices import on
+from ...support.threads import check_cancelled
 from ..iteration import Log
 from ..prox import half_prox
 from .contract import COST_UNIT, LONG_STEP, ROUNDING_PASSES, SECOND_CHOICE, Schedule, Task, noise
@@ -42,7 +43,7 @@ def run(task: Task, assign: Assign = assign) -> tuple[Ints, Floats]:
     columns, gaps = np.zeros_like(stripes.rows), np.zeros(len(stripes.rows), np.float32)
     for spectrum, (first, end) in zip(task.spectra, pairwise(stripes.edges), strict=True):
         for s in range(first, end):
-            task.check()
+            check_cancelled()
             count = stripes.counts[s]
             points = task.factor[on(sums, stripes.rows[s, :count])]
             batches = on(sums, stripes.batches[s, :count])

@@ -9,7 +9,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...support.ranks import Team
 from ..base import Iterative
 from ..feasible import Assignments
 from ..iteration import Relaxed
@@ -34,11 +33,11 @@ class Relaxation(Iterative):
     ) -> Relaxed:
         """Solve one stack of nodes, each scaled to a mean diagonal of 1."""
 
-    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
+    def run(self, problem: Problem, rng: np.random.Generator) -> Outcome:
         exact = problem.factor.exact
         steps = self.iterations or (
             int(np.clip(len(problem) // 4, *self._budget)) if exact else self._budget[0]
         )
         rank = self.rank or (None if exact else _LARGE_RANK)
-        outcome = solve_tree(problem, partial(self.relax, steps=steps), rank, rng, team)
-        return refined(problem, outcome, rng, team) if self.refine else outcome
+        outcome = solve_tree(problem, partial(self.relax, steps=steps), rank, rng)
+        return refined(problem, outcome, rng) if self.refine else outcome

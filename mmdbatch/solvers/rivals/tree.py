@@ -15,7 +15,7 @@ from torch import Tensor
 from ...support.arrays import Ints, members, spans
 from ...support.devices import on, take
 from ...support.randomness import seeded
-from ...support.ranks import Team
+from ...support.threads import side_by_side
 from ..feasible import Assignments
 from ..iteration import Relaxed
 from ..objectives import Quadratic, at_unit_scale
@@ -30,9 +30,7 @@ _LEVELS = 2
 Core = Callable[[Quadratic, Assignments, np.random.Generator], Relaxed]
 
 
-def solve_tree(
-    problem: Problem, core: Core, rank: int | None, rng: np.random.Generator, team: Team
-) -> Outcome:
+def solve_tree(problem: Problem, core: Core, rank: int | None, rng: np.random.Generator) -> Outcome:
     """Run `core` on every node. Siblings are stacked, and the stacks share the cores."""
     batches = np.arange(problem.n_batches)
     nodes = np.array_split(batches, math.ceil(len(batches) / FAN_OUT**_LEVELS))
@@ -53,18 +51,16 @@ def solve_tree(
             for span in spans(len(families), _stack_height(problem, len(families)))
         ]
 
-        def work(job: int, _: Team, stacks: list[_Stack] = stacks, level: int = level) -> Ints:
-            stack = stacks[job]
-            objective, feasible = stack.relaxation(rank)
+        def work(job: int, stacks: list[_Stack] = stacks, level: int = level) -> Outcome:
+            objective, feasible = stacks[job].relaxation(rank)
             relaxed = core(objective, feasible, seeded(seed, level, job))
-            return np.append(stack.batches(feasible.round(relaxed.point)), relaxed.converged)
+            return Outcome(stacks[job].batches(feasible.round(relaxed.point)), relaxed.converged)
 
-        assignment = assignment.copy()
-        lengths = [len(stack.samples) + 1 for stack in stacks]
-        results = team.share(work, lengths, threads=problem.factor.matrix.is_cpu)
+        assignment, jobs = assignment.copy(), range(len(stacks))
+        results = side_by_side(work, jobs) if problem.factor.matrix.is_cpu else map(work, jobs)
         for stack, result in zip(stacks, results, strict=True):
-            assignment[stack.samples] = result[:-1]
-            converged &= bool(result[-1])
+            assignment[stack.samples] = result.assignment
+            converged &= result.converged
         nodes = [child for family in families for child in family]
     return Outcome(assignment, converged)
 

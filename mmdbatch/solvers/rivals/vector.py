@@ -11,7 +11,7 @@ from torch import Tensor
 from ...support.arguments import check_flag, check_int
 from ...support.arrays import Ints, place_within
 from ...support.devices import on, take
-from ...support.ranks import Team
+from ...support.threads import check_cancelled
 from ..base import Solver
 from ..feasible import Assignments
 from ..iteration import half_admm, schedule
@@ -44,11 +44,11 @@ class Vector(Solver):
         for name in ("iterations", "pool", "rank"):
             check_int(name, getattr(self, name), 1)
 
-    def run(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
-        outcome = self._choose_all(problem, rng, team)
-        return refined(problem, outcome, rng, team) if self.refine else outcome
+    def run(self, problem: Problem, rng: np.random.Generator) -> Outcome:
+        outcome = self._choose_all(problem, rng)
+        return refined(problem, outcome, rng) if self.refine else outcome
 
-    def _choose_all(self, problem: Problem, rng: np.random.Generator, team: Team) -> Outcome:
+    def _choose_all(self, problem: Problem, rng: np.random.Generator) -> Outcome:
         problem = problem.on_host()  # each batch would wait for a device several times
         # With a centred factor, MMD(chosen, rest) is a multiple of the norm of the chosen sum.
         assignment = np.full(len(problem), -1)
@@ -57,7 +57,7 @@ class Vector(Solver):
         line = np.lexsort((rng.random(len(problem)), problem.classes))
         n_classes = int(problem.classes.max()) + 1
         for batch in np.unique(problem.start):
-            team.check()
+            check_cancelled()
             quota = np.bincount(problem.classes[problem.start == batch], minlength=n_classes)
             wanted = np.maximum(self.pool * quota, 64 * (quota > 0))
             line = line[assignment[line] < 0]

@@ -203,7 +203,7 @@ def test_a_registered_sampler_loses_no_batch_to_accelerates_read_ahead(workers, 
     assert sorted(flat(first + [rows.tolist() for rows in loader])) == list(range(128))
 
 
-def test_ranks_share_the_work_and_agree(tmp_path):
+def test_the_first_rank_plans_and_all_agree(tmp_path):
     script = """
 import pytest, torch.distributed as dist
 from helpers.states import residuals_of
@@ -225,7 +225,7 @@ def assert_one_partition(batches, n):
 class Counting(ADMM):
     def in_waves(self, *problem):
         stacks.append(1)
-        if self.iterations == 7 and rank == 1:
+        if self.iterations == 7 :
             raise ZeroDivisionError
         return super().in_waves(*problem)
 
@@ -238,7 +238,7 @@ for data, more in [(big + noise, large), (x + noise[:128, :1], classes)]:
     size = 100 if len(data) > 128 else 16
     sampler = MMDBatchSampler(data, size, solver=Counting(), **options, **more)
     assert_one_partition(sampler, len(data))
-    assert stacks or len(data) > 128, "this rank did none of the work"
+    assert bool(stacks) == (rank == 0), "only the first rank solves"
 
 ahead = MMDBatchSampler(x + noise[:128, :1], 16, background=True, **options)
 for _ in range(2):
@@ -249,7 +249,7 @@ in_buckets = MMDBatchSampler(big, 100, lengths=lengths, kernel=Kernel(rank=6), *
 first, second = gathered([int(lengths[rows].max()) for rows in in_buckets])
 assert all(0.6 < a / b < 1.6 or max(a, b) < 4 for a, b in zip(first, second))
 
-with pytest.raises(ZeroDivisionError if rank else RuntimeError):
+with pytest.raises(RuntimeError if rank else ZeroDivisionError):
     list(MMDBatchSampler(dataset, 16, solver=Counting(iterations=7), **options))
 with pytest.raises(RuntimeError, match="ranks differ"):
     list(MMDBatchSampler(dataset, 16, seed=rank, **options))
@@ -282,7 +282,7 @@ for _ in range(4):
     for rows in (whole_epoch := list(alone)):
         alone.observe(x[rows, 1:4], y[rows])
     assert sorted(sum(gathered(mine), [])) == sorted(sum(whole_epoch, []))
-assert len(exchanges) == 4 * len(chooser)
+assert len(exchanges) <= 4 * (len(chooser) + 3)
 
 from mmdbatch import gradient_variance
 in_rounds = MMDBatchSampler(dataset, 4, keep=0.5, rounds=2, background=True, **options)

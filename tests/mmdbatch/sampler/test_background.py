@@ -11,11 +11,11 @@ pytestmark = pytest.mark.usefixtures("three_threads")
 
 
 class Spy(ADMM):
-    def run(self, problem, rng, team):
+    def run(self, problem, rng):
         Spy.threads.append(threading.current_thread())
         if len(Spy.threads) == Spy.fail_at:
             raise ZeroDivisionError
-        return super().run(problem, rng, team)
+        return super().run(problem, rng)
 
 
 @pytest.mark.parametrize("refresh_every", [1, 2])
@@ -77,14 +77,15 @@ del torch._disable_dynamo
 torch.compiler.disable = lambda function: function  # torch's own may need the name
 from mmdbatch import MMDBatchSampler
 from mmdbatch.solvers import Sweep
+from mmdbatch.support.threads import check_cancelled
 
 started = threading.Event()
 
 class Endless(Sweep):
-    def run(self, problem, rng, team):
+    def run(self, problem, rng):
         while threading.current_thread() is not threading.main_thread():
-            started.set(), team.check(), time.sleep(0.01)
-        return super().run(problem, rng, team)
+            started.set(), check_cancelled(), time.sleep(0.01)
+        return super().run(problem, rng)
 
 sampler = MMDBatchSampler(torch.randn(600, 6), 16, rounds=4, background=True, solver=Endless())
 next(iter(sampler)), print(started.wait())

@@ -171,12 +171,12 @@ def test_a_signal_during_a_plan_ends_the_process_cleanly(background, tmp_path):
 import os, signal, sys, threading, time, torch
 from mmdbatch import MMDBatchSampler
 from mmdbatch.solvers import Sweep
-from mmdbatch.support.threads import on_one_core
+from mmdbatch.support.threads import side_by_side
 
 def busy():
     if threading.current_thread() is not threading.main_thread():
         time.sleep(0.3)  # until the loop waits
-        os.kill(os.getpid(), signal.SIGTERM)
+        os.kill(os.getpid(), next(once, 0))
         matrix, end = torch.randn(300, 300), time.time() + 1.5
         while time.time() < end:
             matrix @ matrix
@@ -184,12 +184,13 @@ def busy():
 
 class Slow(Sweep):
     def run(self, *arguments):
-        on_one_core(busy)
+        side_by_side(lambda _: busy(), [0, 1])
         return super().run(*arguments)
 
 signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
 torch.set_num_threads({1 if background else 2})
+once = iter([signal.SIGTERM])
 sampler = MMDBatchSampler(torch.randn(400, 6), 20, solver=Slow(), background={background})
 list(sampler), list(sampler), time.sleep(600), sys.exit(3)
 """
-    assert run_python(["-c", script], tmp_path).stdout == "ended\n"
+    assert run_python(["-c", script], tmp_path).stdout.count("ended") == 2

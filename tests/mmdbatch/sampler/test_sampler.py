@@ -91,7 +91,7 @@ def test_epochs_advance_until_set_epoch_and_depend_on_nothing_else():
 
 def test_len_and_iter_solve_nothing():
     class Exploding(Sweep):
-        def run(self, problem, rng, team):
+        def run(self, problem, rng):
             raise ZeroDivisionError
 
     sampler = seeded_sampler(blobs()[0], 16, solver=Exploding())

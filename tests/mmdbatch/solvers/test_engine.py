@@ -2,6 +2,8 @@
 
 import json
 import os
+import threading
+from concurrent.futures import CancelledError
 from functools import partial
 
 import numpy as np
@@ -13,6 +15,7 @@ from scipy.optimize import linear_sum_assignment
 
 from mmdbatch.solvers.engine import Backend, Stripes, backend_for, backends, place, reference
 from mmdbatch.solvers.iteration import schedule
+from mmdbatch.support.threads import Job
 
 CPU, GPU = torch.device("cpu"), torch.device("cuda:0" if torch.cuda.is_available() else "cpu")
 
@@ -115,8 +118,11 @@ def test_the_host_takes_the_widest_stripes_and_can_be_cancelled(name):
     (factor, sums), stripes = torch.randn(2, 256, 64), stripes_of([256])
     columns = placed(load(name), factor, stripes, 64, sums)[0]
     assert excess((factor @ sums[stripes.batches[0]].T).numpy(), columns[0]) < 0.01
-    with pytest.raises(ZeroDivisionError):
-        place(factor, stripes, steps(1), backend=load(name), check=lambda: 1 / 0)
+    go = threading.Event()
+    job = Job(lambda: go.wait() and place(factor, stripes, steps(1), backend=load(name)))
+    job.stop.set(), go.set()
+    with pytest.raises(CancelledError):
+        job.future.result()
 
 
 def c_arguments(rng):

@@ -20,7 +20,6 @@ from mmdbatch.solvers.objectives import Quadratic, at_unit_scale
 from mmdbatch.solvers.problem import Problem
 from mmdbatch.solvers.swaps import swap
 from mmdbatch.solvers.sweep import sweep
-from mmdbatch.support.ranks import Team
 
 ITERATIVE = [name for name in NAMED if name != "sweep"]
 
@@ -220,8 +219,8 @@ def test_sweeps_and_swaps_only_descend_and_swaps_end_at_a_local_minimum():
     )
     steps = [problem.start]
     for _ in range(3):
-        steps.append(sweep(problem, steps[-1], 1, rng, Team()))
-    steps.append(swap(problem, steps[-1], rng, Team()))
+        steps.append(sweep(problem, steps[-1], 1, rng))
+    steps.append(swap(problem, steps[-1], rng))
     values = [objective(root @ root.T, g, step) for step in steps]
     assert all(np.diff(values) <= 1e-9) and values[-1] < values[0]
     for i, j in itertools.combinations(range(23), 2):

@@ -19,7 +19,6 @@ from mmdbatch.solvers.engine import backend_for, backends
 from mmdbatch.solvers.problem import Problem
 from mmdbatch.solvers.stripes import lay_out
 from mmdbatch.support.modes import THOROUGH
-from mmdbatch.support.ranks import Team
 
 X = np.random.default_rng(0).normal(size=(9000, 24)) / np.sqrt(np.arange(1, 25))
 
@@ -66,8 +65,8 @@ def test_it_is_about_as_good_as_exact_assignments():
 def test_the_batches_served_are_those_that_the_admm_made(solver, options, monkeypatch):
     made, in_waves, labels = [], ADMM.in_waves, X[:2500, :3].argmax(1)
 
-    def recorded(self, problems, team):
-        (outcome,) = in_waves(self, problems, team)
+    def recorded(self, problems):
+        (outcome,) = in_waves(self, problems)
         made.append(outcome.assignment[np.argsort(problems[0][0].rows, kind="stable")])
         return [outcome]
 
@@ -161,9 +160,9 @@ def test_problems_side_by_side_get_the_batches_that_they_get_alone():
         replace(Problem.plain(factor, np.array(s), rng(0)), rows=r)
         for s, r in zip(sizes, rows, strict=True)
     ]
-    together = ADMM().run_side_by_side([(each, rng(1)) for each in problems], Team())
+    together = ADMM().run_together([(each, rng(1)) for each in problems])
     for problem, outcome in zip(problems, together, strict=True):
-        assert (outcome.assignment == ADMM().run(problem, rng(1), Team()).assignment).all()
+        assert (outcome.assignment == ADMM().run(problem, rng(1)).assignment).all()
 
 
 def test_improving_waves_never_raise_the_objective_whatever_they_are_told():
@@ -172,9 +171,7 @@ def test_improving_waves_never_raise_the_objective_whatever_they_are_told():
     problem = Problem.plain(factor, np.array([15, 15, 15, 15, 15, 13, 2]), rng, linear)
     steps = [problem.start]
     for _ in range(20):
-        steps.append(
-            waves.improve(problem, steps[-1], lambda g: rng.permutation(len(g)), 1, rng, Team())
-        )
+        steps.append(waves.improve(problem, steps[-1], lambda g: rng.permutation(len(g)), 1, rng))
     values = list(map(problem.objective, steps))
     assert (np.diff(values) <= 1e-9).all() and values[-1] < 0.7 * values[0]
 
