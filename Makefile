@@ -5,7 +5,7 @@ CORE_TESTS := $(addprefix tests/mmdbatch/,feedback kernel planning sampler solve
 QUICK_TESTS := $(addprefix tests/mmdbatch/,data/test_data.py feedback/test_hook.py kernel stream/test_stream.py test_race.py \
 	solvers/test_projections.py \
 	$(addprefix planning/test_,harm.py lengths.py sharpness.py without_features.py) \
-	$(addprefix sampler/test_,evidence.py observe.py state.py))
+	$(addprefix sampler/test_,observe.py state.py))
 ADAPTER_TESTS := $(addprefix tests/mmdbatch/integrations/,test_adapters.py test_reuse.py)
 # Transformers 4.50 itself cannot resume on two CPU processes, or with another batch size.
 TOO_NEW := (two_processes and transformers) or trainer_resumes_with_another

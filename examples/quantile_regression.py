@@ -1,7 +1,7 @@
 """A loss that the sampler does not know: python examples/quantile_regression.py
 
-The sampler sees from the gradient that this is none of its losses. It then balances the batches on
-that gradient and favours no sample, so the quantiles keep their coverage.
+With loss="gradient", the sampler balances the batches on the loss's own gradient. It favours no
+sample, so the quantiles keep their coverage.
 """
 
 import torch
@@ -35,7 +35,7 @@ def main(rows: int = 25_000) -> None:
     for _ in range(EPOCHS):
         for x, y in loader:
             quantiles = model(x)
-            sampler.observe(quantiles, y)  # before backward()
+            sampler.observe(quantiles, y, loss="gradient")  # before backward()
             optimizer.zero_grad()
             pinball_loss(quantiles, y).backward()
             optimizer.step()

@@ -31,7 +31,7 @@ def main(rows: int = 25_000) -> None:
     for _ in range(EPOCHS):
         for x, y in loader:
             predictions = model(x)
-            sampler.observe(predictions, y)
+            sampler.observe(predictions, y, loss="mse")
             optimizer.zero_grad()
             nn.functional.mse_loss(predictions, y).backward()
             optimizer.step()

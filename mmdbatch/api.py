@@ -6,23 +6,22 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .data.features import extract
-from .data.lengths import read_lengths
-from .data.readers import open_source
-from .data.samples import NotNumeric, as_tensor
-from .feedback.observations import Observations
+from .data.per_sample import read_lengths
+from .data.reading import fingerprint_of, read_dataset
+from .data.tensors import NotNumeric, as_tensor
+from .feedback.table import Table
 from .kernel.factors import Factor
-from .kernel.functions import Kernel
+from .kernel.functions import Kernel, as_kernel
 from .kernel.geometry import Geometry
 from .planning.layout import Layout
-from .planning.planner import Planner, warn_unless
+from .planning.planner import Planner
 from .solvers import Solver, as_solver
 from .solvers.problem import History, Problem
 from .support.arguments import check_flag, check_int
@@ -92,19 +91,13 @@ class Partition:
         matches = False
         if label is not None:
             with suppress(ValueError):  # the column may have been dropped
-                matches = _fingerprint(features, label) == wanted
-        if not matches and _fingerprint(features, None) != wanted:
+                matches = fingerprint_of(features, label) == wanted
+        if not matches and fingerprint_of(features, None) != wanted:
             raise ValueError(
                 f"{path} was saved for different data. Pass the same features, or partition anew"
             )
         batches = np.split(stored["order"], np.cumsum(stored["sizes"]))[:-1]
         return cls([b.tolist() for b in batches], wanted, bool(stored["converged"]), _label=label)
-
-
-def _fingerprint(features: Any, label: str | int | None) -> str:
-    with plain_torch():
-        source = open_source(features, raw=True, label=label)
-        return extract(source, "auto", Cache(None), doubts=False).fingerprint
 
 
 @dataclass(frozen=True)
@@ -155,17 +148,20 @@ def partition(
     Returns:
         The batches, in training order.
     """
-    batch_size, seed = check_int("batch_size", batch_size, 1), check_int("seed", seed, -(2**63))
+    batch_size, seed = check_int("batch_size", batch_size, 1), check_int("seed", seed)
     drop_last, solver = check_flag("drop_last", drop_last), as_solver(solver)
-    lengths = read_lengths(features, lengths)
+    kernel, device, known = as_kernel(kernel), as_device(device), read_lengths(features, lengths)
     with plain_torch():
-        geometry = Geometry.of(features, "auto", labels, kernel, device, None, batch_size)
+        found, samples = read_dataset(features, "auto", labels, Cache(None), leave_out=lengths)
+        geometry = Geometry.of(found, samples.targets, kernel, batch_size, device)
     layout = Layout(geometry.n, batch_size, drop_last)
-    planner = Planner(geometry, layout, solver, seed, lengths=lengths, may_shuffle=False)
-    plan = planner.plan(0, Observations.none_yet(geometry.n), None)
-    batches = [batch.tolist() for batch in layout.split(plan.checked(solver).order)]
-    label = geometry.summary.key
-    return Partition(batches, geometry.fingerprint, plan.converged, plan.history, _label=label)
+    planner = Planner(
+        replace(samples, lengths=known), geometry, layout, solver, seed, may_shuffle=False
+    )
+    plan = planner.plan(0, Table(geometry.n), None)
+    solver.warn_unless(plan.converged)
+    batches = [batch.tolist() for batch in layout.split(plan.order)]
+    return Partition(batches, samples.fingerprint, plan.converged, plan.history, _label=samples.key)
 
 
 def solve(
@@ -191,7 +187,7 @@ def solve(
     Returns:
         A feasible assignment and its objective. It is a good local minimum, not always the best.
     """
-    solver, rng = as_solver(solver), seeded(check_int("seed", seed, -(2**63)))
+    solver, rng = as_solver(solver), seeded(check_int("seed", seed))
     column_sums = np.array(
         [check_int("Each size", size, 0) for size in to_host(sizes).ravel().tolist()]
     )
@@ -218,7 +214,7 @@ def solve(
             objective += float(quadratic[assignment[:, None] == assignment].sum()) / 2
         if linear is not None:
             objective += float(linear.gather(1, assignment[:, None]).sum())
-    warn_unless(outcome.converged, solver)
+    solver.warn_unless(outcome.converged)
     return Solution(assignment.to(home), objective, outcome.converged, outcome.history)
 
 

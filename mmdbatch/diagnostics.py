@@ -12,21 +12,23 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import default_collate
 
+from .data.copies import Copy
 from .data.extractors import for_module
 from .data.fields import Fields, find_fields
-from .data.readers.source import spread_over
-from .data.readers.stand_in import StandIn
-from .data.samples import Parts
-from .kernel.functions import Kernel
+from .data.reading import read_dataset
+from .data.source import spread_over
+from .data.tensors import Parts
+from .kernel.functions import Kernel, as_kernel
 from .kernel.geometry import Geometry
 from .kernel.ratio import RatioMeter
 from .sampler import MMDBatchSampler
 from .support.arguments import check_int
 from .support.arrays import Ints
-from .support.devices import plain_torch, to_host
+from .support.devices import as_device, plain_torch, to_host
 from .support.modes import THOROUGH
 from .support.progress import progress
 from .support.randomness import fixed_randomness, seeded
+from .support.storage import Cache
 
 
 @dataclass(frozen=True)
@@ -82,18 +84,21 @@ def gradient_variance(
         raise ValueError("A variance needs two full batches. Use more data or a lower batch_size")
     rng = seeded(seed)
     ours = [full[j] for j in rng.permutation(len(full))[:max_batches]]
-    shuffled = rng.permutation(len(dataset))[: len(ours) * size].reshape(-1, size)
+    shuffled = list[Ints]()
+    while len(shuffled) < len(ours):  # the batches may be those of several epochs
+        order = np.resize(rng.permutation(len(dataset)), max(len(dataset) // size, 1) * size)
+        shuffled += list(order.reshape(-1, size)[: len(ours) - len(shuffled)])
     with torch.inference_mode(False), torch.enable_grad(), fixed_randomness():
         twin = copy.deepcopy(model)
         parameters = [parameter for parameter in twin.parameters() if parameter.requires_grad]
         if not parameters:
             raise ValueError("The model has no parameters that require grad. Unfreeze some")
 
-        stand_in, probe = StandIn(dataset, "none"), spread_over(range(len(dataset))).tolist()
-        samples = [stand_in.data[index] for index in probe]
+        copied, probe = Copy(dataset), spread_over(range(len(dataset))).tolist()
+        samples = [copied.data[index] for index in probe]
 
         def gradient(batch: Any) -> Tensor:
-            collated = collate_fn([stand_in.data[index] for index in to_host(batch).tolist()])
+            collated = collate_fn([copied.data[index] for index in to_host(batch).tolist()])
             fields = _fields_of(collated, samples, probe)
             inputs, targets = fields.input_of(collated), fields.label_of(collated)
             if isinstance(inputs, Mapping):
@@ -166,9 +171,21 @@ def mmd_ratio(
         About 1 for a shuffle, and 0 where all partitions are alike, as with one batch.
     """
     with plain_torch():
-        geometry = Geometry.of(features, extract, None, kernel, device, None, 1, mode=THOROUGH)
-        checked = [_indices(batch, geometry.n) for batch in _listed(batches)]
-        return RatioMeter(geometry.kernel.name, geometry.points).ratio(checked)
+        points = unit_points(features, extract, kernel, device)
+        checked = [_indices(batch, len(points)) for batch in _listed(batches)]
+        return RatioMeter(as_kernel(kernel).name, points).ratio(checked)
+
+
+def unit_points(
+    data: Any,
+    features: Any = "auto",
+    kernel: str | Kernel = "gaussian",
+    device: str | torch.device | None = None,
+) -> Tensor:
+    """Return the features of `data` at the bandwidth under which MMD ratios are measured."""
+    kernel, device = as_kernel(kernel), as_device(device)
+    found, samples = read_dataset(data, features, None, Cache(None))
+    return Geometry.of(found, samples.targets, kernel, 1, device, mode=THOROUGH).points
 
 
 def _indices(batch: Any, n: int) -> Ints:

@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import BatchSampler, WeightedRandomSampler
 
-from mmdbatch.support.arrays import Floats, Ints
+from mmdbatch.support.arrays import Floats, Ints, stratified
 from mmdbatch.support.randomness import seeded
-from mmdbatch.support.strata import stratified
 
 
 @dataclass

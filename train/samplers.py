@@ -120,4 +120,5 @@ def give_feedback(
         sampler.observe(scores=losses, indices=indices)
     else:
         targets = labels if config.observe == "residuals" else None
-        sampler.observe(outputs, targets, indices=indices, class_axis=1)
+        loss = "mse" if labels.is_floating_point() else "cross_entropy"
+        sampler.observe(outputs, targets, indices=indices, loss=loss, class_axis=1)

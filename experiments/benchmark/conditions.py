@@ -65,6 +65,7 @@ def rounding(root: str) -> Rows:
     """How far the last X is from its rounding, and the MMD ratio that the factor sees."""
     features = workload("mnist", 60_000, root)[0]
     planner, rows = MMDBatchSampler(features, 256)._run.planner, []
+    assert planner.geometry is not None
     factor = planner.geometry.block.factor
     problem = Problem.plain(factor, planner.layout.sizes, seeded(0))
     of_a_shuffle = float(factor.energies.sum()) / 2
@@ -88,7 +89,8 @@ def choice(root: str) -> Rows:
     sampler.observe(logits, targets, indices=np.arange(len(classes)))  # for all epochs
     scores = 1 - logits.softmax(1).square().sum(1)
     run = sampler._run
-    sharp = sharpness(run.feedback.recorder.read(), scores.numpy(), run.planner.geometry)
+    assert run.planner.geometry is not None
+    sharp = sharpness(run.recorder.read(), scores.numpy(), run.planner.geometry)
     weights = favour(scores.numpy(), sharp, LEAST_FAVOUR)
     rates = torch.from_numpy(visit_rates(weights, classes, len(classes) // 2)).float()
     delta = logits.softmax(1) - torch.nn.functional.one_hot(targets)

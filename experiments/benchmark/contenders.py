@@ -17,8 +17,8 @@ import numpy as np
 import torch
 
 from mmdbatch import MMDBatchSampler
+from mmdbatch.diagnostics import unit_points
 from mmdbatch.kernel.functions import gram
-from mmdbatch.kernel.geometry import Geometry
 from mmdbatch.solvers import ADMM, NAMED, Solver, waves
 from mmdbatch.solvers.engine import backends
 from mmdbatch.solvers.problem import Outcome, Problem, Seeded
@@ -119,7 +119,8 @@ def _set_up(method: str, features: Any, classes: Any, batch_size: int) -> tuple[
         sampler = MMDBatchSampler(features, batch_size, labels=labels, **_OURS[method])
         # Factors are built when first read. That counts as set-up.
         geometry = sampler._run.planner.geometry
-        _ = geometry.make_factor() if feedback else geometry.block
+        assert geometry is not None
+        _ = geometry.input_factor if feedback else geometry.block
     else:
         strata = classes if method == "stratified" else None
         sampler = RandomSampler(len(features), len(features), batch_size, classes=strata)
@@ -134,7 +135,7 @@ def _kernel_thinning(features: Any, batch_size: int) -> Epoch:
     halvings = (len(features) // batch_size).bit_length() - 1
     if batch_size << halvings != len(features):
         raise ValueError("Kernel thinning needs n to be batch_size times a power of two")
-    points = Geometry.of(features, "auto", None, "gaussian", None, None, batch_size).points
+    points = unit_points(features)
     kernel = gram("gaussian", points, points).double().numpy()
     return lambda number: split_K(kernel, halvings, seed=number).tolist()
 

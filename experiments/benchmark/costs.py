@@ -44,8 +44,8 @@ def observing(root: str) -> Rows:
         ),
     }
     return [
-        on_one_core(partial(_beside_a_step, "cross-entropy", cross_entropy)),
-        on_one_core(partial(_beside_a_step, "another loss", _squared_logits)),
+        on_one_core(partial(_beside_a_step, "cross_entropy", cross_entropy)),
+        on_one_core(partial(_beside_a_step, "gradient", _squared_logits)),
         *(_beside_the_loss(name, *each) for name, each in large.items()),
     ]
 
@@ -65,7 +65,7 @@ def _beside_a_step(name: str, loss: Callable[[Tensor, Tensor], Tensor]) -> list[
     for inputs, labels, _ in itertools.chain.from_iterable([make_loader(data, sampler)] * 12):
         started = time.perf_counter()
         outputs, spent = model(inputs), list[float]()
-        _timed(spent, sampler.observe, outputs, labels)
+        _timed(spent, partial(sampler.observe, loss=name), outputs, labels)
         for key, hook in (hooks := outputs._backward_hooks or {}).items():
             hooks[key] = partial(_timed, spent, hook)
         optimizer.zero_grad()
@@ -74,7 +74,7 @@ def _beside_a_step(name: str, loss: Callable[[Tensor, Tensor], Tensor]) -> list[
         times.append([sum(spent), time.perf_counter() - started - sum(spent)])
     ours, step = 1000 * np.mean(times[len(sampler) :], 0)
     return [
-        f"128 × 7, {name}",
+        f'128 × 7, loss="{name}"',
         f"{ours:.3f}",
         "the MLP's step",
         f"{step:.2f}",
@@ -91,8 +91,9 @@ def _timed(spent: list[float], work: Callable[..., None], *arguments: Tensor) ->
 
 def _beside_the_loss(name: str, outputs: Tensor, targets: Tensor, loss: Any) -> list[str]:
     sampler, rows = MMDBatchSampler(torch.randn(64, 2), len(outputs)), range(len(outputs))
+    named = "bce" if targets.is_floating_point() else "cross_entropy"
     jobs: list[Callable[[], object]] = [
-        lambda: sampler.observe(outputs, targets, indices=rows),
+        lambda: sampler.observe(outputs, targets, indices=rows, loss=named),
         lambda: loss(outputs, targets),
     ]
     ours, theirs = (1000 * on_one_core(partial(_least_seconds, job, 5)) for job in jobs)

@@ -18,7 +18,7 @@ from torch.utils.data import TensorDataset
 
 import mmdbatch
 from mmdbatch import MMDBatchSampler
-from mmdbatch.kernel.geometry import Geometry
+from mmdbatch.diagnostics import unit_points
 from mmdbatch.kernel.ratio import RatioMeter
 from mmdbatch.solvers import ADMM, waves
 from mmdbatch.solvers.engine import backends
@@ -146,6 +146,7 @@ class _Checks:
         planner = MMDBatchSampler(
             self.images, self.settings.batch_size, device=self.device
         )._run.planner
+        assert planner.geometry is not None
         factor = planner.geometry.block.factor
         problem = Problem.plain(factor, planner.layout.sizes, seeded(0))
         yield f"each backend, on a factor of {len(problem):,} × {factor.matrix.shape[1]:,}:"
@@ -187,7 +188,7 @@ class _Checks:
     @cached_property
     def _meter(self) -> RatioMeter:
         """On the host, so that a fault of the device cannot hide in it."""
-        points = Geometry.of(self.images, "auto", None, "gaussian", None, None, 1).points
+        points = unit_points(self.images)
         return RatioMeter("gaussian", points)
 
     def _beside_training(self, seconds: float) -> str:

@@ -100,7 +100,7 @@ def measured(root: str, method: str, table: str, epochs: int, seed: int) -> list
             rows = torch.from_numpy(np.asarray(batch))
             outputs, targets = model(inputs[rows]), labels[rows]
             if sampler is not None and sampler.keep < 1:
-                sampler.observe(outputs, targets)
+                sampler.observe(outputs, targets, loss="mse" if data.regression else "auto")
             optimizer.zero_grad()
             (mse_loss if data.regression else cross_entropy)(outputs, targets).backward()
             optimizer.step()

@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from mmdbatch.kernel.geometry import Geometry
+from mmdbatch.diagnostics import unit_points
 from mmdbatch.kernel.ratio import RatioMeter
 from mmdbatch.support.arguments import check_name
-from mmdbatch.support.modes import THOROUGH
 from mmdbatch.support.randomness import seeded
 from train.metrics import sampled_ratio
 
@@ -60,8 +59,7 @@ class _Data:
     @cached_property
     def points(self) -> torch.Tensor:
         with np.load(self.path, allow_pickle=False) as stored:
-            given = stored["features"], "auto", None, "gaussian", None, None, 1
-        return Geometry.of(*given, mode=THOROUGH).points
+            return unit_points(stored["features"])
 
     @cached_property
     def meter(self) -> RatioMeter:

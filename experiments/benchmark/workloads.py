@@ -12,8 +12,8 @@ import torch
 from numpy.typing import NDArray
 from torch.nn.functional import cross_entropy
 
+from mmdbatch.data.datasets import open_source
 from mmdbatch.data.features import extract
-from mmdbatch.data.readers import open_source
 from mmdbatch.support.arguments import check_name
 from mmdbatch.support.arrays import Ints
 from mmdbatch.support.randomness import seeded

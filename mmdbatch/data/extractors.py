@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from ..support.randomness import fixed_randomness
 from ..support.storage import Digest
-from .samples import NotNumeric, stack
+from .tensors import NotNumeric, stack
 
 
 @contextmanager

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..support.callers import warn
 from .extractors import callable_reader
 from .images import are_images, are_narrow, could_be_images, hog_reader, pixel_reader
-from .samples import Parts, stack
-from .sequences import count_tokens, is_mask_of, looks_like_tokens, window_reader
+from .sequences import count_tokens, is_mask_of, window_reader
+from .tensors import Parts, stack
 
 NAMES = ("auto", "pixels", "hog", "standardized", "tokens")
 Reader = Callable[[Any], Tensor]
@@ -29,7 +28,8 @@ def choose_reader(features: Any, probe: Any, n: int) -> Chosen:
         return Chosen(callable_reader(features), "from the callable")
     if isinstance(probe[0], Parts):
         return _parts_reader(features, probe, n)
-    if features == "tokens":
+    beside_a_mask = isinstance(probe[0], Mapping) and {"input_ids", "attention_mask"} <= {*probe[0]}
+    if features == "tokens" or (beside_a_mask and features in ("auto", "standardized")):
         return Chosen(count_tokens, "token counts")
     if features != "given" and could_be_images(probe):
         if features == "hog":
@@ -42,11 +42,6 @@ def choose_reader(features: Any, probe: Any, n: int) -> Chosen:
         raise ValueError(
             f'features="hog" needs images, but a sample has shape {tuple(stack(probe).shape[1:])}. '
             'Reshape the samples to height × width, or use features="auto"'
-        )
-    if features == "auto" and looks_like_tokens(stack(probe)):
-        warn(
-            "The inputs look like token ids, but are compared as magnitudes. If they are ids, pass "
-            'features="tokens" or embeddings. If not, convert them to floats'
         )
     return Chosen(flatten, "as given")
 

@@ -18,11 +18,11 @@ from ..support.devices import CPU
 from ..support.memory import require_memory
 from ..support.progress import progress
 from ..support.storage import Arrays, Cache, Digest
+from .datasets import open_source
 from .extractors import identity_of
 from .feature_choice import NAMES, Reader, choose_reader, flatten
-from .readers import open_source
-from .readers.source import Source, spread_over
-from .samples import Parts, as_tensor, on_host, require_one_shape
+from .source import Source, spread_over
+from .tensors import Parts, as_tensor, on_host, require_one_shape
 
 _CHUNK_VALUES = 2**22
 _CALLABLE_BATCH = 256
@@ -36,6 +36,7 @@ class Features:
     matrix: Tensor
     unit: float
     fingerprint: str  # of the inputs, so arithmetic that differs between machines cannot change it
+    opaque: bool = False  # the inputs are objects, which the fingerprint cannot look into
     device: torch.device = CPU  # where they came from. `matrix` is on the host
     words: str = ""  # how they were made
     signals: bool = False  # from images or series
@@ -125,7 +126,7 @@ def _read_all(source: Source, read: Reader, sample: Tensor, rows: int, on_device
             matrix[span] = (chunk - offset).div_(unit).clamp_(-_FAR, _FAR)
         else:
             torch.sub(chunk, offset.float(), out=matrix[span]).div_(unit).clamp_(-_FAR, _FAR)
-    return Features(matrix, unit, digest.hex())
+    return Features(matrix, unit, digest.hex(), not digest.complete)
 
 
 def _cached(
@@ -174,6 +175,6 @@ def _warn_of_dominant_columns(matrix: Tensor) -> None:
             warn(
                 f"Column {', '.join(map(str, columns[:count].tolist()))} of the features is in "
                 "such large units that it alone would decide the batches. If that is not meant, "
-                'pass features="standardized"'
+                'standardize the columns. The sampler does so with features="standardized"'
             )
             return

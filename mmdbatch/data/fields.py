@@ -11,7 +11,7 @@ import numpy as np
 from PIL.Image import Image
 from torch import Tensor
 
-from .samples import Parts
+from .tensors import Parts
 
 INPUT_KEYS = ("pixel_values", "image", "img", "x", "input", "inputs", "features", "embedding")
 TARGET_KEYS = ("label", "labels", "target", "targets", "y", "class", "fine_label")
@@ -34,9 +34,9 @@ class Fields:
         return parts[0] if len(parts) == 1 else Parts(parts)
 
     def label_of(self, sample: Any) -> Any:
-        if isinstance(sample, Mapping):
-            return sample.get(self.label)
-        return None if self.label is None else _get(sample, self.label)
+        if self.label is None:
+            return None
+        return sample.get(self.label) if isinstance(sample, Mapping) else _get(sample, self.label)
 
     def for_callable(self, sample: Any) -> Fields:
         """A features callable gets one field, or the dict, or an object whole."""

@@ -13,7 +13,7 @@ from PIL.Image import Image
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 
-from .samples import as_tensor, require_one_shape, stack
+from .tensors import as_tensor, require_one_shape, stack
 
 MAX_PIXEL_VALUES = 1024  # MNIST stays whole, and CIFAR-10 is pooled 2×2
 _HOG_SIDES = (16, 64)

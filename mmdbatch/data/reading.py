@@ -5,68 +5,62 @@ from __future__ import annotations
 import multiprocessing
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..support.arrays import Ints
+from ..support.arrays import Floats
 from ..support.callers import warn
+from ..support.devices import plain_torch
 from ..support.randomness import fixed_randomness
 from ..support.storage import Cache
+from .copies import size_of
+from .datasets import check_map_style, listed_targets, open_source
 from .features import Features, extract
 from .fields import Key
-from .readers import check_map_style, open_source, size_of
-from .readers.columns import is_frame
-from .readers.listed import listed_field, listed_targets
-from .targets import Targets, given_targets, listed_as_targets, locates_labels, read_targets
+from .labels import Targets, given_targets, listed_as_targets, locates_labels, read_targets
+from .per_sample import is_a_number_in_a_table, without_column
 
 
 @dataclass(frozen=True)
-class Summary:
-    input: str
-    transforms: str
-    labels: str
-    key: Key | None  # the label's field, if the user named it
-    signals: bool = False  # the features are those of images or of long series
-
-
-@dataclass(frozen=True)
-class Listing:
-    """What is known of a dataset of which no sample has been read."""
+class Samples:
+    """What is known of a dataset, apart from its features."""
 
     n: int
     targets: Targets
-    summary: Summary
-
-    @property
-    def classes(self) -> Ints | None:
-        return self.targets.classes
+    fingerprint: str  # of the inputs, or of their number if none was read
+    summary: dict[str, str]  # what was understood of the input, the transforms and the labels
+    key: Key | None = None  # the label's field, if the user named it
+    opaque: bool = False  # the inputs are objects, which the fingerprint cannot look into
+    lengths: Floats | None = None
+    weights: Floats | None = None
 
     @cached_property
     def identity(self) -> str:
-        return self.targets.identity(f"{self.n} samples")
+        """The fingerprint of the inputs and the labels together."""
+        return self.targets.identity(self.fingerprint)
 
 
-def list_dataset(data: Any, labels: Any) -> Listing:
+def list_dataset(data: Any, labels: Any) -> Samples:
+    """Find what can be known without reading a sample: their number, and any listed labels."""
     labels = int(labels) if isinstance(labels, np.integer) else labels
-    if not is_frame(data):
-        check_map_style(data)
+    check_map_style(data)
     if not (n := size_of(data)):
         raise ValueError("The dataset is empty. It needs at least one sample")
     named = locates_labels(labels)
     if named or isinstance(labels, str):
         with fixed_randomness():
-            found = None if callable(labels) else listed_targets(data, labels if named else None)
-        targets, origin = (
-            listed_as_targets(found, n, named),
-            listed_field(data, labels if named else None),
-        )
+            found, origin = (
+                (None, "") if callable(labels) else listed_targets(data, labels if named else None)
+            )
+        targets = listed_as_targets(found, n, named)
     else:
         targets, origin = given_targets(labels, n), "labels="
     described = "none" if str(targets) == "none" else f"{origin} → {targets}"
-    return Listing(n, targets, Summary("not read (features=None)", "not read", described, None))
+    summary = {"input": "not read (features=None)", "transforms": "not read", "labels": described}
+    return Samples(n, targets, f"{n} samples", summary)
 
 
 def read_dataset(
@@ -75,10 +69,20 @@ def read_dataset(
     labels: Any,
     cache: Cache,
     key: Key | None = None,
-) -> tuple[Features, Targets, Summary]:
-    """`key` names a field that is not to be taken for an input, when `labels` does not."""
+    leave_out: Any = None,
+) -> tuple[Features, Samples]:
+    """Read the features and the labels.
+
+    `key` names a field that is no input, when `labels` does not. So may `leave_out`, in a table.
+    """
     labels = int(labels) if isinstance(labels, np.integer) else labels
     located = locates_labels(labels)
+    named = labels if located and not callable(labels) else key
+    if isinstance(features, str) and is_a_number_in_a_table(data, leave_out) and leave_out != named:
+        rest, position = without_column(data, leave_out, labels)
+        found, samples = read_dataset(rest, features, position, cache)
+        # Stored states know the table by its fingerprint with that column.
+        return found, replace(samples, fingerprint=fingerprint_of(data, named), key=named)
     from_data = located or isinstance(labels, str)
     with _start_method_left_free():
         source = open_source(data, raw=not callable(features), label=labels if located else key)
@@ -101,14 +105,19 @@ def read_dataset(
     origin = (
         _joined(note.label for note in notes) if from_data and not callable(labels) else "labels="
     )
-    summary = Summary(
-        f"{inputs} → {found.matrix.shape[1]:,} features ({found.words})",
-        "not read" if found.given else _joined(note.transforms for note in notes),
-        "none" if str(targets) == "none" else f"{origin} → {targets}",
-        labels if located and not callable(labels) else key,
-        found.signals,
-    )
-    return found, targets, summary
+    summary = {
+        "input": f"{inputs} → {found.matrix.shape[1]:,} features ({found.words})",
+        "transforms": "not read" if found.given else _joined(note.transforms for note in notes),
+        "labels": "none" if str(targets) == "none" else f"{origin} → {targets}",
+    }
+    return found, Samples(source.size, targets, found.fingerprint, summary, named, found.opaque)
+
+
+@plain_torch()
+def fingerprint_of(data: Any, label: Key | None) -> str:
+    """Return the fingerprint that `read_dataset` gives the inputs."""
+    source = open_source(data, raw=True, label=label)
+    return extract(source, "auto", Cache(None), doubts=False).fingerprint
 
 
 def _joined(texts: Iterable[str]) -> str:
@@ -117,7 +126,7 @@ def _joined(texts: Iterable[str]) -> str:
 
 @contextmanager
 def _start_method_left_free() -> Iterator[None]:
-    """Libraries fix multiprocessing's start method as a side effect of making a lock."""
+    """Free multiprocessing's start method again, which libraries fix when they make a lock."""
     free = multiprocessing.get_start_method(allow_none=True) is None
     try:
         yield

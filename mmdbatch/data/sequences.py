@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, normalize
 
 from .images import MAX_PIXEL_VALUES, smoothness
-from .samples import as_tensor, stack
+from .tensors import as_tensor, stack
 
 _TOKEN_BUCKETS = 512
 _MOST_UNPOOLED = 2**14
@@ -57,16 +57,3 @@ def is_mask_of(mask: Any, ids: Any) -> bool:
     if first.shape != second.shape or second.ndim != 1 or second.is_floating_point():
         return False
     return all(np.isin(as_tensor(each).float(), (0, 1)).all() for each in mask)
-
-
-def looks_like_tokens(batch: Tensor) -> bool:
-    """Whole numbers of one range in every place, which say nothing about their neighbours."""
-    if batch.dtype not in (torch.int16, torch.int32, torch.int64) or batch.ndim != 2:
-        return False
-    kinds, counts = batch.unique(return_counts=True)
-    if batch.shape[1] < 8 or len(kinds) <= 20 or kinds[0] < 0:
-        return False
-    values = np.ma.masked_equal(batch.numpy().astype(float), int(kinds[counts.argmax()]))  # padding
-    alike = values.mean(0).std() < 0.6 * values.std()
-    neighbours = np.ma.corrcoef(values[:, 1:].ravel(), values[:, :-1].ravel())[0, 1]
-    return bool(alike and abs(neighbours) < 0.3)

@@ -1,1 +1,1 @@
-"""From what observe() is given, through readings, to observations that all ranks hold."""
+"""From the arguments of observe() to a table of residuals and scores, held by every rank."""

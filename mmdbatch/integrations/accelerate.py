@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..sampler import MMDBatchSampler
-from ..sampler.consumer import Consumer
-from .loaders import Batches, habits_of, sampler_of, served
-from .private import require_names
+from ..sampler.cursor import Place
+from ..sampler.loader import Consumer
+from .loaders import Batches, habits_of, require_names, sampler_of, served
 
 
 def for_accelerate(accelerator: Any, loader: Any) -> Any:
@@ -33,7 +33,7 @@ def for_accelerate(accelerator: Any, loader: Any) -> Any:
         prepared = accelerator.prepare_data_loader(loader)
     finally:
         config.use_stateful_dataloader = stateful
-    was_split = sampler._hooks.adapted and config.split_batches
+    was_split = sampler._run.settings.adapted and config.split_batches
     steps = _Steps(sampler, habits_of(loader))
     take_over(prepared, steps, sampler.batch_size * (sampler.num_replicas if was_split else 1))
     # The loader hides its __class__ behind that of the DataLoader in it.
@@ -78,9 +78,8 @@ def take_over(prepared: Any, shard: Shard, batch_size: int, **settings: Any) -> 
         replicas, rank = prepared.state.num_processes, prepared.state.process_index
         split, prepared.split_batches = prepared.split_batches, True  # one fetch for each step
     batch_size //= replicas if split else 1
-    sampler._hooks.adapt(
-        replicas, rank, dispatched=shard.dispatched, batch_size=batch_size, **settings
-    )
+    shards = {"num_replicas": replicas, "rank": rank, "dispatched": shard.dispatched}
+    sampler._run.adapt(batch_size=batch_size, **shards, **settings)
     vars(prepared.base_dataloader)["batch_sampler"] = shard
     # gather_for_metrics would cut the last step to what the whole dataset leaves over.
     prepared._drop_last = prepared._drop_last or sampler.keep < 1 or sampler.drop_last
@@ -106,7 +105,8 @@ class _Steps(Shard):
 
     def go_to(self, epoch: int) -> None:
         if epoch != self.epoch:
-            self._sampler._hooks.go_to(epoch)
+            self._sampler._run.cursor.set_epoch(None)  # it counts on from there
+            self._sampler._run.go_to(Place(epoch, 0))
 
     def serve(self, batches: Iterator[Any]) -> Iterator[Any]:
         consumer = Consumer(**self._habits, dispatches=self.dispatched, spares_looks=True)
@@ -114,7 +114,7 @@ class _Steps(Shard):
 
 
 def _counting(kind: type) -> type:
-    """Accelerate's loader, with the sampler's count of epochs for its own."""
+    """Make a class of Accelerate's loader that has the sampler's count of epochs for its own."""
 
     class Counting(kind):
         @property

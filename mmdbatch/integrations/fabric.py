@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..sampler import MMDBatchSampler
-from ..sampler.consumer import Consumer
+from ..sampler.loader import Consumer
 from .loaders import Batches, LoaderProxy, habits_of, sampler_of, served
 
 
@@ -31,7 +31,7 @@ def for_fabric(fabric: Any, loader: Any, *, move_to_device: bool = True) -> Any:
     """
     sampler, own = sampler_of(loader), copy.copy(loader)
     shard = getattr(fabric.strategy, "distributed_sampler_kwargs", None) or {}
-    sampler._hooks.adapt(shard.get("num_replicas", 1), shard.get("rank", 0))
+    sampler._run.adapt(num_replicas=shard.get("num_replicas", 1), rank=shard.get("rank", 0))
     vars(own)["batch_sampler"] = Batches(sampler)
     options = {"use_distributed_sampler": False, "move_to_device": move_to_device}
     if not isinstance(fabric.load, _Load):

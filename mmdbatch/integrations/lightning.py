@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..sampler import MMDBatchSampler
-from ..sampler.consumer import Consumer
-from .loaders import LoaderProxy, habits_of, logged_stats, sampler_of, served
-from .private import require_names
+from ..sampler import state as states
+from ..sampler.loader import Consumer
+from .loaders import LoaderProxy, habits_of, logged_stats, require_names, sampler_of, served
 
 
 def for_lightning(trainer: Any, loader: Any) -> Any:
@@ -56,7 +56,7 @@ class _Fit(Consumer):
 
 
 @dataclass
-class _Run:
+class _Link:
     """A sampler that has served a module, and Lightning's count of batches as it last saw it."""
 
     sampler: MMDBatchSampler
@@ -69,7 +69,7 @@ class _Run:
         return self.progress.total.ready == 0 < self.batches
 
 
-_RUNS: weakref.WeakKeyDictionary[Any, list[_Run]] = weakref.WeakKeyDictionary()  # of each module
+_LINKS: weakref.WeakKeyDictionary[Any, list[_Link]] = weakref.WeakKeyDictionary()  # of each module
 _MODULES: weakref.WeakKeyDictionary[MMDBatchSampler, weakref.ref[Any]] = weakref.WeakKeyDictionary()
 
 
@@ -85,11 +85,11 @@ class _Loader(LoaderProxy):
     def _sampler(self) -> MMDBatchSampler:
         """Asked anew each time: a loader that is passed to fit() is made before there are ranks."""
         sampler, shard = sampler_of(self._loader), self._trainer.distributed_sampler_kwargs or {}
-        sampler._hooks.adapt(shard.get("num_replicas", 1), shard.get("rank", 0))
-        sampler._hooks.ignore_set_epoch()  # Lightning's number is wrong after some resumes
+        sampler._run.adapt(num_replicas=shard.get("num_replicas", 1), rank=shard.get("rank", 0))
+        sampler._run.cursor.set_epoch(None)  # Lightning's number is wrong after some resumes
         return sampler
 
-    def join_the_modules_run(self) -> _Run | None:
+    def join_the_modules_run(self) -> _Link | None:
         """Go on from what this module has trained on, and from nothing else."""
         sampler, module = self._sampler(), self._trainer.lightning_module
         if module is None:
@@ -98,16 +98,16 @@ class _Loader(LoaderProxy):
         if sampler in _MODULES and _MODULES[sampler]() is not module:
             sampler.reset()
         _MODULES[sampler] = weakref.ref(module)
-        runs, identity = _RUNS.setdefault(module, []), sampler._hooks.identity
-        run = next((each for each in runs if each.sampler._hooks.identity == identity), None)
+        runs, identity = _LINKS.setdefault(module, []), _identity(sampler)
+        run = next((each for each in runs if _identity(each.sampler) == identity), None)
         if run is None:
             # Samplers of data that the module has done with would pile up over reloads.
             runs[:] = [
                 *(each for each in runs if each.sampler in self._in_use()),
-                _Run(sampler, progress),
+                _Link(sampler, progress),
             ]
             return runs[-1]
-        sampler._hooks.take_over(run.sampler)
+        _take_over(sampler, run.sampler)
         if run.rewound:
             sampler.reset()
         if run.rewound or run.progress is not progress:
@@ -132,7 +132,9 @@ class _Loader(LoaderProxy):
         if self._trainer.overfit_batches:
             sampler.reset()  # so that every epoch begins with the same batches
         else:
-            sampler._hooks.follow(loop.epoch_progress.current.processed, progress.current.ready)
+            sampler._run.cursor.follow(
+                loop.epoch_progress.current.processed, progress.current.ready
+            )
         consumer = _Fit(**habits_of(self._loader), progress=progress, before=progress.total.ready)
         for batch in served(self._loader, sampler, consumer):
             if run is not None:
@@ -141,8 +143,24 @@ class _Loader(LoaderProxy):
             yield batch
 
 
+def _identity(sampler: MMDBatchSampler) -> dict[str, Any]:
+    """Return what two samplers must share to be one run. A seed that was drawn does not count."""
+    return states.identity(sampler._run) | {"seed": sampler._run.settings.seed}
+
+
+def _take_over(new: MMDBatchSampler, old: MMDBatchSampler) -> None:
+    """Make both samplers one run, on the new one's features unless set_features has given others.
+
+    A copy of the state would not do. A hook that only measures `train_dataloader()` makes a new
+    sampler too, which then gets the calls of observe() while the old one serves the batches.
+    """
+    if new._run is not old._run and old._run.original is None:
+        old._run.planner = replace(new._run.planner, seed=old.seed)
+    new._run = old._run
+
+
 def _log_stats(trainer: Any, sampler: MMDBatchSampler) -> None:
-    """As often as Lightning logs, and with the last batch of each epoch."""
+    """Log as often as Lightning does, and with the last batch of each epoch."""
     loop, every = trainer.fit_loop.epoch_loop, trainer.log_every_n_steps
     step, batches = loop._batches_that_stepped, loop.batch_progress.current.ready + 1
     is_due = every and (step + 1) % every == 0 and batches % trainer.accumulate_grad_batches == 0

@@ -6,28 +6,31 @@ import functools
 import itertools
 import weakref
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch.utils.data import BatchSampler, RandomSampler
 
-from ..data.lengths import checked_lengths
+from ..data.per_sample import read_lengths
+from ..feedback.steps import LOSS_NAMES
 from ..sampler import MMDBatchSampler
-from ..sampler.consumer import Consumer
+from ..sampler.loader import Consumer
+from ..support.arguments import check_name
 from ..support.callers import warn
 from ..support.storage import atomic_write
 from .accelerate import Shard, take_over
-from .heads import Observer
-from .loaders import habits_of, logged_stats
-from .private import require_names
+from .loaders import habits_of, logged_stats, require_names
+from .outputs import Observer
 
 STATE_FILE = "mmdbatch_sampler.pt"
 _DEFAULT_SEED = 42  # of TrainingArguments
 
 
-def for_transformers(trainer: Any, sampler: MMDBatchSampler, *, feedback: bool = True) -> None:
+def for_transformers(
+    trainer: Any, sampler: MMDBatchSampler, *, feedback: bool = True, loss: str = "auto"
+) -> None:
     """Make a `Trainer`, or a subclass that shuffles as it does, train on the sampler's batches.
 
     >>> for_transformers(trainer, MMDBatchSampler(dataset, arguments.train_batch_size, keep=0.5))
@@ -41,19 +44,22 @@ def for_transformers(trainer: Any, sampler: MMDBatchSampler, *, feedback: bool =
         sampler: A sampler on the Trainer's `train_dataset`, with its `train_batch_size`.
         feedback: Whether to observe the model's outputs in each step. If they cannot be read,
             training goes on without them, and with `keep` there is one warning.
+        loss: As for `observe`. It is needed only if you have replaced the model's own loss, and
+            the labels are no class numbers.
 
     Raises:
         TypeError: The trainer makes a sampler of its own, as those for GRPO do.
     """
     if not isinstance(sampler, MMDBatchSampler):
         raise TypeError(f"for_transformers needs an MMDBatchSampler, but got {sampler!r}")
-    arguments, rows = trainer.args, sampler._hooks.n_samples
+    loss = check_name("loss", loss, LOSS_NAMES)
+    arguments, rows = trainer.args, sampler._run.planner.samples.n
     if len(trainer.train_dataset) != rows:
         raise ValueError(
             f"The sampler has {rows:,} samples, but train_dataset has "
             f"{len(trainer.train_dataset):,}. Give both the same dataset"
         )
-    if sampler.batch_size != arguments.train_batch_size and not sampler._hooks.adapted:
+    if sampler.batch_size != arguments.train_batch_size and not sampler._run.settings.adapted:
         raise ValueError(
             f"The sampler's batch_size is {sampler.batch_size}, but the Trainer's is "
             f"{arguments.train_batch_size}. Give the sampler arguments.train_batch_size"
@@ -73,7 +79,7 @@ def for_transformers(trainer: Any, sampler: MMDBatchSampler, *, feedback: bool =
     if strategy == "group_by_length" or getattr(arguments, "group_by_length", False):
         _take_over_the_grouping(trainer, sampler)
     _require_a_shuffle(trainer, trainer._get_train_sampler())
-    run = _Run(trainer, sampler, feedback)
+    run = _Link(trainer, sampler, feedback)
     _around(trainer, "get_train_dataloader", run.loader)
     _around(trainer, "num_examples", run.examples)
     _around(trainer, "_load_optimizer_and_scheduler", run.load)
@@ -83,15 +89,15 @@ def for_transformers(trainer: Any, sampler: MMDBatchSampler, *, feedback: bool =
     _around(trainer, "_save_rng_state", run.save)
     _around(trainer, "log", run.log)
     if feedback:
-        _around(trainer, "compute_loss", Observer(trainer, sampler).loss)
+        _around(trainer, "compute_loss", Observer(trainer, sampler, loss).compute_loss)
 
 
 def _take_over_the_grouping(trainer: Any, sampler: MMDBatchSampler) -> None:
-    """The sampler gets the lengths that the Trainer finds, unless it has its own."""
+    """Give the sampler the lengths that the Trainer finds, unless it has its own."""
     try:
         order = trainer._get_train_sampler()
     except ValueError as error:
-        if sampler._hooks.lengths is None:
+        if sampler.lengths is None:
             raise ValueError(
                 "The Trainer is to group by length, but finds neither a column of lengths nor "
                 "tokens. Give the sampler the lengths, as in MMDBatchSampler(dataset, "
@@ -100,14 +106,18 @@ def _take_over_the_grouping(trainer: Any, sampler: MMDBatchSampler) -> None:
     else:
         if type(order).__name__ != "LengthGroupedSampler":
             return
-        if sampler._hooks.lengths is None:
-            sampler._hooks.group_by(checked_lengths(order.lengths, sampler._hooks.n_samples))
+        if sampler.lengths is None:
+            run = sampler._run
+            lengths = read_lengths(trainer.train_dataset, order.lengths)
+            run.planner = replace(
+                run.planner, samples=replace(run.planner.samples, lengths=lengths)
+            )
     # Its own sampler would be thrown away, after another pass over all the tokens.
     trainer._get_train_sampler = lambda *_: RandomSampler(trainer.train_dataset)
 
 
 def _require_a_shuffle(trainer: Any, order: Any) -> None:
-    """`order` is the trainer's sampler or batch sampler, perhaps within Accelerate's."""
+    """Raise unless `order`, the trainer's sampler or batch sampler, is a plain shuffle."""
     while type(order).__name__ == "BatchSamplerShard" or type(order) is BatchSampler:
         order = order.sampler if type(order) is BatchSampler else order.batch_sampler
     shuffles = isinstance(order, RandomSampler) and not order.replacement
@@ -120,18 +130,9 @@ def _require_a_shuffle(trainer: Any, order: Any) -> None:
 
 
 def _around(owner: Any, method: str, hook: Callable[..., Any]) -> None:
+    """Replace a method by `hook`, which gets the original as its first argument."""
     stock = getattr(owner, method)
     setattr(owner, method, functools.update_wrapper(functools.partial(hook, stock), stock))
-
-
-@dataclass
-class _Epoch(Consumer):
-    """A pass of the Trainer's loop, or one that somebody makes beside it."""
-
-    training: bool | None = None
-
-    def trains(self) -> bool | None:
-        return self.training
 
 
 @dataclass
@@ -145,16 +146,14 @@ class _History:
 _HISTORIES: weakref.WeakKeyDictionary[MMDBatchSampler, _History] = weakref.WeakKeyDictionary()
 
 
-class _Run(Shard):
+class _Link(Shard):
     """Owns what the Trainer has told of its loop, and is its loader's batch sampler."""
 
     def __init__(self, trainer: Any, sampler: MMDBatchSampler, feedback: bool) -> None:
         super().__init__(sampler)
         self._trainer, self._feedback = trainer, feedback
-        self._history = _HISTORIES.setdefault(
-            sampler, _History(sampler._hooks.identity["seed"] or 0)
-        )
-        self._epoch = _Epoch()
+        self._history = _HISTORIES.setdefault(sampler, _History(sampler._run.settings.seed or 0))
+        self._epoch = Consumer()
         self._due = self._first_epoch = False
         self._habits: dict[str, Any] = {}
         self._to_skip = 0
@@ -177,16 +176,16 @@ class _Run(Shard):
         return prepared
 
     def examples(self, stock: Callable[[Any], int], loader: Any) -> int:
-        """The Trainer's speed is worked out from this."""
+        """Count an epoch's samples, from which the Trainer works out its speed."""
         ours = getattr(loader, "batch_sampler", None) is self
-        return self._sampler._hooks.epoch_samples if ours else stock(loader)
+        return self._sampler._run.planner.layout.kept if ours else stock(loader)
 
     def load(self, stock: Callable[[str | None], None], folder: str | None) -> None:
         stock(folder)
         self._checkpoint = folder
 
     def start(self, stock: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-        """Each call of train() comes here once, after it has loaded any checkpoint."""
+        """Begin a call of train(), which has loaded any checkpoint by now."""
         sampler, folder, self._checkpoint = self._sampler, self._checkpoint, None
         if self._history.model is not None and (folder is not None or not self._same_model()):
             sampler.reset()
@@ -196,25 +195,22 @@ class _Run(Shard):
             state = torch.load(path, map_location="cpu", weights_only=True)
         elif folder is not None:
             warn(f"{folder} has no {STATE_FILE}, so the sampler resumes without its feedback")
-        seed = self._seed() if state is None else state["identity"]["seed"]
-        sampler._hooks.adapt(
-            self.num_processes, sampler.rank, dispatched=self.dispatched, seed=seed
-        )
+        sampler._run.adapt(self._seed() if state is None else state["identity"]["seed"])
         if state is not None:
             sampler.load_state_dict(state)
         return stock(*arguments, **options)
 
     def epoch(self, stock: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         control, settings = stock(*arguments, **options), self._trainer.args
-        self._sampler._hooks.ignore_set_epoch()
+        self._sampler._run.cursor.set_epoch(None)
         if self._first_epoch:
             together = settings.gradient_accumulation_steps
             updates = max(-(-len(self) // together), 1)
             epoch, update = divmod(self._trainer.state.global_step, updates)
             self._to_skip = 0 if settings.ignore_data_skip else update * together
-            self._sampler._hooks.follow(epoch, self._to_skip)
+            self._sampler._run.cursor.follow(epoch, self._to_skip)
         self._opening = self._to_skip, self._trainer.state.global_step
-        self._epoch = _Epoch(
+        self._epoch = Consumer(
             **self._habits, dispatches=self.dispatched, observes=self._feedback, training=True
         )
         self._due, self._first_epoch = True, False
@@ -225,13 +221,13 @@ class _Run(Shard):
         consumer = self._epoch
         if not self._due:
             training = False if self._trainer.is_in_train else None
-            consumer = _Epoch(
+            consumer = Consumer(
                 **self._habits, dispatches=self.dispatched, spares_looks=True, training=training
             )
         skipped, self._to_skip, self._due = self._to_skip, 0, False
         yield from itertools.repeat([], skipped)  # for the Trainer to throw away
         if self.fetches:
-            self._sampler._hooks.announce(consumer)
+            self._sampler._run.cursor.announced = consumer
             yield from self._sampler
 
     def step(self, stock: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
@@ -245,19 +241,19 @@ class _Run(Shard):
                 torch.save(self._sampler.state_dict(self._batches_if_in_mid_step()), file)
 
     def log(self, stock: Callable[..., Any], logs: Any, *more: Any, **options: Any) -> Any:
-        """Beside the training loss, and in the summary at the end."""
+        """Log the stats beside the training loss, and in the summary at the end."""
         if "loss" in logs or "train_loss" in logs:
             logs.update(logged_stats(self._sampler))  # in place: train() returns this very dict
         return stock(logs, *more, **options)
 
     def _batches_if_in_mid_step(self) -> int | None:
-        """A checkpoint can come before the optimizer's step, which a resume then repeats."""
+        """Count the batches up to the optimizer's last step, if a checkpoint comes after more."""
         (skipped, first_step), trainer = self._opening, self._trainer
         done = (trainer.state.global_step - first_step) * trainer.args.gradient_accumulation_steps
         return skipped + done if 0 <= done < self._epoch.handed else None
 
     def _seed(self) -> int:
-        """The Trainer's default seed leaves the sampler its own."""
+        """Return the seed for the batches. The Trainer's default leaves the sampler its own."""
         arguments = self._trainer.args
         if arguments.data_seed is not None:
             return int(arguments.data_seed)

@@ -2,37 +2,34 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..data.features import extract
-from ..data.readers import open_source
-from ..data.reading import Summary, read_dataset
-from ..data.targets import Targets
+from ..data.datasets import open_source
+from ..data.features import Features, extract
+from ..data.labels import Targets
 from ..support.arrays import Floats, Ints, members, renumbered
-from ..support.devices import as_device, new_matrix, on, solving_device
+from ..support.devices import new_matrix, on, solving_device
 from ..support.memory import require_memory
 from ..support.modes import QUICK, THOROUGH, Mode, mode_for
 from ..support.progress import progress
 from ..support.storage import Cache, Digest
 from ..support.threads import single_threaded
 from .factors import Factor, kernel_factor, landmarks_for, require_factor_memory
-from .functions import Kernel, as_kernel, to_unit_bandwidth
+from .functions import Kernel, to_unit_bandwidth
 from .neighbours import nearest_neighbours, neighbours_of_some, searched_columns
 from .noise import looks_like_noise
 from .probe import probe_residuals
 from .product import Product, residual_floor
 from .ridge import MOST_TARGETS, fitted_residuals
 
-T = TypeVar("T")
 _MOST_EXACT = 4096  # samples: the exact factor takes time in n³
 _TARGET_RANK = 48  # of the kernel on continuous targets, which have few dimensions
 _FACTOR_VALUES = 640 * 2**20  # 2.7 GB: past this, the default rank falls
@@ -55,79 +52,55 @@ class Block:
 
 @dataclass(frozen=True)
 class Geometry:
+    """The features and the targets, and the factors that are made of them when first needed."""
+
     points: Tensor  # the features, at unit bandwidth
     targets: Targets
     kernel: Kernel
     batch_size: int
-    fingerprint: str
     cache: Cache
-    summary: Summary
-    mode: Mode = THOROUGH
-    original: Geometry | None = None  # if the points are no longer those of the fingerprint
+    of_signals: bool  # among images and long series, near neighbours say little about a sample
+    mode: Mode
+    signature: tuple[float, ...]  # a few numbers by which a state knows these features again
 
     @classmethod
     def of(
         cls,
-        data: Any,
-        features: Any,
-        labels: Any,
-        kernel: str | Kernel,
-        device: str | torch.device | None,
-        cache_dir: str | os.PathLike[str] | None,
+        found: Features,
+        targets: Targets,
+        kernel: Kernel,
         batch_size: int,
-        *,
-        rounds: int = 1,
+        device: torch.device | None = None,
+        cache: Cache | None = None,
         mode: Mode | None = None,
     ) -> Geometry:
-        """Read the data. Unless a `mode` is given, it follows from the features and `rounds`."""
-        kernel, cache, wanted = as_kernel(kernel), Cache(cache_dir), as_device(device)
-        found, targets, summary = read_dataset(data, features, labels, cache)
-        mode = mode or mode_for(*found.matrix.shape, signals=found.signals, rounds=rounds)
-        home = solving_device(wanted or found.device)
+        """Scale the features, in place, and move them to the device of the solve."""
+        mode = mode or mode_for(*found.matrix.shape, signals=found.signals, rounds=1)
+        home = solving_device(device or found.device)
         require_memory(found.matrix.numel(), home, "The features", 'Pass device="cpu"')
-        points = to_unit_bandwidth(found.matrix, found.unit, kernel, mode).to(home)
-        return cls(points, targets, kernel, batch_size, found.fingerprint, cache, summary, mode)
+        points = to_unit_bandwidth(found.matrix, found.unit, kernel, mode)
+        # Unlike a hash, waves over the samples' norms survive the rounding of another machine.
+        norms = torch.linalg.vector_norm(points, dim=1).double().numpy()
+        waves = np.cos(np.arange(len(norms)) * np.sqrt([[2], [3], [5], [7]]))
+        signature = tuple((waves @ (norms / (norms.mean() or 1) - 1) / len(norms)).tolist())
+        given = kernel, batch_size, cache or Cache(None), found.signals, mode, signature
+        return cls(points.to(home), targets, *given)
 
     @property
     def n(self) -> int:
         return len(self.points)
 
     @cached_property
-    def identity(self) -> str:
-        return self.targets.identity(self.fingerprint)
-
-    @cached_property
     def classes(self) -> Ints:
         known = self.targets.classes
         return np.zeros(self.n, np.int64) if known is None else known
 
-    @property
-    def of_signals(self) -> bool:
-        """Among images and long series, the nearest neighbours say little about a sample."""
-        return self.summary.signals
-
-    @property
-    def _shares(self) -> Floats:
-        return np.bincount(self.classes)[self.classes] * self.batch_size / self.n
-
-    def with_features(self, data: Any, features: Any) -> Geometry:
-        from_data = isinstance(features, str) or callable(features)
-        if from_data and data is None:
-            raise ValueError("A copied sampler has no dataset. Give set_features() an n×d array")
-        data, key = (data, self.summary.key) if from_data else (self.points, None)
-        found, _, summary = read_dataset(data, features, None, Cache(None), key)
-        described = replace(self.summary, input=summary.input, transforms=summary.transforms)
-        points = to_unit_bandwidth(found.matrix, found.unit, self.kernel, self.mode)
-        return replace(self.with_points(points), summary=described)
+    def with_batch_size(self, batch_size: int) -> Geometry:
+        return self if batch_size == self.batch_size else replace(self, batch_size=batch_size)
 
     def with_points(self, points: Tensor) -> Geometry:
-        # Features that change each epoch would only fill the cache.
-        original = self.original or replace(self)  # a copy, which holds none of the factors
-        points = points.to(self.points.device)
-        return replace(self, points=points, cache=Cache(None), original=original)
-
-    def as_made(self) -> Geometry:
-        return self if self.original is None else replace(self.original, batch_size=self.batch_size)
+        """Return this geometry on other features, which would only fill the cache."""
+        return replace(self, points=points.to(self.points.device), cache=Cache(None))
 
     def require_memory(self) -> None:
         """Factors are built when first read. This refuses at once those that cannot fit."""
@@ -145,7 +118,7 @@ class Geometry:
         if self.targets.values is not None:
             return self._multiplied_by(self._target_factor(self.targets.values), everyone)
         if self._probed:
-            guessed = probe_residuals(self._uncentred, self.classes)
+            guessed = probe_residuals(self.input_factor, self.classes)
             return self.for_residuals(guessed.cpu().numpy(), everyone)
         each = members(self._groups, self._groups.max() + 1)
         rank = self._rank(self.mode.input_rank, len(each))
@@ -157,17 +130,12 @@ class Geometry:
             matrix[on(matrix, rows)] = pad(factors[-1], (0, width - factors.pop().shape[1]))
         return Block(everyone, Factor(matrix, self.exact), self._groups)
 
-    def steadily(self, work: Callable[[], T]) -> T:
-        """A round's many small operations are quickest on one core, where no thread waits."""
-        if not (self.mode == QUICK and self.points.is_cpu):
-            return work()
-        self.make_factor()
-        with single_threaded():
-            return work()
-
-    def make_factor(self) -> Tensor:
-        """The inputs' factor, which is otherwise made when it is first read, by whoever does."""
-        return self._uncentred
+    def round_threads(self) -> AbstractContextManager[None]:
+        """Run a quick round's many small operations on one thread, where none waits for another."""
+        if self.mode != QUICK or not self.points.is_cpu:
+            return nullcontext()
+        _ = self.input_factor  # which is large, and so is made on all threads
+        return single_threaded()
 
     def for_residuals(self, residuals: Floats, rows: Ints) -> Block:
         """k(x, x′) · (⟨δ, δ′⟩ + c) on `rows`, given their residuals δ."""
@@ -188,36 +156,36 @@ class Geometry:
             targets = np.eye(self.classes.max() + 1, dtype=np.float32)[self.classes]
         if targets is None or targets.shape[1] > _TARGET_RANK:
             return np.ones((self.n, 1), np.float32)
-        return fitted_residuals(self._uncentred, targets)
+        return fitted_residuals(self.input_factor, targets)
 
     @cached_property
     def noisy(self) -> bool:
         """Whether a simple model leaves nothing but noise in the targets."""
-        return self.targets.vary and looks_like_noise(
-            self._uncentred, self.targets, self.some_neighbours
+        return self.targets.width > 0 and looks_like_noise(
+            self.input_factor, self.targets, self.some_neighbours
         )
 
     @cached_property
     def neighbours(self) -> Ints:
         """A column for each sample: itself and its nearest others."""
-        return nearest_neighbours(searched_columns(self.points, self._uncentred))
+        return nearest_neighbours(searched_columns(self.points, self.input_factor))
 
     @cached_property
     def some_neighbours(self) -> Ints:
         """The same columns, for a random sample of the samples."""
-        return neighbours_of_some(searched_columns(self.points, self._uncentred), self.classes)
+        return neighbours_of_some(searched_columns(self.points, self.input_factor), self.classes)
 
     def _multiplied_by(self, multipliers: Floats, rows: Ints, floor: float = 0) -> Block:
         """k(x, x′) · (⟨wᵢ, wⱼ⟩ + floor²), in which all samples are one group."""
         product = Product.of(
-            self._uncentred, multipliers, self._rank(self.mode.product_rank), rows, floor
+            self.input_factor, multipliers, self._rank(self.mode.product_rank), rows, floor
         )
         return Block(rows, Factor(product.matrix(), self.exact))
 
     @cached_property
     def _leading(self) -> Tensor:
         """The columns of the inputs' factor that a choice sees."""
-        return self._uncentred[:, : self.mode.choice_rank].contiguous()
+        return self.input_factor[:, : self.mode.choice_rank].contiguous()
 
     @property
     def _probed(self) -> bool:
@@ -225,7 +193,7 @@ class Geometry:
 
     @cached_property
     def _groups(self) -> Ints:
-        own = self._shares >= _OWN_GROUP_SHARE
+        own = np.bincount(self.classes)[self.classes] * self.batch_size / self.n >= _OWN_GROUP_SHARE
         return renumbered(np.where(own, self.classes + 1, 0))
 
     @property
@@ -241,7 +209,8 @@ class Geometry:
         return max(64, min(wanted, _FACTOR_VALUES // self.n))
 
     @cached_property
-    def _uncentred(self) -> Tensor:
+    def input_factor(self) -> Tensor:
+        """The factor of the kernel on the inputs alone, which is not centred."""
         return self._factor(np.arange(self.n), self._rank(self.mode.class_rank), centre=False)
 
     @cached_property

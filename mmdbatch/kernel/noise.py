@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
-from ..data.targets import Targets
+from ..data.labels import Targets
 from ..support.arrays import Floats, Ints
 from ..support.modes import QUICK
 from ..support.randomness import seeded

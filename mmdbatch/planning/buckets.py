@@ -2,60 +2,40 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..support.arrays import Floats, Ints, place_within, stable_order
 from ..support.randomness import seeded
-from .batching import Batcher
 from .layout import Layout
-from .round import Batches, Context, Picked
 
 _MOST_PADDING = 1.2  # a bucket's longest sample over its mean, unless the bucket is one step
 _ESTIMATED_SAMPLES = 2**16
 
 
-@dataclass(frozen=True)
-class ByLength:
-    """A bucket is a whole number of steps, so all ranks get like lengths in each step."""
+def into_buckets(rows: Ints, lengths: Floats, layout: Layout, first_round: bool) -> list[Ints]:
+    """Cut a round's samples into buckets of whole steps, so all ranks get like lengths at once."""
+    rising = _with_repeats_spread(rows, lengths[rows], layout.per_step)
+    buckets = cut_into_buckets(lengths[rows], layout, rising, last_apart=first_round)
+    return [rows[np.sort(bucket)] for bucket in buckets]
 
-    lengths: Floats
-    within: Batcher  # a bucket
 
-    @property
-    def path(self) -> str:
-        return f"{self.within.path}, in buckets of like length"
-
-    def batch(self, picked: Picked, this: Context) -> Batches:
-        if not len(picked.rows):
-            return Batches(picked.rows)
-        lengths = self.lengths[picked.rows]
-        rising = _with_repeats_spread(picked.rows, lengths, this.layout.per_step)
-        buckets = cut_into_buckets(lengths, this.layout, rising, last_apart=this.number == 0)
-        rows, sizes = (
-            picked.rows[np.concatenate(list(map(np.sort, buckets)))],
-            list(map(len, buckets)),
-        )
-        batches = self.within.batch(Picked(rows, picked.block, sizes), this)
-        each = np.split(batches.order, np.cumsum(sizes)[:-1])
-        return replace(batches, order=self._interleaved(each, this))
-
-    def _interleaved(self, buckets: list[Ints], this: Context) -> Ints:
-        """Each bucket's steps keep their order, in which their errors cancel."""
-        size = this.layout.per_step
-        counts = np.array([len(bucket) // size for bucket in buckets])
-        full, short = zip(*map(np.split, buckets, counts[:, None] * size), strict=True)
-        steps = np.concatenate(full).reshape(-1, size)
-        places = stable_order(_bucket_of_each_step(counts, this.rng))
-        steps = steps[np.argsort(places)]
-        if this.number == 0 and len(steps):  # a run that will not fit in memory fails at once
-            steps = np.roll(steps, -int(self.lengths[steps].max(1).argmax()), 0)
-        return np.concatenate([steps.ravel(), *short])
+def interleaved(
+    buckets: list[Ints], lengths: Floats, size: int, rng: np.random.Generator, first_round: bool
+) -> Ints:
+    """Let the buckets' steps, of `size` samples, take turns. Each bucket's keep their order."""
+    counts = np.array([len(bucket) // size for bucket in buckets])
+    full, short = zip(*map(np.split, buckets, counts[:, None] * size), strict=True)
+    steps = np.concatenate(full).reshape(-1, size)
+    steps = steps[np.argsort(stable_order(_bucket_of_each_step(counts, rng)))]
+    if first_round and len(steps):  # a run that will not fit in memory fails at once
+        steps = np.roll(steps, -int(lengths[steps].max(1).argmax()), 0)
+    return np.concatenate([steps.ravel(), *short])
 
 
 def _bucket_of_each_step(counts: Ints, rng: np.random.Generator) -> Ints:
-    """Each next step is from the bucket that best makes up for the lengths served so far.
+    """Take each next step from the bucket that best makes up for the lengths served so far.
 
     So every run of steps looks like the whole, though a single step cannot. `counts` are the
     buckets' steps, and two buckets are alike if their lengths are at nearby quantiles.
@@ -77,7 +57,7 @@ def _bucket_of_each_step(counts: Ints, rng: np.random.Generator) -> Ints:
 
 
 def _with_repeats_spread(rows: Ints, lengths: Floats, per_step: int) -> Ints:
-    """The positions by rising length, but with the repeats of a heavy sample half a step apart.
+    """Sort the positions by length, but keep the repeats of a heavy sample half a step apart.
 
     Side by side, they would fill whole batches.
     """
@@ -96,7 +76,7 @@ def _with_repeats_spread(rows: Ints, lengths: Floats, per_step: int) -> Ints:
 def cut_into_buckets(
     lengths: Floats, layout: Layout, rising: Ints | None = None, *, last_apart: bool = False
 ) -> list[Ints]:
-    """The positions in each bucket, from the shortest samples to the longest, or as in `rising`.
+    """Return each bucket's positions, from the shortest samples to the longest, or as in `rising`.
 
     A short last step gets samples of the median length, so that no epoch ends on an odd batch.
     With `last_apart`, it shares no bucket with the longest, which thus comes in a full step.
@@ -119,7 +99,7 @@ def cut_into_buckets(
 
 
 def padding_of(lengths: Floats, sizes: Ints) -> float:
-    """Padded tokens for each real one, if batches of these `sizes` hold these lengths in turn."""
+    """Count the padded tokens for each real one, if batches of `sizes` hold `lengths` in turn."""
     sizes = sizes[sizes > 0]
     if not lengths.sum():
         return 1.0
@@ -127,7 +107,7 @@ def padding_of(lengths: Floats, sizes: Ints) -> float:
 
 
 def expected_padding(lengths: Floats, layout: Layout, *, grouped: bool) -> float:
-    """That of a random round of this `layout`, in buckets or shuffled."""
+    """Estimate the padding of a random round of this `layout`, in buckets or shuffled."""
     rng, size = seeded(0), layout.kept if grouped else min(layout.kept, _ESTIMATED_SAMPLES)
     if not size:
         return 1.0

@@ -72,8 +72,13 @@ class Layout:
         """Whether an epoch has more than one."""
         return len(self.starts) > 1
 
+    @property
+    def has_choices(self) -> bool:
+        """Whether there is more than one way to split the samples."""
+        return int(np.count_nonzero(self.sizes)) > 1 and self.batch_size > 1
+
     def of_round(self, number: int) -> Layout:
-        """That of a round, counted from the start of the run."""
+        """Return the layout of a round, counted from the start of the run."""
         return self.each_round[number % len(self.each_round)]
 
     def round_of(self, step: int) -> int:
@@ -86,7 +91,7 @@ class Layout:
     def shard(
         self, order: Ints, rank: int, seed: int, epoch: int, *, reorder: bool, by_length: bool
     ) -> list[Ints]:
-        """This rank's batches. With `reorder`, batches and their samples come in a new order.
+        """Return this rank's batches. With `reorder`, they and their samples get a new order.
 
         If the batches are `by_length`, those of one step stay together.
         """
@@ -124,6 +129,6 @@ class Layout:
 
 
 def _reshuffled(count: int, rng: np.random.Generator) -> Ints:
-    """A new order that moves short runs of batches whole, so that neighbours still cancel."""
+    """Draw an order that moves short runs of batches whole, so that neighbours still cancel."""
     runs = np.array_split(np.arange(count), max(min(count, 16), count // 16, 1))
     return np.concatenate([runs[k][:: rng.choice([-1, 1])] for k in rng.permutation(len(runs))])

@@ -25,7 +25,7 @@ def balanced_order(
     layouts: Sequence[Layout],
     rng: np.random.Generator,
 ) -> Ints:
-    """The batches in training order, given each sample's row, group in the kernel and batch.
+    """Put the batches in training order, given each sample's row, kernel group and batch.
 
     Batches are numbered bucket after bucket, and only the full ones move, within their bucket.
     """
@@ -54,7 +54,7 @@ def balanced_order(
 def _products(
     factor: Tensor, rows: Ints, keys: Ints, width: int, runs: list[slice]
 ) -> list[Floats]:
-    """Of the errors of each run's batches. `keys` number `width` groups in each batch."""
+    """Multiply the errors of each run's batches. `keys` number `width` groups in each batch."""
     count = int(keys.max()) // width + 1
     errors = group_sums(factor, rows, keys, count * width).view(count, -1)
     grams = [(errors[run] @ errors[run].T).flatten() for run in runs]
@@ -63,7 +63,7 @@ def _products(
 
 
 def _cancelling(products: Floats) -> list[int]:
-    """Each next batch is the one whose error points most against the running sum of errors.
+    """Always take next the batch whose error points most against the running sum of errors.
 
     A batch's own size of error is ignored, or the best batches would all come first.
     """

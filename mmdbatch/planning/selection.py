@@ -22,16 +22,17 @@ LEAST_FAVOUR, LEAST_FAVOUR_IN_ROUNDS = 0.1, 0.03
 _CLEAR_EXCESS = 0.25  # of the mean score; under it, selection fades to a shuffle
 _CLASS_FLOOR = 0.5  # a class's least mean weight; it rises to 1 for rare classes
 _WINDOW = 0.5  # a sample is about due when its credit is this near to the last one taken
+_PATIENCE = 4  # passes, after which a sample that has never come counts as an average one
 _TURN_STREAM, CREDIT_STREAM = 2, 3
 
 
 def longest_gap(keep: float, rounds: int) -> int:
-    """After so many rounds a sample must come, to be within ⌈20/keep⌉ epochs of its last visit."""
+    """Return the rounds after which a sample must come, to wait at most ⌈20/keep⌉ epochs."""
     return (math.ceil(_LONGEST_WAIT / keep - 1e-9) - 1) * rounds + 1
 
 
 def with_among_the_first(order: Ints, sample: int | None, count: int) -> Ints:
-    """`order`, in which `sample` has swapped places if it was not among the first `count`."""
+    """Swap `sample` to the front of `order`, unless it is among the first `count`."""
     if sample is not None and (place := int(np.argmax(order == sample))) >= count:
         order[[0, place]] = order[[place, 0]]
     return order
@@ -45,6 +46,7 @@ class EqualTurns:
         self._latest: tuple[int, Ints] | None = None
 
     def samples(self, solve: int) -> Ints:
+        """Return the samples of this epoch. A *lap* is one shuffle of all samples."""
         lap, first = divmod(solve * self.size, self.n)
         head = self._lap(lap)[first : first + self.size]
         missing = self.size - len(head)
@@ -89,7 +91,7 @@ class Visits:
         return bool(self.wait.min() >= 0)
 
     def after(self, trained: Ints, rates: Floats | None, share: float = 1.0) -> Visits:
-        """After this `share` of a round, in which the samples `trained` had their visits."""
+        """Return the visits after this `share` of a round, which served the samples `trained`."""
         wait = np.where(self.wait < 0, self.wait, self.wait + np.float32(share))
         wait[trained] = 0
         if rates is None:
@@ -99,7 +101,7 @@ class Visits:
         return Visits(credit.clip(-1, 2, out=credit), wait)
 
     def with_the_unserved(self, turn: Ints, rng: np.random.Generator) -> Ints:
-        """`turn`, where samples that were never trained on take the places of those that were."""
+        """Give the places in `turn` of samples that were trained on to those that never were."""
         unserved = self.wait < 0
         repeats = np.flatnonzero(~unserved[turn])
         unserved[turn] = False
@@ -112,7 +114,7 @@ class Visits:
     def due(
         self, rates: Floats, size: int, gap: int, most_free: int | None
     ) -> tuple[Bools, Ints, Floats]:
-        """The `size` samples with most credit, the rows that are about due, and all credits.
+        """Return the `size` samples with most credit, the rows that are about due, and all credits.
 
         A sample is forced if it has waited for `gap` rounds, or if its rate is 1.
         """
@@ -137,13 +139,13 @@ class Visits:
 
 
 def _around_place(values: Floats, place: int) -> tuple[float, float]:
-    """The greatest of the `place` least values, and the least of the others."""
+    """Return the greatest of the `place` least values, and the least of the others."""
     parted = np.partition(values, place)
     return parted[:place].max(), parted[place]
 
 
 def favour(scores: Floats, sharpness: Sharpness, floor: float) -> Floats:
-    """Each sample's favour, at a mean of 1, from its score, which is NaN if unobserved."""
+    """Turn the scores, which are NaN if unobserved, into favours with a mean of 1."""
     unseen = np.isnan(scores)
     seen = scores[~unseen] if unseen.any() else scores
     base, mean = np.quantile(sampled(seen), BASE_QUANTILE), seen.mean(dtype=float)
@@ -159,7 +161,7 @@ def favour(scores: Floats, sharpness: Sharpness, floor: float) -> Floats:
 
 
 def visit_rates(favoured: Floats, classes: Ints | None, size: int) -> Floats:
-    """Each sample's visits in a round of `size`, from its favour."""
+    """Turn each sample's favour into its visits in a round of `size`."""
     # A model can be sure and wrong about a whole class, above all a rare one.
     if classes is not None:
         counts = np.bincount(classes)
@@ -170,9 +172,14 @@ def visit_rates(favoured: Floats, classes: Ints | None, size: int) -> Floats:
 
 
 def _capped_at_one(favoured: Floats, total: int) -> Floats:
-    """min(1, c·favoured), with c such that the sum is `total`."""
+    """Return min(1, c·favoured), with c such that the sum is `total`."""
     rest = favoured
     while len(rest) and rest.max() * (scale := total / rest.sum()) > 1 + 1e-12:
         under = rest * scale < 1
         rest, total = rest[under], total - int(np.count_nonzero(~under))
     return np.minimum(1, scale * favoured)
+
+
+def raise_unseen(favoured: Floats, visits: Visits, passes: float) -> Floats:
+    """Raise the least favour of unseen samples as the run goes on: a prediction can be wrong."""
+    return np.where(visits.wait < 0, np.maximum(favoured, min(passes / _PATIENCE, 1)), favoured)

@@ -1,4 +1,4 @@
-"""How hard to select: only as hard as the evidence allows.
+"""How hard to select, and whether to balance: each only as far as the evidence allows.
 
 Where the hard samples can only be memorised, favouring them loses to shuffling.
 """
@@ -7,12 +7,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import IntEnum
 
 import numpy as np
 
-from ..feedback.losses import GRADIENT, MSE, SCORES
-from ..feedback.observations import Observations
+from ..feedback.steps import GRADIENT, MSE, SCORES
+from ..feedback.table import Table
 from ..kernel.geometry import Geometry
 from ..kernel.noise import agreement
 from ..support.arrays import Floats, sampled
@@ -23,16 +23,6 @@ _AGREEMENT = (0.01, 0.07)  # from no selection to all of it; noise stays under t
 _MANY_UNSURE = (0.1, 0.16)  # the mean excess score, from the sharp rule to the mild one
 _SOME_CERTAIN = (0.05, 0.1)  # the floor of the scores, from the mild rule to the sharp one
 _MILD_POWER, _MILD_LEAST_FAVOUR = 0.5, 0.1
-
-
-class Obstacle(Enum):
-    """Why no score can be trusted, so that samples take equal turns."""
-
-    ASTRAY = auto()  # the feedback seems to be of other samples
-    UNSURE = auto()  # nothing shows which loss it is
-    OTHER_LOSS = auto()  # no score is known to be safe under this loss
-    NO_NEIGHBOURS = auto()  # a regression without features has no safe score
-    DRAWN_TARGETS = auto()  # a regression's targets change from visit to visit
 
 
 @dataclass(frozen=True)
@@ -47,27 +37,15 @@ class Sharpness:
         return float(np.interp(self.power, (_MILD_POWER, 1), (_MILD_LEAST_FAVOUR, when_sharp)))
 
 
-def obstacle(observed: Observations) -> Obstacle | None:
-    if observed.astray:
-        return Obstacle.ASTRAY
-    if observed.verdict.unsure:
-        return Obstacle.UNSURE
-    if observed.loss == GRADIENT:
-        return Obstacle.OTHER_LOSS
-    if observed.loss == MSE and observed.targets_change:
-        return Obstacle.DRAWN_TARGETS
-    # A sample's own error reads its target, and skewed noise would then bias the model.
-    return Obstacle.NO_NEIGHBOURS if observed.loss == MSE and not observed.keeps_residuals else None
-
-
 def sharpness(
-    observed: Observations, scores: Floats, geometry: Geometry | None, weights: Floats | None = None
+    table: Table, scores: Floats, geometry: Geometry | None, weights: Floats | None = None
 ) -> Sharpness:
-    if observed.loss == SCORES:
+    """Go by the agreement of neighbours on tables, and by the spread of the scores elsewhere."""
+    if table.loss == SCORES:
         return Sharpness()
-    residuals, regression = observed.residuals, observed.loss == MSE
+    residuals, regression = table.residuals, table.loss == MSE
     if geometry is not None and residuals is not None and (regression or not geometry.of_signals):
-        found = _agreement(observed, geometry, weights)
+        found = _agreement(table, geometry, weights)
         strength = float(np.interp(found, _AGREEMENT, (0, 1)))
         return Sharpness(strength, agreement=found)
     seen = sampled(scores[~np.isnan(scores)])
@@ -79,13 +57,23 @@ def sharpness(
     return Sharpness(power=power)
 
 
-def only_noise_is_left(observed: Observations, geometry: Geometry, weights: Floats | None) -> bool:
+def only_noise_is_left(table: Table, geometry: Geometry, weights: Floats | None) -> bool:
     """Judge by the model's own residuals, or without any by those of a ridge regression."""
-    if observed.residuals is None or obstacle(observed) not in (None, Obstacle.OTHER_LOSS):
+    if table.residuals is None:
         return geometry.noisy
-    return _agreement(observed, geometry, weights) <= _AGREEMENT[0]
+    return _agreement(table, geometry, weights) <= _AGREEMENT[0]
 
 
-def _agreement(observed: Observations, geometry: Geometry, weights: Floats | None) -> float:
-    some, unbounded = geometry.some_neighbours, observed.loss in (MSE, GRADIENT)
-    return agreement(observed.residuals_of(some), some, unbounded, weights)
+def _agreement(table: Table, geometry: Geometry, weights: Floats | None) -> float:
+    some, unbounded = geometry.some_neighbours, table.loss in (MSE, GRADIENT)
+    return agreement(table.residuals_of(some), some, unbounded, weights)
+
+
+class Restraint(IntEnum):
+    """Why a round's batches are not balanced."""
+
+    NONE = 0
+    # Quieter gradients would only fit the noise sooner, so batches share nothing but their classes.
+    NOISE = 1
+    # A contrastive loss learns from the pairs of like samples that a shuffle brings together.
+    SMALL_CLASSES = 2

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch.utils.data import WeightedRandomSampler
 
-from ..feedback.observations import Observations
+from ..feedback.table import Table
 from ..planning.planner import Plan, Planner
 from ..planning.selection import Visits
 from ..sampler import MMDBatchSampler
@@ -43,9 +43,12 @@ class Rival(MMDBatchSampler):
         **settings: Any,
     ) -> None:
         super().__init__(range(n), batch_size, features=None, labels=None, **settings)
-        self._hooks.give_no_advice()
-        plain = {each.name: getattr(self._run.planner, each.name) for each in fields(Planner)}
-        self._run.rounds.use(_RivalPlanner(**plain, drawn_by=weights, sorted_by=lengths))
+        run, plain = self._run, self._run.planner
+        given = plain.samples, None, plain.layout, plain.solver, plain.seed
+        run.planner, run.report.silent = (
+            _RivalPlanner(*given, drawn_by=weights, sorted_by=lengths),
+            True,
+        )
 
     def observe(self, *_: Any, **__: Any) -> None:
         """Shuffling needs no feedback."""
@@ -59,13 +62,13 @@ class _RivalPlanner(Planner):
     drawn_by: Floats | None = None
     sorted_by: Floats | None = None
 
-    def plan(self, number: int, observed: Observations, visits: Visits | None) -> Plan:
-        order, layout = super().plan(number, observed, visits).order.copy(), self.layout
+    def plan(self, number: int, table: Table, visits: Visits | None) -> Plan:
+        order, layout = super().plan(number, table, visits).order.copy(), self.layout
         if self.drawn_by is not None and len(order):
             seed = int(seeded(self.seed, _DRAW_STREAM, number).integers(2**63))
             with plain_torch():
                 generator = torch.Generator().manual_seed(seed)
-                weights: Any = self.drawn_by
+                weights: Any = self.drawn_by / self.drawn_by.sum()
                 order = np.array([*WeightedRandomSampler(weights, len(order), True, generator)])
         if self.sorted_by is not None:
             steps = int(np.clip(layout.steps // 4, 1, _SORTED_STEPS))

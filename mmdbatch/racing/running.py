@@ -11,6 +11,7 @@ from typing import Any
 
 from ..data.fields import plain
 from ..sampler import MMDBatchSampler
+from ..sampler import state as states
 from ..support.arguments import check_flag, check_int, check_positive
 from ..support.callers import warn
 from ..support.ranks import is_first_rank
@@ -113,7 +114,7 @@ def race(
 
 
 def _identity_of(sampler: MMDBatchSampler) -> dict[str, Any]:
-    return sampler._hooks.identity | sampler._hooks.tuning | {"seed": None}
+    return states.identity(sampler._run) | states.tuning(sampler._run) | {"seed": None}
 
 
 def _runs_to_keep(earlier: Race | None, identities: dict[str, dict[str, Any]]) -> list[RaceRun]:
@@ -123,7 +124,7 @@ def _runs_to_keep(earlier: Race | None, identities: dict[str, dict[str, Any]]) -
         raise TypeError(f"earlier must be what race() returned, but got {earlier!r:.60}")
     for name, ours in identities.items():
         theirs = (earlier._settings or {}).get(name, ours)
-        differing = ", ".join(key for key in ours if theirs.get(key) != ours[key])
+        differing = ", ".join(states.changes(theirs, ours))
         if differing or earlier.baselines.keys() != identities.keys():
             raise ValueError(
                 f"The earlier race differs from this one in {differing or 'its variants'}. Pass "
@@ -175,7 +176,7 @@ def _other_makers(
     if any(cut != cuts[0] for cut in cuts):
         raise ValueError("The variants differ in drop_last or in their ranks. Give all the same")
     some = next(iter(ours.values()))
-    full = partial(Rival, some._hooks.n_samples, some.batch_size, **cuts[0])
+    full = partial(Rival, some._run.planner.samples.n, some.batch_size, **cuts[0])
     makers: dict[str, Maker] = {}
 
     def add(method: str, make: Maker, keep: float) -> str:
@@ -186,7 +187,7 @@ def _other_makers(
     baselines = {name: add(FULL, full, each.keep) for name, each in ours.items()}
     rivals, methods = {}, dict[str, str]()  # one for each choice of weights and lengths
     for name, each in ours.items():
-        weights, lengths = each._hooks.weights, each._hooks.lengths
+        weights, lengths = each.weights, each.lengths
         if weights is not None or lengths is not None:
             method = rival_name(weights, lengths)
             if method in (*methods.values(), *ours):
@@ -222,7 +223,7 @@ def _as_results(returned: Any, metric: str | None) -> dict[str, float]:
 
 
 def _steps_of(sampler: MMDBatchSampler) -> int:
-    if not (steps := sampler._hooks.batches_sent):
+    if not (steps := sampler._run.report.batches_sent):
         raise RuntimeError(
             "The training function took no batch from its sampler. Build its loader as "
             "DataLoader(data, batch_sampler=sampler), in this process"

@@ -1,24 +1,23 @@
-"""The sampler states of earlier releases, brought up to date."""
+"""The sampler states of earlier releases, brought up to date.
 
-from __future__ import annotations
+It imports nothing of the library, so that no later change can alter how an old state is read.
+"""
 
 import ast
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.nn.functional import pad
-
-from ..feedback.detection.decision import Verdict
-from ..feedback.observations import Observations, Update
-from ..feedback.readings import Reading
 
 STATE_VERSION = 6
 _WHOLE_EPOCH = 2**62  # steps
 
 
 def upgraded(stored: Mapping[str, Any], n: int) -> Mapping[str, Any]:
-    """`n` is the number of samples."""
+    """Return the state in today's format. `n` is the number of samples."""
     state = dict(stored)
     if state["version"] == 1:
         state = _from_version_1(state)
@@ -27,7 +26,7 @@ def upgraded(stored: Mapping[str, Any], n: int) -> Mapping[str, Any]:
     if state["version"] == 3:
         state = _from_version_3(state, n)
     if state["version"] == 4:
-        state = _from_version_4(state, n)
+        state = _from_version_4(state)
     return _from_version_5(state) if state["version"] == 5 else state
 
 
@@ -108,16 +107,16 @@ def _from_version_3(state: dict[str, Any], n: int) -> dict[str, Any]:
     }
 
 
-def _from_version_4(state: dict[str, Any], n: int) -> dict[str, Any]:
+def _from_version_4(state: dict[str, Any]) -> dict[str, Any]:
     """It had a table for each possible loss, and did not record warmup, lengths or the kernel."""
     ledger, schedule = state["ledger"], state["schedule"]
     parts = [*({**each, **ledger["tables"]} for each in ledger["parts"][:1]), *ledger["parts"][1:]]
     whole = {each["name"]: each for each in parts}
-    ledger = _with_one_table({**ledger, "parts": parts}, whole, n)
+    ledger = _with_one_table({**ledger, "parts": parts}, whole)
     if parts:
         ledger["tables"] = {"scores": ledger["parts"][0]["scores"]}
     rounds = [
-        {**each, "ledger": _with_one_table(each["ledger"], whole, n)} if "ledger" in each else each
+        {**each, "ledger": _with_one_table(each["ledger"], whole)} if "ledger" in each else each
         for each in schedule["rounds"]
     ]
     return state | {
@@ -129,25 +128,60 @@ def _from_version_4(state: dict[str, Any], n: int) -> dict[str, Any]:
 
 
 def _from_version_5(state: dict[str, Any]) -> dict[str, Any]:
-    """With several rounds, it recorded the kernel's scale after halving the automatic bandwidth."""
-    tuning, *points = state["points"]
+    """It stored the feedback of a round without a plan as the rows that differ from its table.
+
+    With several rounds, it recorded the kernel's scale after halving the automatic bandwidth.
+    """
+    (tuning, *points), schedule = state["points"], state["schedule"]
     if tuning.get("kernel") is not None and state["identity"]["rounds"] > 1:
         name, bandwidth, scale, rank = ast.literal_eval(tuning["kernel"])
         tuning = {
             **tuning,
             "kernel": str([name, bandwidth, scale if bandwidth else 2 * scale, rank]),
         }
-    return state | {"version": 6, "points": (tuning, *points)}
+    rounds = []
+    for each in schedule["rounds"]:
+        if "order" not in each:
+            rounds.append({**each, "ledger": _in_full(each["ledger"], state["ledger"])})
+            continue
+        # Versions before 5 do not say how hard a round selected, which is only ever shown.
+        selected = each["rates"] is not None and state["identity"]["weights"] is None
+        sharpness = (1.0, 1.0, math.nan) if selected else None
+        rounds.append({"sharpness": sharpness, "converged": True, "restraint": 0, **each})
+    ledger = {**state["ledger"], "parts": tuple(state["ledger"]["parts"])[:1]}
+    upgraded = {"points": (tuning, *points), "schedule": {**schedule, "rounds": rounds}}
+    return state | upgraded | {"version": 6, "ledger": ledger}
 
 
-def _with_one_table(ledger: Mapping[str, Any], whole: Mapping[str, Any], n: int) -> dict[str, Any]:
-    """That of the loss which stands. A round held only its rows that differ from the `whole`."""
+def _in_full(ledger: Mapping[str, Any], base: Mapping[str, Any]) -> dict[str, Any]:
+    """Fill in the rows of a round's table that are the same as in the state's own."""
+    scores = base["tables"]["scores"]
+    if not ledger["parts"]:
+        return {**ledger, "tables": {"scores": torch.full_like(scores, torch.nan)}}
+    part = dict(ledger["parts"][0])
+    if (rows := part["rows"]) is not None:
+        for name, whole in (("residuals", base["parts"][0]["residuals"]), ("scores", scores)):
+            part[name] = whole.float().index_put((rows,), part[name].float())
+    return {**ledger, "parts": (part,), "tables": {"scores": part["scores"]}}
+
+
+def _likeliest(candidates: Iterable[str], ledger: Mapping[str, Any]) -> str:
+    """Choose among the losses that were still possible, as version 4 did from its votes."""
+    if "gradient" in (candidates := list(candidates)):
+        return "gradient"
+    refuted = {loss for loss, ayes, cast in ledger["votes"] if ayes < 0.75 * cast}
+    standing = [loss for loss in candidates if loss not in refuted] or candidates
+    by_gradient = ledger["heard"] > 0 and "bce_on_probabilities" not in standing
+    return "mse" if "mse" in standing and (ledger["doubted"] or by_gradient) else standing[0]
+
+
+def _with_one_table(ledger: Mapping[str, Any], whole: Mapping[str, Any]) -> dict[str, Any]:
+    """Keep the likeliest loss's table. A round held only the rows that differ from `whole`."""
     parts = {each["name"]: each for each in ledger["parts"]}
     marks = [parts.pop("marks")] if "marks" in parts else []
     if not parts:
         return dict(ledger)
-    votes = {loss: (ayes, cast) for loss, ayes, cast in ledger["votes"]}
-    loss = Verdict(n, tuple(parts), ledger["doubted"], ledger["heard"], votes).loss
+    loss = _likeliest(parts, ledger)
     table: dict[str, Any] = {**parts[loss], "candidates": tuple(parts), "rows": None}
     if (rows := parts[loss]["rows"]) is not None:
         for name in ("residuals", "scores"):
@@ -170,17 +204,28 @@ def _in_parts(observed: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _observations_of(book: Mapping[str, Any], n: int) -> dict[str, Any]:
-    """A book saved from an accelerator can hold steps that were yet to be entered."""
-    tables = {loss: table.cpu().numpy() for loss, table in book["tables"].items()}
-    steps = [
-        Reading(rows.cpu(), tuple(losses), values.cpu(), int(width))
-        for losses, rows, values, width in book["pending"]
-    ]
-    verdict, entered = Verdict(n, tuple(tables)), book["entered"]
-    update = Update(Observations(verdict, True, tables.get(verdict.loss), entered))
-    for step in steps:
-        update.enter_step(step)
-    # The other candidates keep only their names, since the last migration drops their tables.
-    table, standing = update.result.table, update.result.verdict.candidates
-    kept = {} if table is None else dict.fromkeys(standing, torch.from_numpy(table))
-    return {"tables": kept, "entered": update.result.entered}
+    """Enter the steps that a book from an accelerator still held."""
+    tables, entered = {loss: table.cpu() for loss, table in book["tables"].items()}, book["entered"]
+    for losses, rows, values, width in book["pending"]:
+        real = (rows.cpu() >= 0) & (rows.cpu() < n)
+        rows, found = rows.cpu()[real], dict(zip(losses, values.cpu()[real].unbind(1), strict=True))
+        standing = [loss for loss in tables if loss in found] or list(found)
+        # A score of -1 meant that the targets were not those of this loss.
+        fitting = [loss for loss in standing if not (found[loss][:, -1] == -1).any()]
+        tables = {
+            loss: _with_rows(tables.get(loss), n, rows, found[loss], int(width))
+            for loss in fitting or standing[-1:]
+        }
+        entered += len(rows)
+    return {"tables": tables, "entered": entered}
+
+
+def _with_rows(table: Tensor | None, n: int, rows: Tensor, found: Tensor, width: int) -> Tensor:
+    """Write the finite rows into a table of residuals and scores, which grows to their width."""
+    table = torch.full([n, width + 1], torch.nan) if table is None else table
+    most, finite = max(width, table.shape[1] - 1), found[:, 0].isfinite()
+    old, new = (
+        torch.hstack([pad(each[:, :size], (0, most - size)), each[:, -1:]])
+        for each, size in ((table, table.shape[1] - 1), (found, width))
+    )
+    return old.index_put((rows[finite],), new[finite])

@@ -1,137 +1,138 @@
-"""The planned rounds: which schedule an epoch gets, and their part of the sampler's state."""
+"""An epoch's rounds, from when their feedback is fixed until they have been trained on.
 
-from __future__ import annotations
+A round is planned from what was observed before the previous round began. A loader may therefore
+fetch up to a round ahead, and the batches depend neither on timing nor on the number of workers.
+"""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-from ..feedback.observations import Observations
-from ..feedback.recorder import LazyObservations
-from ..feedback.stored import Stored
-from ..planning.planner import Planner
-from .passes import Pass
-from .schedule import Schedule
+from ..feedback.recorder import Recorder, Snapshot
+from ..planning.layout import Layout
+from ..planning.planner import Plan, Planner
+from ..planning.selection import Visits
+from ..support.threads import Job
 
 
-@dataclass(frozen=True)
-class Settings:
-    keep: float
-    refresh_every: int
-    background: bool
-    seed_is_drawn: bool = False  # by seed=None, so that a state's seed takes its place
+@dataclass(eq=False)
+class Round:
+    """Owns what a round is planned from, and then its plan."""
+
+    number: int  # counted from the start of the run
+    feedback: Snapshot | None = None  # until it is planned
+    visits: Visits | None = None  # as they stand before this round, if the sampler counts any
+    plan: Plan | None = None
+    job: Job[Plan] | None = None  # the background thread that is planning it
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "job": None}
+
+    def work(self, planner: Planner, recorder: Recorder) -> partial[Plan]:
+        """Return the call that plans it, which any thread may make."""
+        return partial(planner.plan, self.number, recorder.read(self.feedback), self.visits)
+
+    def planned(self, planner: Planner, recorder: Recorder) -> Plan:
+        """Return its plan, which is made on this rank if there is none yet."""
+        if self.plan is None:
+            job, self.job = self.job, None
+            plan = job.future.result() if job else self.work(planner, recorder)()
+            planner.solver.warn_unless(plan.converged)
+            self.plan, self.feedback = plan, None
+        return self.plan
+
+    def visits_after(self, samples: int) -> Visits | None:
+        """Return the visits once this many of its samples have been trained on."""
+        if self.visits is None or self.plan is None or not samples:
+            return self.visits
+        order = self.plan.order
+        return self.visits.after(order[:samples], self.plan.rates, min(samples / len(order), 1))
 
 
-@dataclass
+@dataclass(eq=False)
 class Rounds:
-    """Owns the planner, and the schedule that training had reached at the last `follow`."""
+    """Owns the rounds of one solve: an epoch, or several under `refresh_every`.
 
-    planner: Planner
-    settings: Settings
-    schedule: Schedule | None = None
+    After its own, `rounds` may hold the first round of the next solve.
+    """
 
-    @property
-    def identity(self) -> dict[str, Any]:
-        """The data and the settings. Samplers that agree in them can take over from each other."""
-        planner = self.planner
-        return {
-            "data": planner.samples.identity,
-            "batch_size": planner.layout.batch_size,
-            "keep": self.settings.keep,
-            "rounds": planner.layout.rounds,
-            "drop_last": planner.layout.drop_last,
-            "seed": planner.seed,
-            "refresh_every": self.settings.refresh_every,
-            "num_replicas": planner.layout.replicas,
-            "weights": None if planner.weights is None else planner.weights.identity,
-        }
+    solve: int
+    layout: Layout
+    rounds: list[Round]
+    trained: int = 0  # steps
+    outdated: bool = False  # the features have changed since
+    served: int = 0  # the rounds of which a loader has been given batches
+    hurried: bool = False  # a round was asked for before its feedback was complete
 
-    @property
-    def tuning(self) -> dict[str, Any]:
-        """The settings that change later plans, but under which a state can still go on."""
-        planner, kernel = self.planner, None
-        if planner.balances:
-            used = planner.geometry.kernel
-            name, numbers = used.name, (used.bandwidth, used.scale, used.rank)
-            kernel = str(
-                ["a function" if callable(name) else name, *(float(n or 0) for n in numbers)]
-            )
-        return {"warmup": planner.warmup, "lengths": planner.lengths_identity, "kernel": kernel}
-
-    def changes_since(self, state: Stored) -> list[str]:
-        """Of `tuning`, in words. States before version 5 record none of it."""
-        then, now = state["points"][0], self.tuning
-        words = {
-            "warmup": f"warmup={then.get('warmup')}, not {now['warmup']}",
-            "lengths": "other lengths",
-            "kernel": "another kernel",
-        }
-        return [words[name] for name in now if then.get(name, now[name]) != now[name]]
-
-    def follow(self, last: Pass | None) -> Schedule | None:
-        """Bring the schedule up to date with the last pass that counts as training."""
-        if last is not None:
-            self.schedule = last.schedule
-            self.schedule.train_up_to(last.trained())
-        return self.schedule
-
-    def schedule_for(
-        self, epoch: int, last: Schedule | None, now: LazyObservations, midway: bool
-    ) -> Schedule:
-        """An epoch that is served again, or that `refresh_every` repeats, keeps its rounds."""
-        layout, solve = self.planner.layout, epoch // self.settings.refresh_every
+    @classmethod
+    def of_solve(
+        cls, solve: int, last: "Rounds | None", planner: Planner, recorder: Recorder, midway: bool
+    ) -> "Rounds":
+        """Return the rounds that come after `last`. An epoch that is served again keeps its own."""
+        layout = planner.layout
         same = last is not None and (last.solve, last.layout) == (solve, layout)
-        if last is None or not same or (last.outdated and not midway):
-            return Schedule.after(last, solve, self.planner, now)
-        if now or midway:
-            return last
-        if layout.has_rounds:  # feedback may begin in this pass, and change later rounds
-            return Schedule.after(None, solve, self.planner, now)
-        return Schedule(solve, layout, last.rounds)
+        if last is not None and same and (midway or not last.outdated):
+            if recorder or midway:
+                return last
+            if not layout.has_rounds:
+                return cls(solve, layout, last.rounds)
+            last = None  # feedback may begin in this iteration, and change the later rounds
+        first = Round(solve * len(layout.starts))
+        if last is not None and last.solve != solve and last.layout == layout:
+            as_foreseen = last.trained == layout.steps or not recorder
+            first = (
+                last.rounds[-1] if as_foreseen and last.rounds[-1].number == first.number else first
+            )
+        if first.plan is None and first.feedback is None:
+            first.feedback = recorder.snapshot()
+        if planner.counts_visits:  # they carry over only once there is feedback
+            so_far = last.visits_so_far() if last and recorder else None
+            first.visits = so_far or planner.visits_without_feedback(solve)
+        return cls(solve, layout, [first])
 
-    def number_to_fix(self, observed: Pass) -> int | None:
-        """A round is planned from what was observed before the previous one began.
+    def fix(self, place: int, recorder: Recorder) -> None:
+        """Settle that the rounds up to this place are planned from no later feedback than now's."""
+        if place >= len(self.rounds):
+            now, first = recorder.snapshot(), self.rounds[0].number
+            self.rounds += [Round(first + k, now) for k in range(len(self.rounds), place + 1)]
 
-        With one round in an epoch, only a background solve looks ahead, by half an epoch.
-        """
-        schedule, trained = observed.schedule, observed.progress()
-        number = schedule.number_at(trained) + 1
-        if not schedule.layout.has_rounds:
-            solves_next = (observed.start.epoch + 1) % self.settings.refresh_every == 0
-            if not (self.settings.background and solves_next and trained >= observed.length // 2):
-                return None
-        return number if trained < observed.length and not schedule.is_fixed(number) else None
+    def at(self, place: int) -> Round:
+        """Return the round at this place. Its visits assume that all before it is trained on."""
+        found = self.rounds[place]
+        if found.plan is None and found.visits is None and place:
+            found.visits = self.rounds[place - 1].visits_after(self.layout.n)
+        return found
 
-    def use(self, planner: Planner) -> None:
-        """Rounds that have a plan keep it, and later ones get theirs from this planner."""
-        self.planner = planner
+    def plan_ahead(self, planner: Planner, recorder: Recorder) -> None:
+        """Start a thread on the first round without a plan. With no feedback, that is the next."""
+        if not recorder and self.rounds[-1].plan is not None:
+            self.fix(min(len(self.rounds), len(self.layout.starts)), recorder)
+        place = next((k for k, each in enumerate(self.rounds) if each.plan is None), None)
+        if place is not None and (waiting := self.at(place)).job is None:
+            waiting.job = Job(waiting.work(planner, recorder))
 
-    def state(self, observed: Observations, last: Pass | None, trained: int) -> dict[str, Any]:
-        """`last` is the pass that a resumed run goes on with, after `trained` steps."""
-        schedule, points = self.schedule, self.planner.replaced_points
-        if last is not None:
-            schedule = replace(last.schedule, trained=max(last.schedule.trained, trained))
-        return {
-            # Under a new key, torch.distributed.checkpoint could not load the older states.
-            "points": (self.tuning,) if points is None else (self.tuning, points),
-            "schedule": (schedule or Schedule(0, self.planner.layout, [])).state(observed),
-        }
+    def discard_waiting(self, keep: int = 0) -> None:
+        """Drop the rounds that have not been served, apart from the first `keep` places."""
+        del self.rounds[max(self.served, self._reached + 1, keep) :]
 
-    def from_state(self, state: Stored, observed: Observations, strict: bool, seed: int) -> Rounds:
-        """Unless `strict`, the solver and the kernel may have changed, and only visits count."""
-        points = state["points"][1:] if strict else ()
-        if points and not (points[0].ndim == 2 and len(points[0]) == observed.n):
-            raise ValueError(f"its features have shape {tuple(points[0].shape)}")
-        schedule = Schedule.from_state(state["schedule"], observed)
-        steps = self.planner.layout.steps
-        if schedule is not None and state["position"] > max(schedule.layout.steps, steps):
-            raise ValueError(f"it stands at step {state['position']}, past the end of an epoch")
-        if schedule is not None and not strict:
-            schedule.retire()
-        planner = self.planner.with_points(points[0] if points else None)
-        planner = planner if seed == planner.seed else replace(planner, seed=seed)
-        for each, stored in zip(
-            schedule.rounds if schedule else (), state["schedule"]["rounds"], strict=False
-        ):
-            if "sharpness" not in stored:
-                each.estimate_sharpness(planner, observed)
-        return Rounds(planner, self.settings, schedule)
+    def train_up_to(self, steps: int) -> None:
+        """Note that training has got this far. Of the rounds behind it, only the order stays."""
+        self.trained = max(self.trained, steps)
+        for each in self.rounds[: self._reached]:
+            if each.plan is not None and (each.visits or each.plan.history):
+                each.visits, each.plan = None, replace(each.plan, rates=None, history=None)
+
+    def visits_so_far(self) -> Visits | None:
+        steps = self.trained - self.layout.starts[self._reached]
+        return self.rounds[self._reached].visits_after(steps * self.layout.per_step)
+
+    def plans_within(self, steps: int) -> list[Plan]:
+        """Return the plans of the rounds that the epoch's first `steps` belong to."""
+        begun = self.rounds[: self.layout.round_of(max(steps - 1, 0)) + 1]
+        return [each.plan for each in begun if each.plan is not None]
+
+    @property
+    def _reached(self) -> int:
+        """The place of the last round that has been trained on, unless a state lacks its visits."""
+        with_visits = next((k for k, each in enumerate(self.rounds) if each.visits), 0)
+        return max(len(self.plans_within(self.trained)) - 1, with_visits)

@@ -1,252 +1,308 @@
-"""What each next() and observe() does to the position, the rounds and the feedback."""
+"""What each next() and observe() does to the cursor, the rounds and the recorder."""
 
-from __future__ import annotations
-
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
-import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..feedback.calls import Call
-from ..feedback.feedback import Feedback
-from ..feedback.forms import Form
-from ..feedback.observations import Observations
-from ..feedback.recorder import Check
-from ..feedback.witness import Doubt, cannot_tell, named_rows
+from ..feedback.checks import Checks, cannot_tell, named_rows, sigmoids_are_no_logits
+from ..feedback.recorder import Recorder
+from ..feedback.steps import BCE, Step, StepReader
+from ..feedback.table import Table
+from ..kernel.geometry import Geometry
 from ..planning.planner import Planner
-from ..planning.sharpness import obstacle
 from ..support.arrays import Ints
 from ..support.ranks import Team
-from .advice import Advice
-from .consumer import Consumer
-from .passes import Pass, Place
-from .position import Position
-from .rounds import Rounds, Settings
-from .schedule import Schedule
-from .sharding import Sharding, deepest_fetch, this_thread
-from .statistics import Statistics
-
-_SKIPPED = "A resume that skips batches causes this, and needs the sampler's state_dict() instead"
-_WITHOUT_GRADIENTS = (
-    "observe() was called without gradients, and no batch of the sampler awaits it. Call it only "
-    "in training, once for each batch, or pass indices= if these are training samples. A loop that "
-    "serves both training and validation causes this"
-)
+from . import ranks
+from .cursor import PATIENCE, SKIPPING, Cursor, Iteration, Place
+from .loader import Consumer
+from .report import Report
+from .rounds import Rounds
+from .settings import Settings
 
 
 class Run:
-    """Holds the three parts of a run. Each changes its own fields, when it is told to here."""
+    """Holds all that a sampler knows. Under Lightning, several samplers can share one."""
 
-    def __init__(
-        self, planner: Planner, settings: Settings, sharding: Sharding, statistics: Statistics
-    ) -> None:
-        self.sharding, self.statistics, self.advice = sharding, statistics, Advice()
-        self.rounds = Rounds(planner, settings)
+    def __init__(self, settings: Settings, planner: Planner, report: Report) -> None:
+        self.settings, self.planner, self.report = settings, planner, report
+        self.original: Planner | None = None  # if set_features has replaced its features
+        self._training_thread = ranks.this_thread()  # until observe() is called on another
         self.reset()
 
-    @property
-    def planner(self) -> Planner:
-        return self.rounds.planner
-
     def reset(self) -> None:
-        planner, samples = self.planner, self.planner.samples
-        nothing = Observations.none_yet(samples.n, planner.balances)
-        feedback = Feedback(samples.targets, samples.summary, planner.layout.batch_size, nothing)
-        self.position = Position(planner.layout.steps, self.rounds.settings.keep == 1)
-        self.go_on_from(replace(self.rounds, schedule=None), feedback)
+        """Go to the start of a run."""
+        self.cursor = Cursor(self.planner.layout.steps, self.settings.keep == 1)
+        self.rounds: Rounds | None = None  # as of the last `catch_up`
+        self.start_from(Table(self.planner.samples.n, self.planner.geometry is not None))
 
-    def go_on_from(self, rounds: Rounds, feedback: Feedback) -> None:
-        self.rounds, self.feedback = rounds, feedback
-        plan = None if rounds.schedule is None else rounds.schedule.reached.plan
-        self.statistics.note_obstacle(obstacle(feedback.recorder.read()))
-        self.statistics.note_plan(plan)
+    def start_from(self, table: Table) -> None:
+        """Forget all that observe() has been told, apart from this table."""
+        samples = self.planner.samples
+        self.recorder, self.reader = (
+            Recorder(table),
+            StepReader(samples.targets, self.planner.has_small_classes),
+        )
+        self.checks = Checks(samples.n, samples.targets, samples.summary["labels"])
+        self._replayed = 0  # rows that were observed since the last batch was trained on
 
-    def catch_up(self) -> Schedule | None:
-        return self.rounds.follow(self.position.last())
+    def catch_up(self) -> Rounds | None:
+        """Bring the rounds up to date with the last iteration that was training."""
+        if (last := self.cursor.last()) is not None:
+            self.rounds = last.rounds
+            self.rounds.train_up_to(last.trained)
+        return self.rounds
 
     def go_to(self, place: Place) -> None:
         self.catch_up()
-        self.position.seek(place)
+        self.cursor.seek(place)
 
-    def replace_features(self, planner: Planner) -> None:
-        self.rounds.use(planner)
-        if (schedule := self.catch_up()) is not None:
-            schedule.replace_features()
+    def adapt(self, seed: int | None = None, **changes: Any) -> None:
+        """Take a framework's settings. New batches start with the next epoch; feedback stays."""
+        self.settings = replace(self.settings, adapted=True, share_solve=True, **changes)
+        planner, layout = self.planner, self.settings.layout(self.planner.samples.n)
+        seed = planner.seed if seed is None else seed
+        if (layout, seed) != (planner.layout, planner.seed):
+            layout.warn_if_too_small()
+            self.rounds = self.catch_up() if self.recorder else None
+            self.cursor = self.cursor.with_length(layout.steps)
+            geometry = planner.geometry and planner.geometry.with_batch_size(layout.batch_size)
+            self.planner = replace(planner, geometry=geometry, layout=layout, seed=seed)
 
-    def reshard(self, sharding: Sharding, planner: Planner) -> None:
-        """Another `planner` gives other batches from the next epoch on. The feedback stays."""
-        self.sharding = sharding
-        if planner is not self.planner:
-            schedule = self.catch_up() if self.feedback.recorder else None
-            self.position = self.position.with_length(planner.layout.steps)
-            feedback = self.feedback.with_batch_size(planner.layout.batch_size)
-            self.go_on_from(Rounds(planner, self.rounds.settings, schedule), feedback)
+    def use_features(self, geometry: Geometry, summary: dict[str, str]) -> None:
+        """Plan on other features from now on. A round that waits is planned from today's table."""
+        planner = self.planner
+        # The copy holds none of the factors.
+        self.original = self.original or replace(
+            planner, geometry=planner.geometry and replace(planner.geometry)
+        )
+        self.planner = replace(
+            planner, geometry=geometry, samples=replace(planner.samples, summary=summary)
+        )
+        if (rounds := self.catch_up()) is not None:
+            rounds.outdated, last_fixed = True, len(rounds.rounds) - 1
+            rounds.discard_waiting()
+            if self.recorder:
+                rounds.fix(last_fixed, self.recorder)
 
-    def begin(self, consumer: Consumer) -> Pass:
-        position, recorder = self.position, self.feedback.recorder
-        (start, after), team = position.opening(consumer), self.sharding.solvers(consumer)
-        self.advice.on_start(consumer, position, self.planner, self.sharding.adapted)
+    # Serving batches
+
+    def begin(self, consumer: Consumer) -> Iteration:
+        """Start an iteration for this loader, and plan its first round."""
+        cursor, settings = self.cursor, self.settings
+        (start, after), team = cursor.opening(consumer), ranks.planning_team(settings, consumer)
         if after is not None and team.size > 1:
-            self.sharding.require_training_thread(this_thread())
-        recorder.finish_exchange(team)
+            ranks.require_one_thread(ranks.this_thread(), self._training_thread)
+        self.recorder.finish_exchange(team)
+        self.recorder.known()  # or steps would pile up over epochs that need no plan
+        self._check_the_last_epochs_calls(consumer, after)
         last = self.catch_up()
-        if self.rounds.settings.seed_is_drawn:
-            seed = self.sharding.common_seed(self.planner.seed, consumer)
-            if last is None and seed != self.planner.seed:  # else the rounds so far rest on ours
-                self.rounds.use(replace(self.planner, seed=seed))
+        seed, deepest = ranks.agree(
+            team, settings, self.planner, start.epoch, consumer.fetches_ahead
+        )
+        divided = max(settings.num_replicas, consumer.shards) > 1 and not consumer.dispatches
+        if settings.seed is None and divided and team.size == 1 and last is None:
+            seed = 0  # ranks that cannot talk to each other must still agree
+        if seed != self.planner.seed:
+            self.planner = replace(self.planner, seed=seed)
         if after is not None:
-            known = consumer.follows(after.consumer) or after.in_groups
-            if not known and recorder.read().marks is None:
-                self._require_witnessed(after)
-            last = after.schedule
-            last.train_up_to(after.length)
-        midway, several = bool(start.step or consumer.skipped), self.planner.layout.has_rounds
-        schedule = self.rounds.schedule_for(start.epoch, last, recorder.so_far(), midway)
-        if after is None and several:  # else `observe` fixes it when the loop reaches this pass
-            schedule.fix(schedule.number_at(0) + 1, recorder.so_far())
-        # Solved first, so that no pass has begun if the solve fails.
-        schedule.rounds[0].planned(self.planner, team, self.rounds.settings.background)
-        ahead = deepest_fetch(consumer.fetches_ahead, team) if several else consumer.fetches_ahead
-        new = Pass(start, position.length, consumer, schedule, ahead - consumer.fetches_ahead)
-        self.statistics.begin(new, position.last(), self.planner)
-        position.begin(new, after)
-        if after is None:
-            self.feedback.witness.begin_anew()
-        self.advice.on_missing_feedback(position, self.planner, bool(recorder))
+            (last := after.rounds).train_up_to(after.length)
+        solve, midway = start.epoch // settings.refresh_every, bool(start.step or consumer.skipped)
+        rounds = Rounds.of_solve(solve, last, self.planner, self.recorder, midway)
+        if (
+            after is None and rounds.layout.has_rounds
+        ):  # else observe() does, when the loop gets here
+            rounds.fix(1, self.recorder)
+        new = Iteration(start, cursor.length, consumer, rounds, deepest - consumer.fetches_ahead)
+        if cursor.length:  # first, so that no iteration has begun if the solve fails
+            self._fetch_round(new)
+        self.report.begin(new, cursor.last(), self.planner, self.recorder.table)
+        cursor.begin(new, after)
+        self.checks.confirmed &= after is not None
+        self._warn_at_the_start(consumer, went_back=last is not None and solve < last.solve)
         return new
 
-    def next_batch(self, asked: Pass) -> list[int]:
-        self.position.attend(asked)
+    def next_batch(self, asked: Iteration) -> list[int]:
+        """Return the iteration's next batch, or raise StopIteration."""
+        self.cursor.ask(asked)
         if asked.sent >= asked.length:
-            asked.end()
-            if (earlier := self.position.skipped_ahead(asked)) is not None:
-                self._require_witnessed(earlier)
+            asked.exhausted = True
             raise StopIteration
-        while asked.lacks_batches:
-            asked.batches.extend(self._next_round(asked))
+        while len(asked.batches) <= min(asked.sent + asked.plans_ahead, asked.length - 1):
+            self._fetch_round(asked)
+        if (
+            self.settings.background
+            and ranks.planning_team(self.settings, asked.consumer).rank == 0
+        ):
+            asked.rounds.plan_ahead(self.planner, self.recorder)
         batch = asked.send()
-        self.statistics.count_batch(asked, self.planner)
+        self.report.count_batch(asked, self.planner, self.recorder.table)
         return batch
 
-    def observe(self, call: Call, form: Form, indices: ArrayLike | Tensor | None) -> None:
-        seen, team = self.position.awaiting(), self.sharding.observers(indices is not None)
-        if seen is not None and team.size > 1 and (seen.runs_on or seen.schedule.layout.has_rounds):
-            self.sharding.require_training_thread(seen.thread)
-        rows: Tensor | Ints
-        if indices is None:
-            rows, checks = self._awaited(seen, call, form, team)
-        else:
-            rows, checks = named_rows(indices, call.outputs, self.planner.samples.n)
-        by_adapter = seen is not None and seen.consumer.observes
-        # Under dispatch only the first rank has a pass, and all ranks must read their steps alike.
-        sure = by_adapter or self.sharding.dispatched or indices is not None
-        self.feedback.add(call, form, rows, checks, team, rows_are_sure=sure, by_adapter=by_adapter)
-        if seen is None or not seen.calls:
-            for schedule in filter(None, (self.rounds.schedule, seen.schedule if seen else None)):
-                schedule.drop_provisional()
-        if seen is None:
-            return
-        if not seen.calls or seen.schedule.hurried:
-            self.advice.on_feedback(seen, self.sharding.adapted)
-        if indices is not None:
-            self.advice.on_named_rows(seen, len(rows), self.planner)
-        self.position.observed(seen, matched=indices is None)
-        if not seen.runs_on:
-            self._fix_ahead(seen)
-        elif seen.trained() == seen.length:
-            self._fix_ahead(self.position.following(seen))
-
-    def numbers(self) -> dict[str, float]:
-        """Of the last pass that was training, or of the epoch that a loaded state stands in."""
-        if (last := self.position.last()) is not None:
-            return self.statistics.numbers(self.planner, last.schedule, last.delivered())
-        steps = self.position.upcoming().step
-        return self.statistics.numbers(self.planner, self.rounds.schedule if steps else None, steps)
-
     def peek(self) -> list[Ints]:
-        """The next round's batches, of all ranks, solved here alone and without moving on."""
-        epoch, now = self.position.upcoming().epoch, self.feedback.recorder.so_far()
-        schedule = self.rounds.schedule_for(epoch, self.catch_up(), now, midway=False)
-        # Plan a copy. A rank that kept the plan would later skip the collectives of the others.
-        plan = replace(schedule.rounds[0], job=None).planned(self.planner, Team(), False)
-        return schedule.layout.each_round[0].split(plan.order)
+        """Return the next round's batches, of all ranks, without moving on."""
+        solve = self.cursor.upcoming().epoch // self.settings.refresh_every
+        rounds = Rounds.of_solve(solve, self.catch_up(), self.planner, self.recorder, midway=False)
+        plan = rounds.rounds[0].planned(self.planner, self.recorder)
+        return rounds.layout.each_round[0].split(plan.order)
 
-    def _next_round(self, asked: Pass) -> list[Ints]:
-        planner, settings, epoch = self.planner, self.rounds.settings, asked.start.epoch
-        recorder, team = self.feedback.recorder, self.sharding.solvers(asked.consumer)
+    def _fetch_round(self, asked: Iteration) -> None:
+        """Add the next round's batches to the iteration. The first rank plans them for all."""
+        planner, settings, rounds = self.planner, self.settings, asked.rounds
+        team, layout = ranks.planning_team(settings, asked.consumer), rounds.layout
         if team.size > 1 and len(asked.batches) > asked.start.step:
-            self.sharding.require_training_thread(this_thread())
-        due = asked.schedule.due(len(asked.batches), recorder.so_far, asked.trained())
-        plan = due.planned(planner, team, settings.background)
-        self.statistics.note_plan(plan)
-        if due.feedback is not None:  # its plan has read it, so this seldom waits for a device
-            observed = due.feedback.read()
-            self.statistics.note_obstacle(obstacle(observed))
-            self.advice.on_round(planner, observed, plan)
-            if not asked.consumer.dispatches:  # else only this rank would stop hooking gradients
-                recorder.take_verdict(observed)
-        self._work_ahead(asked)
-        layout, again = asked.schedule.layout.of_round(due.number), epoch % settings.refresh_every
-        ranks = range(layout.replicas) if self.sharding.dispatched else [self.sharding.rank]
-        options = {"reorder": again > 0, "by_length": planner.lengths is not None}
-        shards = [layout.shard(plan.order, rank, planner.seed, epoch, **options) for rank in ranks]
-        return (
-            shards[0] if len(shards) == 1 else list(map(np.concatenate, zip(*shards, strict=True)))
-        )
+            ranks.require_one_thread(ranks.this_thread(), self._training_thread)
+        if (place := layout.round_of(len(asked.batches))) >= len(rounds.rounds):
+            rounds.hurried |= layout.starts[place - 1] > asked.trained
+            rounds.fix(place, self.recorder)
+        due = rounds.at(place)
+        if team.rank and due.feedback:  # as the first rank does when it plans, or steps pile up
+            self.recorder.read(due.feedback)
+        due.plan = team.from_first_rank(partial(due.planned, planner, self.recorder))
+        due.feedback, rounds.served = None, max(rounds.served, place + 1)
+        self.report.note_round(planner, self.recorder.table, due.plan)
+        epoch, by_length = asked.start.epoch, planner.samples.lengths is not None
+        options = {"reorder": epoch % settings.refresh_every > 0, "by_length": by_length}
+        shards = [
+            layout.of_round(place).shard(due.plan.order, rank, planner.seed, epoch, **options)
+            for rank in (range(layout.replicas) if settings.dispatched else [settings.rank])
+        ]
+        joined = map(np.concatenate, zip(*shards, strict=True))
+        asked.batches += shards[0] if len(shards) == 1 else joined
 
-    def _fix_ahead(self, seen: Pass) -> None:
-        if seen.sent < seen.schedule.first_open_step:  # the usual case, and the quickest test
+    def _check_the_last_epochs_calls(self, consumer: Consumer, after: Iteration | None) -> None:
+        """Raise if calls are missing for the last epoch, and nothing shows that the rest matched.
+
+        A loop that skipped its first batches looks like one that fetches as many ahead.
+        """
+        last = self.cursor.newest
+        if last is None or not last.ends_with_batches_held or consumer.follows(last.consumer):
             return
-        if (number := self.rounds.number_to_fix(seen)) is not None:
-            self.catch_up()
-            seen.schedule.fix(number, self.feedback.recorder.so_far())
-            self._work_ahead(seen)
+        self.recorder.read()  # which makes the checks that were put off
+        will_show = after is not None and self.checks.first_targets is not None
+        if not (self.checks.confirmed or will_show):
+            last.holds = 0
+            last.rounds.discard_waiting()
+            self.recorder.forget(np.concatenate(last.batches))
+            raise cannot_tell(
+                f"it had {last.calls} calls for the last epoch's {last.length} batches",
+                f"{SKIPPING}. So does a loop that fetches across the end of an epoch",
+            )
 
-    def _work_ahead(self, current: Pass) -> None:
-        if self.rounds.settings.background and self.sharding.solvers(current.consumer).rank == 0:
-            current.schedule.work_ahead(self.planner, self.feedback.recorder.so_far())
+    def _warn_at_the_start(self, consumer: Consumer, went_back: bool) -> None:
+        """Warn of a resume without an adapter, and of selection without feedback."""
+        cursor, planner = self.cursor, self.planner
+        if consumer.adapter and (consumer.resumes or went_back) and not self.settings.adapted:
+            self.report.warn_of_no_adapter(consumer.adapter)
+        if (
+            planner.selects
+            and not self.recorder
+            and planner.weights is None
+            and cursor.idle >= 2 * cursor.length
+        ):
+            self.report.warn_of_no_feedback(
+                "With keep, all samples take equal turns, because observe() has not been called. "
+                "Call sampler.observe(outputs, targets) in each step"
+            )
+        elif planner.selects and cursor.observed_steps and cursor.out_of_patience:
+            self.report.warn_of_no_feedback(
+                f"observe() has not been called for {PATIENCE} epochs, so further passes count as "
+                "training, and go by the last scores. Call it in each training step, and evaluate "
+                "on a loader of its own"
+            )
 
-    def _awaited(
-        self, seen: Pass | None, call: Call, form: Form, team: Team
-    ) -> tuple[Ints, list[Check]]:
-        """The samples of the batch that is next to be observed, and the checks of that."""
-        if (seen is None or not seen.lead) and self.sharding.sharded_elsewhere:
+    # Recording steps
+
+    def observe(self, step: Step, heads: Sequence[Tensor], indices: Any) -> None:
+        """Find the step's samples, record it, and fix the feedback of any round that is due."""
+        if (
+            step.form.loss == BCE
+            and heads
+            and type(heads[0].grad_fn).__name__ == "SigmoidBackward0"
+        ):
+            raise sigmoids_are_no_logits("The outputs are those of a sigmoid")
+        if indices is not None and ranks.is_sharded_elsewhere(self.settings):
+            self.settings = replace(self.settings, share_solve=True)  # so that all plan alike
+        settings, seen, team = (
+            self.settings,
+            self.cursor.awaiting(),
+            ranks.observing_team(self.settings),
+        )
+        self._training_thread = ranks.this_thread()
+        if seen is not None and team.size > 1 and (seen.runs_on or seen.rounds.layout.has_rounds):
+            ranks.require_one_thread(seen.thread, self._training_thread)
+        if indices is None:
+            step.rows, doubt = self._matched_rows(seen, step.outputs, team)
+        else:
+            step.rows, doubt = named_rows(indices, step.outputs, self.planner.samples.n), ""
+        check, is_first = None, not self.recorder
+        if seen is None or not seen.consumer.observes:
+            matched = indices is None and seen is not None
+            check = self.checks.of(step, matched, doubt, self.planner.selects, bool(heads))
+        self.recorder.add(step, heads, check, team, settings.batch_size)
+        if is_first:  # a background thread has planned ahead without it
+            for rounds in filter(None, (self.rounds, seen.rounds if seen else None)):
+                rounds.discard_waiting(keep=min(2, len(rounds.layout.starts)))
+        if seen is not None:
+            self.cursor.observed(seen, matched=indices is None)
+            self._warn_of_the_loop(seen, 0 if indices is None else len(step.outputs))
+            over = seen.runs_on and seen.trained == seen.length
+            self._fix_ahead(self.cursor.following(seen) if over else seen)
+
+    def _matched_rows(
+        self, seen: Iteration | None, outputs: Tensor, team: Team
+    ) -> tuple[Ints, str]:
+        """Return this rank's samples of the next batch to be observed, and any doubt of that."""
+        settings, count = self.settings, outputs.shape[0]
+        if (seen is None or not seen.holds) and ranks.is_sharded_elsewhere(settings):
             raise cannot_tell(
                 "several processes are running, and the sampler does not do the sharding",
                 or_else=", or give the sampler num_replicas= and rank=",
             )
-        count = call.outputs.shape[0]
-        checks: list[Check] = []
-        total = count * self.sharding.replicas if self.sharding.dispatched else count
+        if not settings.dispatched:
+            return self.cursor.match(seen, count, outputs.shape)
+        of_all = partial(self.cursor.match, seen, count * settings.num_replicas, outputs.shape)
+        rows, doubt = team.from_first_rank(of_all)
+        return rows.reshape(-1, count)[settings.rank], doubt
 
-        def of_all_ranks() -> Ints:
-            if not torch.is_grad_enabled() and (seen is None or not seen.awaits_a_call):
-                raise RuntimeError(_WITHOUT_GRADIENTS)
-            if seen is None:
-                raise cannot_tell(
-                    "the sampler has not been iterated since it was made, reset or loaded",
-                    "Some loaders ignore batch_sampler=",
-                    or_else=", or check that the loader takes its batches from this sampler",
-                )
-            rows, doubt = seen.awaited(total, call.outputs.shape)
-            if not seen.consumer.observes:
-                held = Doubt(seen.counts, _SKIPPED) if seen.waiting > 1 and not seen.calls else None
-                witness = self.feedback.witness
-                checks.extend(witness.checks(rows[:count], call.targets, form, doubt, held))
-            return rows
+    def _fix_ahead(self, seen: Iteration) -> None:
+        """Fix the next round's feedback as a round begins.
 
-        if not self.sharding.dispatched:
-            return of_all_ranks(), checks
-        return team.from_first_rank(of_all_ranks).reshape(-1, count)[self.sharding.rank], checks
+        With one round in an epoch, only a background plan looks ahead, by half an epoch.
+        """
+        rounds, starts = seen.rounds, seen.rounds.layout.starts
+        if len(rounds.rounds) > len(starts) or seen.sent < starts[len(rounds.rounds) - 1]:
+            return  # the usual case, which needs no look at the loader
+        trained, settings = seen.trained, self.settings
+        solves_next = (seen.start.epoch + 1) % settings.refresh_every == 0
+        halfway = settings.background and solves_next and trained >= seen.length // 2
+        if trained < seen.length and (len(starts) > 1 or halfway):
+            self.catch_up()
+            rounds.fix(rounds.layout.round_of(trained) + 1, self.recorder)
 
-    def _require_witnessed(self, earlier: Pass) -> None:
-        """Calls are missing for this pass. Raise unless the labels show that the rest matched."""
-        self.feedback.recorder.read()  # the witness may have checks to make
-        if not self.feedback.witness.confirmed:
-            self.feedback.recorder.forget(np.concatenate(earlier.disown()))
-            raise cannot_tell(
-                f"it had {earlier.calls} calls for the last epoch's {earlier.length} batches",
-                f"{_SKIPPED}. So does a loop that fetches across the end of an epoch",
+    def _warn_of_the_loop(self, seen: Iteration, named_rows: int) -> None:
+        """Warn of checkpoints without feedback, a loader too far ahead, and replayed batches."""
+        if (
+            seen.consumer.adapter in ("for_lightning", "for_transformers")
+            and not self.settings.adapted
+        ):
+            self.report.warn_of_no_adapter(seen.consumer.adapter)
+        if seen.rounds.hurried:
+            self.report.warn_once(
+                "The loader fetches more than a round ahead, so rounds are planned from older "
+                "feedback, and the batches depend on the number of workers. Use fewer rounds, "
+                "fewer workers or a lower prefetch_factor"
+            )
+        self._replayed = self._replayed + named_rows if seen.calls > seen.length else 0
+        if (
+            self._replayed > self.planner.samples.n
+            and self.planner.counts_visits
+            and seen.consumer.gone()
+        ):
+            self.report.warn_once(
+                "Training goes on, but the sampler is asked for no more batches, so some samples "
+                "never come. itertools.cycle replays the first epoch: loop over the loader anew"
             )

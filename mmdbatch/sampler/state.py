@@ -1,84 +1,275 @@
-"""A run as plain values and tensors, and back. Each of its three parts gives its own keys."""
+"""A run as plain values and tensors, and back, with every size checked.
 
-from __future__ import annotations
+torch.distributed.checkpoint loads into the state of a fresh sampler, key by key, and takes a tuple
+as one value. So every dict outside a tuple has the same keys and shapes in every state since
+version 4, although some of them are now constants. New data goes inside the tuples.
+"""
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import asdict, astuple, is_dataclass, replace
 from typing import Any
 
-from ..feedback.observations import Observations
-from ..feedback.stored import Stored
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..feedback.losses import MAX_WIDTH
+from ..feedback.recorder import Snapshot
+from ..feedback.steps import LOSS_NAMES, SCORES, UNCERTAINTY
+from ..feedback.table import Table
+from ..planning.layout import Layout
+from ..planning.planner import Plan, Planner
+from ..planning.selection import Visits
+from ..planning.sharpness import Restraint, Sharpness
 from ..support.arguments import check_int
+from ..support.arrays import Floats
 from ..support.callers import warn
-from ..support.storage import check_version
+from ..support.storage import Digest, check_version
+from .cursor import Place
 from .migrations import STATE_VERSION, upgraded
-from .passes import Place
+from .rounds import Round, Rounds
 from .run import Run
 
+Stored = Mapping[str, Any]
 _MAY_CHANGE = ("batch_size", "num_replicas")
 _DAMAGE = (KeyError, IndexError, TypeError, AttributeError, ValueError, RuntimeError)
 
 
+def identity(run: Run) -> dict[str, Any]:
+    """Return the data's fingerprint, and the settings that a state's rounds rest on."""
+    planner, names = run.planner, ("batch_size", "keep", "rounds", "drop_last", "refresh_every")
+    return {
+        "data": planner.samples.identity,
+        **{name: getattr(run.settings, name) for name in (*names, "num_replicas")},
+        "seed": planner.seed,
+        "weights": None if planner.weights is None else planner.weights.identity,
+    }
+
+
+def tuning(run: Run) -> dict[str, Any]:
+    """Return the settings that change later plans, but under which a state can still go on."""
+    planner, lengths = run.original or run.planner, run.planner.samples.lengths
+    found: dict[str, Any] = dict.fromkeys(("kernel", "features", "solver"))
+    if (geometry := planner.geometry) is not None:
+        name, *numbers = vars(geometry.kernel).values()
+        kernel = ["a function" if callable(name) else name, *(float(n or 0) for n in numbers)]
+        solver = (
+            repr(planner.solver) if is_dataclass(planner.solver) else type(planner.solver).__name__
+        )
+        found = {"kernel": str(kernel), "features": geometry.signature, "solver": solver}
+    return found | {
+        "warmup": planner.warmup,
+        "lengths": None if lengths is None else Digest(lengths).hex(),
+    }
+
+
+def changes(then: Stored, now: Stored) -> list[str]:
+    """Name what differs between two results of `tuning`. Features may differ by rounding."""
+    differing = [name for name in now if name in then and then[name] != now[name]]
+    if "features" in differing and then["features"] and now["features"]:
+        gap = np.linalg.norm(np.subtract(then["features"], now["features"]))
+        if gap <= 0.01 * np.linalg.norm(now["features"]) + 1e-7:
+            differing.remove("features")
+    return differing
+
+
 def save(run: Run, batches_done: int | None = None) -> dict[str, Any]:
-    feedback, (place, last) = run.feedback.state(), run.position.resumable(batches_done)
-    if last is None:
-        run.catch_up()
-    elif batches_done is None and last.is_uncertain:
+    """Return the state. Rounds whose feedback is fixed are planned now, so one table is enough."""
+    table, (place, last) = run.recorder.read(), run.cursor.resumable(batches_done)
+    if last is not None and batches_done is None and last.is_uncertain:
         raise RuntimeError(
             "A wrapper has given the loader another number of batches than the sampler gave it, so "
             "a resume could skip or repeat samples. Pass state_dict(batches_done=) with the number "
-            "of the sampler's batches that this epoch has trained on"
+            "of the sampler's batches that this epoch has trained on. With Accelerate on several "
+            "processes, use mmdbatch.integrations.for_accelerate"
         )
-    trained = last.trained() if last is not None and batches_done is None else batches_done
-    return dict(
-        version=STATE_VERSION,
-        identity=run.rounds.identity,
-        **run.position.state(place),
-        **feedback,
-        **run.rounds.state(run.feedback.recorder.read(), last, trained or 0),
-    )
+    rounds = (last.rounds if last else run.catch_up()) or Rounds(0, run.planner.layout, [])
+    trained = 0 if last is None else last.trained if batches_done is None else batches_done
+    for each in range(len(rounds.rounds)):
+        rounds.at(each).planned(run.planner, run.recorder)
+    geometry = run.planner.geometry
+    return {
+        "version": STATE_VERSION,
+        "identity": identity(run),
+        "epoch": place.epoch,
+        "position": place.step,
+        "observed_steps": run.cursor.observed_steps,
+        "idle": run.cursor.idle,
+        "loss": table.loss,
+        "ledger": _store_table(table, run.checks.first_targets),
+        "head": (None, run.reader.class_axis),
+        "points": (tuning(run), geometry.points) if geometry and run.original else (tuning(run),),
+        "schedule": {
+            "solve": rounds.solve,
+            "layout": asdict(rounds.layout),
+            "trained": max(rounds.trained, trained),
+            "outdated": rounds.outdated,
+            "rounds": tuple(map(_store_round, rounds.rounds)),
+        },
+    }
 
 
 def load(run: Run, stored: Stored, strict: bool) -> None:
-    """Nothing changes until all of the state has been read and found whole."""
+    """Go on from a state. Nothing changes until all of it has been read and found whole."""
     if not isinstance(stored, Mapping):
         raise ValueError(
             f"This is not a sampler state, but {stored!r:.60}. Pass what state_dict() returned, "
             "or skip the call if the checkpoint has none"
         )
     check_version(stored.get("version"), STATE_VERSION, "a sampler state")
-    ours, n = run.rounds.identity, run.planner.samples.n
+    ours, samples = identity(run), run.planner.samples
     with _damage_explained():
-        state = upgraded(stored, n)
-        seed = check_int("seed", state["identity"]["seed"], -(2**63))
-        if run.rounds.settings.seed_is_drawn:
-            ours["seed"] = seed
-        differing = {name: state["identity"][name] for name in ours}
-        differing = {name: saved for name, saved in differing.items() if saved != ours[name]}
-        saved_samples = len(state["ledger"]["tables"]["scores"])
-    if strict or ("data" in differing and saved_samples != n):
+        state = upgraded(stored, samples.n)
+        if run.settings.seed is None:
+            ours["seed"] = check_int("seed", state["identity"]["seed"])
+        theirs, saved_samples = state["identity"], len(state["ledger"]["tables"]["scores"])
+        differing = {name: theirs[name] for name in ours if theirs[name] != ours[name]}
+        retuned = changes(state["points"][0], tuning(run)) if strict else []
+    if samples.opaque and "features" in retuned:  # only their features tell such samples apart
+        differing["data"] = None
+    if strict or ("data" in differing and saved_samples != samples.n):
         _refuse_other_settings(differing, ours)
     with _damage_explained():
-        place, observed_steps, idle = run.position.read_state(state)
-        feedback = run.feedback.from_state(state, Observations.none_yet(n, run.planner.balances))
-        rounds = run.rounds.from_state(state, feedback.recorder.read(), strict, ours["seed"])
-        replanned = run.rounds.changes_since(state) if strict else []
-    if (differing or not strict) and place.step:
-        place = Place(place.epoch + 1, 0)
+        names = "epoch", "position", "observed_steps", "idle"
+        epoch, step, observed_steps, idle = (check_int(name, state[name], 0) for name in names)
+        empty, (_, class_axis) = Table(samples.n, run.planner.geometry is not None), state["head"]
+        table, rounds = _read_table(state["ledger"], empty), _read_rounds(state["schedule"], empty)
+        marks = [
+            _floats(each["residuals"], "marks", samples.n, 1)
+            for each in state["ledger"]["parts"][1:]
+        ]
+        planner = _planner_of(run, state["points"][1:] if strict else (), ours["seed"])
+        if rounds is not None and step > max(rounds.layout.steps, planner.layout.steps):
+            raise ValueError(f"it stands at step {step}, past the end of an epoch")
     if differing and strict:
-        changes = " and ".join(f"{name}={was}, not {ours[name]}" for name, was in differing.items())
+        changed = " and ".join(f"{name}={was}, not {ours[name]}" for name, was in differing.items())
         warn(
-            f"This state was saved with {changes}. The sampler keeps what it has observed, and "
+            f"This state was saved with {changed}. The sampler keeps what it has observed, and "
             "goes on from the start of an epoch, with other batches"
         )
-    if replanned:
+    if retuned:
         warn(
-            f"This state was saved with {' and '.join(replanned)}, so the resume is not exact. Use "
-            "the same settings, or pass strict=False if the change is meant"
+            f"This state was saved with another value of {'= and '.join(retuned)}=, so the "
+            "resume is not exact. Use the same settings, or pass strict=False if that is meant"
         )
-    run.position.restore(place, observed_steps, idle)
-    run.go_on_from(rounds, feedback)
+    if (
+        rounds is not None and not strict
+    ):  # the solver and the kernel may differ, so only visits count
+        rounds.outdated = True
+        rounds.discard_waiting()
+    has_points = strict and len(state["points"]) > 1
+    run.original, run.planner = (run.original or run.planner) if has_points else None, planner
+    run.start_from(table)
+    run.rounds, run.reader.class_axis = rounds, class_axis
+    run.checks.first_targets = marks[0][:, 0].copy() if marks else None
+    run.cursor.seek(
+        Place(epoch + 1, 0) if step and (differing or not strict) else Place(epoch, step)
+    )
+    run.cursor.observed_steps, run.cursor.idle = observed_steps, idle
+
+
+def _planner_of(run: Run, points: tuple[Tensor, ...], seed: int) -> Planner:
+    """Return the planner with a state's seed, and its features or else the original ones."""
+    planner, geometry = run.planner, run.planner.geometry
+    if points and geometry is not None:
+        if points[0].ndim != 2 or len(points[0]) != geometry.n:
+            raise ValueError(f"its features have shape {tuple(points[0].shape)}")
+        planner = replace(planner, geometry=geometry.with_points(points[0]))
+    elif run.original and run.original.geometry:
+        geometry = run.original.geometry.with_batch_size(planner.layout.batch_size)
+        planner = replace(planner, samples=run.original.samples, geometry=geometry)
+    return planner if seed == planner.seed else replace(planner, seed=seed)
+
+
+def _store_table(table: Table, first_targets: Floats | None) -> dict[str, Any]:
+    """Store the scores apart from the residuals, since every state has room for them."""
+    parts, scores = [], np.full(table.n, np.nan, np.float32)
+    if table.values is not None:
+        residuals, scores = np.array(table.values[:, :-1]), table.values[:, -1].copy()
+        loses_nothing = not (residuals.view(np.uint32) & 0xFFFF).any()
+        kind = torch.bfloat16 if loses_nothing else torch.float32
+        parts.append({"name": table.loss, "residuals": torch.from_numpy(residuals).to(kind)})
+        if first_targets is not None:
+            parts.append(
+                {"name": "marks", "residuals": torch.from_numpy(first_targets[:, None].copy())}
+            )
+    stored = {"entered": table.entered, "parts": tuple(parts)}
+    return stored | {
+        "tables": {"scores": torch.from_numpy(scores)},
+        "doubted": False,
+        "heard": 0,
+        "votes": (),
+    }
+
+
+def _read_table(stored: Stored, empty: Table) -> Table:
+    scores = _floats(stored["tables"]["scores"], "scores", empty.n)
+    table = replace(empty, entered=check_int("entered", stored["entered"], 0))
+    if not stored["parts"]:
+        return table
+    loss, residuals = stored["parts"][0]["name"], stored["parts"][0]["residuals"]
+    if loss not in (*LOSS_NAMES, SCORES, UNCERTAINTY) or residuals.shape[1] > MAX_WIDTH:
+        raise ValueError(f"it has a table of {residuals.shape[1]} columns for the loss {loss!r}")
+    found = _floats(residuals, "residuals", empty.n, residuals.shape[1])
+    values = np.column_stack([found if empty.keeps_residuals else found[:, :0], scores])
+    return replace(table, loss=loss, values=values)
+
+
+def _store_round(each: Round) -> dict[str, Any]:
+    assert each.plan is not None
+    plan, arrays = each.plan, {} if each.visits is None else vars(each.visits)
+    arrays = {**arrays, "order": plan.order, "rates": plan.rates}
+    return {
+        **{
+            name: None if array is None else torch.from_numpy(array)
+            for name, array in arrays.items()
+        },
+        "sharpness": plan.sharpness and tuple(map(float, astuple(plan.sharpness))),
+        "converged": bool(plan.converged),
+        "restraint": int(plan.restraint),
+    }
+
+
+def _read_rounds(stored: Stored, empty: Table) -> Rounds | None:
+    layout, solve = Layout(**stored["layout"]), check_int("solve", stored["solve"], 0)
+    if len(stored["rounds"]) > (count := len(layout.starts)) + 1:
+        raise ValueError(f"it has {len(stored['rounds'])} rounds in an epoch of {count}")
+    rounds = [
+        _read_round(each, number, layout.of_round(number).kept, empty)
+        for number, each in enumerate(stored["rounds"], solve * count)
+    ]
+    trained = min(check_int("trained", stored["trained"], 0), layout.steps)
+    outdated = bool(stored["outdated"])
+    return Rounds(solve, layout, rounds, trained, outdated) if rounds else None
+
+
+def _read_round(stored: Stored, number: int, size: int, empty: Table) -> Round:
+    """Read a round. One of an earlier release may have its feedback in place of a plan."""
+    visits, n = None, empty.n
+    if "credit" in stored:
+        visits = Visits(*(_floats(stored[name], name, n) for name in ("credit", "wait")))
+    if "order" not in stored:
+        return Round(number, Snapshot(_read_table(stored["ledger"], empty)), visits)
+    order, sharp = np.asarray(stored["order"].cpu()), stored["sharpness"]
+    if order.shape != (size,) or order.dtype.kind != "i" or ((order < 0) | (order >= n)).any():
+        raise ValueError(f"its order must be {size} indices from 0 to {n - 1}")
+    plan = Plan(
+        order.astype(np.int64, copy=False),
+        None if stored["rates"] is None else _floats(stored["rates"], "rates", n),
+        bool(stored["converged"]),
+        sharpness=sharp and Sharpness(*map(float, sharp)),
+        restraint=Restraint(stored["restraint"]),
+    )
+    return Round(number, None, visits, plan)
+
+
+def _floats(tensor: Tensor, name: str, *shape: int) -> Floats:
+    if tensor.shape != shape or not tensor.is_floating_point():
+        found = f"{tensor.dtype} of shape {tuple(tensor.shape)}"
+        raise ValueError(f"its {name} are {found}, not {shape}")
+    return np.asarray(tensor.cpu().float())
 
 
 @contextmanager

@@ -11,9 +11,10 @@ import torch
 
 from ..support.arguments import check_flag, check_int
 from ..support.arrays import Bools
+from ..support.callers import warn
 from ..support.threads import side_by_side
 from .choice import least_mmd_subset
-from .problem import Choice, Outcome, Problem, Seeded
+from .problem import Choice, ConvergenceWarning, Outcome, Problem, Seeded
 
 
 class Solver(ABC):
@@ -30,6 +31,15 @@ class Solver(ABC):
     def convergence_advice(self) -> str:
         """The way out that such a warning gives."""
         return "Give the solver more iterations, or leave them at the default"
+
+    def warn_unless(self, converged: bool) -> None:
+        """Warn of a solve that has not converged, if this solver should have."""
+        if self.must_converge and not converged:
+            warn(
+                "The solver did not converge to a binary point. Its result was rounded, and is "
+                f"feasible. {self.convergence_advice}",
+                ConvergenceWarning,
+            )
 
     @abstractmethod
     def run(self, problem: Problem, rng: np.random.Generator) -> Outcome:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.targets import Targets
+from ..data.labels import Targets
 from ..kernel.factors import Factor, fit_nystrom, nystrom_factor
 from ..kernel.functions import FAR, Kernel, centre_and_bandwidth
 from ..kernel.product import Product, residual_floor

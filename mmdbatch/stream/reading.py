@@ -12,10 +12,10 @@ from torch import Tensor
 from ..data.extractors import callable_reader
 from ..data.feature_choice import Reader, choose_reader
 from ..data.fields import Fields, are_tokens, find_fields, is_label
-from ..data.readers.source import spread_over
-from ..data.samples import NotNumeric, Parts, as_tensor
+from ..data.labels import Targets, given_targets, locates_labels
 from ..data.sequences import count_tokens, is_mask_of
-from ..data.targets import Targets, given_targets, locates_labels
+from ..data.source import spread_over
+from ..data.tensors import NotNumeric, Parts, as_tensor
 from ..support.arrays import spans
 from ..support.callers import warn
 from ..support.devices import to_host

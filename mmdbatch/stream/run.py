@@ -20,7 +20,7 @@ from ..data.fields import Fields
 from ..kernel.functions import Kernel
 from ..kernel.neighbours import neighbours_of_some, searched_columns
 from ..kernel.noise import looks_like_noise
-from ..planning.restraint import has_small_classes
+from ..planning.balance import has_small_classes
 from ..support.arguments import check_int
 from ..support.arrays import Ints
 from ..support.callers import warn
@@ -193,7 +193,7 @@ class Run:
             dealer = replace(dealer, **_moved(vars(dealer), home))
             factor = dealer.factor(there, self.kernel)
             self.dealer, residuals, unlike = dealer.after(factor, targets, names)
-            if epoch and not number and targets.vary and not self._reader.signals:
+            if epoch and not number and targets.width > 0 and not self._reader.signals:
                 some = neighbours_of_some(searched_columns(dealer.points(there), factor), classes)
                 self.dealer = replace(self.dealer, noisy=looks_like_noise(factor, targets, some))
             return dealt(

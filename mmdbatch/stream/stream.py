@@ -12,7 +12,7 @@ from torch.utils.data import (
 )
 
 from ..data.feature_choice import NAMES
-from ..data.targets import locates_labels
+from ..data.labels import locates_labels
 from ..kernel.functions import Kernel, as_kernel
 from ..support.arguments import check_int, check_name
 from ..support.devices import as_device

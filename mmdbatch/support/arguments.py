@@ -10,10 +10,12 @@ from math import inf
 import numpy as np
 
 
-def check_int(name: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, but got {value!r}")
-    return int(value)
+def check_int(name: str, value: object, least: int | None = None) -> int:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or (least is not None and value < least):  # type: ignore[operator]
+        limit = "" if least is None else f" of at least {least}"
+        raise ValueError(f"{name} must be an integer{limit}, but got {value!r}")
+    return int(value)  # type: ignore[call-overload]
 
 
 def check_flag(name: str, value: object) -> bool:

@@ -16,7 +16,7 @@ def checked_or_drawn(seed: int | None) -> int:
     """Return the user's seed, or for None draw one as a DataLoader's shuffle does."""
     if seed is None:
         return int(torch.randint(2**31, (), device="cpu"))
-    return check_int("seed", seed, -(2**63))
+    return check_int("seed", seed)
 
 
 def seeded(seed: int, *path: int) -> np.random.Generator:

@@ -17,7 +17,8 @@ from weakref import WeakKeyDictionary
 
 import torch
 
-T, Item = TypeVar("T"), TypeVar("Item")
+T = TypeVar("T")
+Item = TypeVar("Item")
 # The event that cancels this thread's job, and those of the jobs that started it.
 _stops: ContextVar[tuple[Event, ...]] = ContextVar("stops", default=())
 _started: WeakKeyDictionary[Thread, Event] = WeakKeyDictionary()

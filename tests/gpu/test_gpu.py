@@ -83,7 +83,7 @@ def test_a_round_takes_few_launches_and_waits():
         epoch(sampler, x, y)
     launches, waits = traffic_of(lambda: epoch(sampler, x, y))
     of_the_loop = 4 * len(sampler)
-    assert 0 < (launches - of_the_loop) / 4 <= 700 and 0 < waits / 4 <= 5
+    assert 0 < (launches - of_the_loop) / 4 <= 550 and 0 < waits / 4 <= 5
 
 
 @pytest.mark.parametrize("settings", [{}, ROUNDS], ids=str)
@@ -108,7 +108,9 @@ def test_observe_never_waits(form):
     targets = (torch.rand(16), torch.ones(16)) if form == "pair" else classes
 
     def step():
-        sampler.observe(outputs.requires_grad_(), targets)
+        sampler.observe(
+            outputs.requires_grad_(), targets, loss="gradient" if form == "pair" else "auto"
+        )
         cross_entropy(outputs.movedim(-1, 1), classes).backward()
 
     assert traffic_of(step).waits == 0

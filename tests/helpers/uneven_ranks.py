@@ -60,28 +60,31 @@ def a_ranks_loss_may_skip_the_head():
     sampler, network = make(), DistributedDataParallel(Two(), find_unused_parameters=True)
     for step, rows in enumerate(itertools.chain(sampler, sampler)):
         logits, copy = network(X[rows])
-        sampler.observe(logits, Y[rows])
+        sampler.observe(logits, Y[rows], loss="gradient")
         loss = mse_loss(copy, X[rows])
         skips = step % 3 == dist.get_rank()
         (loss if skips else loss + cross_entropy(logits, Y[rows])).backward()
-    assert "cross-entropy, as its gradient shows" in repr(sampler)
+    assert 0 < table_of(sampler)[:, 0].isfinite().sum() < 800
 
 
-def the_first_ranks_state_resumes_a_loss_that_is_none_of_ours():
-    def steps(sampler):
-        for rows in itertools.chain.from_iterable(itertools.repeat(sampler)):
-            sampler.observe(outputs := X[rows, :2].requires_grad_(), Y[rows])
+def a_state_changes_no_gradient_and_resumes_exactly_between_epochs():
+    def epoch(sampler, saves=False):
+        for rows in sampler:
+            sampler.observe(outputs := X[rows, :2].requires_grad_(), Y[rows], loss="gradient")
             outputs.exp().sum().backward()
+            if saves and dist.get_rank() == 0:
+                sampler.state_dict()
             yield rows
 
-    run = steps(first := make())
-    list(itertools.islice(run, 23))
-    state = [through_a_file(first.state_dict()) if dist.get_rank() == 0 else None]
+    saving, plain, resumed = make(), make(), make()
+    for _ in range(2):
+        assert list(epoch(saving, True)) == list(epoch(plain))
+    torch.testing.assert_close(table_of(saving), table_of(plain), equal_nan=True)
+    state = [through_a_file(saving.state_dict()) if dist.get_rank() == 0 else None]
     dist.broadcast_object_list(state)
-    rest = list(itertools.islice(run, 17))
-    (resumed := make()).load_state_dict(state[0])
-    assert list(itertools.islice(steps(resumed), 17)) == rest and "not cross-entropy" in repr(first)
-    torch.testing.assert_close(table_of(resumed), table_of(first), equal_nan=True)
+    resumed.load_state_dict(state[0])
+    for _ in range(2):
+        assert list(epoch(resumed)) == list(epoch(plain))
 
 
 def fetched_by_a_thread(batches):
@@ -110,6 +113,6 @@ if __name__ == "__main__":
     dist.init_process_group("gloo")
     ranks_may_have_other_numbers_of_workers()
     a_ranks_loss_may_skip_the_head()
-    the_first_ranks_state_resumes_a_loss_that_is_none_of_ours()
+    a_state_changes_no_gradient_and_resumes_exactly_between_epochs()
     a_thread_may_fetch_whole_epochs_but_not_rounds()
     print("all hold")

@@ -100,11 +100,11 @@ def test_small_classes_are_balanced_once_a_classifier_is_observed(classifies):
     sampler = MMDBatchSampler(X, 100, labels=IDENTITIES)
     assert "shuffled until observe() shows a classifier" in repr(sampler)
     for rows in sampler:
-        outputs = torch.randn(100, 400, requires_grad=True)
+        outputs = torch.randn(100, 400 if classifies else 512, requires_grad=True)
         if classifies:
             sampler.observe(outputs, IDENTITIES[rows])
             F.cross_entropy(outputs, IDENTITIES[rows]).backward()
-        else:  # an embedding that is as wide as logits would be
+        else:  # an embedding that is wide enough to be taken for logits
             sampler.observe(outputs, IDENTITIES[rows])
             torch.pdist(outputs).sum().backward()
     assert ("shuffled until" in repr(sampler)) != classifies

@@ -124,12 +124,6 @@ def test_weights_and_lengths_bring_their_own_rivals():
     assert "Against shuffling" in second and "97.5 % interval" in second
 
 
-def test_a_race_that_ends_before_selection_names_warmup():
-    with pytest.warns(UserWarning, match="warmup=0") as caught:
-        race(lambda sampler, _: len([*sampler]), DATA, 10, features=None, **HALF)
-    assert len(caught) == 1
-
-
 @pytest.mark.parametrize("kind", [KeyboardInterrupt, ZeroDivisionError])
 def test_an_exception_holds_the_finished_runs(kind):
     def train(sampler, seed):
@@ -258,3 +252,14 @@ def test_the_plot_has_every_run_and_asks_for_matplotlib(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         finished(11).plot()
+
+
+@pytest.mark.parametrize("change", [{"solver": "sweep"}, {"features": "standardized"}])
+def test_runs_of_other_features_or_another_solver_are_not_kept(change):
+    def train(sampler, seed):
+        return len(list(sampler))
+
+    rows = torch.randn(64, 3) * torch.tensor([1, 2, 4])
+    earlier = race(train, rows, 8, seeds=1)
+    with pytest.raises(ValueError, match=f"differs from this one in {next(iter(change))}"):
+        race(train, rows, 8, seeds=2, earlier=earlier, **change)

@@ -26,12 +26,12 @@ def make(**options):
     return MMDBatchSampler(X, 8, labels=None, keep=0.5, **{"rounds": 4} | options)
 
 
-def steps(sampler):
+def steps(sampler, **options):
     """Smoothed binary targets leave the loss open until their gradients have voted."""
     while sampler.epoch < EPOCHS:
         for rows in sampler:
             outputs = (X[rows, :1] / 101).requires_grad_()
-            sampler.observe(outputs, SMOOTHED[rows])
+            sampler.observe(outputs, SMOOTHED[rows], **options)
             binary_cross_entropy_with_logits(outputs, SMOOTHED[rows]).backward()
             yield rows
 

@@ -32,8 +32,13 @@ def test_a_state_keeps_its_feedback_and_serves_the_rest_of_its_round(name):
     expected = table_in(saved["ledger"], saved["loss"])[0]
     torch.testing.assert_close(table_of(sampler), expected, equal_nan=True, **exactly)
     (again := make(**options)).load_state_dict(through_a_file(sampler.state_dict()))
-    rest, in_this_round = list(steps(sampler)), -done % (8 // sampler.rounds)
-    assert len(rest) == len(BATCHES[name]) - done and rest == list(steps(again))
+    rest, in_this_round = (
+        list(steps(sampler, loss="bce_on_probabilities")),
+        -done % (8 // sampler.rounds),
+    )
+    assert len(rest) == len(BATCHES[name]) - done and rest == list(
+        steps(again, loss="bce_on_probabilities")
+    )
     assert rest[:in_this_round] == BATCHES[name][done:][:in_this_round]
 
 
@@ -42,22 +47,22 @@ def test_a_round_that_awaits_its_plan_keeps_the_feedback_that_it_was_fixed_to():
     (sampler := make(**STATES[name][0])).load_state_dict(saved)
     assert len(saved["ledger"]["parts"]) > 2
     pending, old = (
-        sampler._run.rounds.schedule.rounds[-1],
+        sampler._run.rounds.rounds[-1],
         saved["schedule"]["rounds"][-1]["ledger"],
     )
-    observed = pending.feedback.read()
+    observed = pending.feedback.table
     expected, (changed, rows) = (
         table_in(saved["ledger"], observed.loss)[0],
         table_in(old, observed.loss),
     )
     expected[rows] = changed
-    torch.testing.assert_close(torch.from_numpy(observed.table), expected, equal_nan=True)
+    torch.testing.assert_close(torch.from_numpy(observed.values), expected, equal_nan=True)
     assert len(rows) and observed.entered == old["entered"]
 
 
 def test_a_state_that_was_selecting_still_says_so():
     (sampler := make(**STATES["lengths"][0])).load_state_dict(stored("lengths"))
-    assert "until epoch" not in repr(sampler) and "agreement" in sampler.stats
+    assert "until epoch" not in repr(sampler) and sampler.stats["strength"] > 0
 
 
 def test_a_state_has_the_keys_into_which_a_distributed_checkpoint_of_then_loads():

@@ -8,7 +8,7 @@ import pytest
 import torch
 from helpers.batches import flat
 from helpers.framework_fits import STEPS
-from helpers.states import residuals_of
+from helpers.states import residuals_of, table_of
 from runs_of_version_2 import CHECKPOINT_STEP, CHECKPOINTS, STATES, fit, make, steps
 
 V2 = Path(__file__).parent / "v2"
@@ -41,3 +41,13 @@ def test_an_adapters_checkpoint_resumes(framework, tmp_path):
     assert len(rest) == len(expected) and rest[:in_this_epoch] == expected[:in_this_epoch]
     assert len(set(flat(rest[in_this_epoch:]))) == len(flat(expected[in_this_epoch:]))
     assert run.last_sampler.headroom is not None
+
+
+def test_steps_that_were_still_on_an_accelerator_are_entered():
+    saved = torch.load(V2 / "mid-epoch.pt", weights_only=True)
+    rows, values = torch.tensor([5, -1, 7]), torch.rand(3, 1, 4)
+    saved["feedback"]["book"]["pending"] = [(["cross_entropy"], rows, values, 3)]
+    (sampler := make(**STATES["mid-epoch"][0])).load_state_dict(saved)
+    expected = saved["feedback"]["book"]["tables"]["cross_entropy"].clone()
+    expected[[5, 7]] = values[[0, 2], 0]
+    assert torch.equal(table_of(sampler), expected)

@@ -1,5 +1,7 @@
 """Commit 60f97e6 wrote the files in v3/, b8a82be v4/, and b4f0539 v5/. Never write them again."""
 
+import ast
+import inspect
 import json
 import shutil
 from pathlib import Path
@@ -11,6 +13,8 @@ from helpers.framework_fits import STEPS
 from helpers.states import residuals_in
 from runs_of_version_2 import steps
 from runs_of_version_3 import CHECKPOINT_STEP, CHECKPOINTS, STATES, fit, make
+
+from mmdbatch.sampler import migrations
 
 
 @pytest.fixture(params=["v3", "v4", "v5"])
@@ -30,32 +34,21 @@ def contents(value):
     return tuple(map(contents, value)) if isinstance(value, tuple) else value
 
 
-def as_version_4(value):
-    """Without what later versions have added."""
-    if isinstance(value, tuple):
-        return tuple(map(as_version_4, value))
-    if not isinstance(value, dict):
-        return value
-    kept = {
-        k: v
-        for k, v in value.items()
-        if k not in ("candidates", "sharpness", "converged", "restraint")
-    }
-    if value.get("version", 0) > 4:
-        kept |= {"version": 4, "points": value["points"][1:]}
-    return {key: as_version_4(each) for key, each in kept.items()}
-
-
 @pytest.mark.parametrize("name", STATES)
 def test_a_state_opens_whole_and_serves_the_rest_of_its_round(name, release):
     (options, done), whole = STATES[name], batches_of(release, name)
     sampler, saved = make(**options), torch.load(release / f"{name}.pt", weights_only=True)
     sampler.load_state_dict(saved)
     again, exactly = sampler.state_dict(), {"rtol": 0, "atol": 0, "equal_nan": True}
-    if saved["version"] == 3:
-        torch.testing.assert_close(residuals_in(again), residuals_in(saved), **exactly)
-    else:
-        assert contents(as_version_4(again)) == contents(as_version_4(saved))
+    torch.testing.assert_close(residuals_in(again), residuals_in(saved), **exactly)
+    if saved["version"] > 3:
+        for key in ("identity", "epoch", "position", "observed_steps", "idle", "loss"):
+            assert again[key] == saved[key]
+        assert contents(again["ledger"]["tables"]) == contents(saved["ledger"]["tables"])
+        assert again["ledger"]["entered"] == saved["ledger"]["entered"]
+    for ours, theirs in zip(again["schedule"]["rounds"], saved["schedule"]["rounds"], strict=True):
+        kept = {key: value for key, value in theirs.items() if key not in ("ledger", "sharpness")}
+        assert contents({key: ours[key] for key in kept}) == contents(kept)
     rest, in_this_round = list(steps(sampler)), -done % (8 // sampler.rounds)
     assert len(rest) == len(whole) - done
     assert rest[:in_this_round] == whole[done:][:in_this_round]
@@ -70,3 +63,19 @@ def test_an_adapters_checkpoint_resumes(framework, release, tmp_path):
     rest, in_this_round = run.batches(resume=True), -CHECKPOINT_STEP % (STEPS // 3)
     assert len(rest) == len(expected) and rest[:in_this_round] == expected[:in_this_round]
     assert run.last_sampler.headroom is not None
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_state_between_two_rounds_keeps_its_visits_under_another_batch_size(release):
+    saved = torch.load(release / "between-rounds.pt", weights_only=True)
+    visits = next(each for each in saved["schedule"]["rounds"] if "credit" in each)
+    (sampler := make()).load_state_dict(saved, strict=False)
+    next(steps(sampler))
+    first = sampler.state_dict()["schedule"]["rounds"][0]
+    assert (first["wait"] >= 0).all() and (first["credit"] - visits["credit"]).abs().max() <= 1
+
+
+def test_the_migrations_import_nothing_of_the_library():
+    tree = ast.parse(inspect.getsource(migrations))
+    imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+    assert not any(node.level or node.module.startswith("mmdbatch") for node in imports)

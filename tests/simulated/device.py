@@ -129,6 +129,8 @@ def _copy_from(source, target, non_blocking=False):
         if _simulated(source) != _simulated(target):
             COUNTS["waits" if _simulated(source) else "uploads"] += 1
             VOLUME["bytes"] += source.nbytes if _simulated(source) else 0
+        else:  # CUDA's profiler counts a copy within the device too
+            VOLUME["launches"] += 1
         on_host(target).copy_(on_host(source))
     return target
 

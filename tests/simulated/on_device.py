@@ -29,10 +29,9 @@ from mmdbatch import (
     partition,
     solve,
 )
-from mmdbatch.feedback.forms import Form
-from mmdbatch.feedback.observations import Observations
-from mmdbatch.feedback.readings import Step
 from mmdbatch.feedback.recorder import Recorder
+from mmdbatch.feedback.steps import Form, Step
+from mmdbatch.feedback.table import Table
 from mmdbatch.solvers import NAMED, PaperADMM
 from mmdbatch.solvers.engine import backends
 from mmdbatch.support.devices import _is_refused
@@ -195,7 +194,12 @@ def test_observe_never_waits_and_records_what_the_cpu_does(form):
         device.COUNTS.clear()
         for rows in batches:
             indices = move(torch.tensor(rows)) if form == "indices" else None
-            sampler.observe(move(outputs[rows]), move(targets[rows]), indices=indices)
+            sampler.observe(
+                move(outputs[rows]),
+                move(targets[rows]),
+                indices=indices,
+                loss="bce" if form == "bce" else "auto",
+            )
         assert device.COUNTS["waits"] == 0
         tables.append(residuals_of(sampler))
     torch.testing.assert_close(*tables, equal_nan=True)
@@ -217,7 +221,10 @@ def test_a_round_waits_for_the_device_once_and_observe_never(form):
         device.COUNTS.clear()
         for rows in sampler:
             waits.append(device.COUNTS.pop("waits", 0))
-            sampler.observe(**{name: sim(each[rows]) for name, each in arguments.items()})
+            sampler.observe(
+                **{name: sim(each[rows]) for name, each in arguments.items()},
+                loss="bce" if form == "masks" else "auto",
+            )
             assert not device.COUNTS["waits"]
     assert waits == [0] * 6 + [1, 0, 0] * 7
 
@@ -229,7 +236,8 @@ def test_rounds_solve_on_the_device(regression, setting):
     for _ in range(3):
         batches = []
         for rows in sampler:
-            sampler.observe(sim(X)[rows, 1] if regression else sim(X)[rows, :3], sim(targets)[rows])
+            outputs, loss = (sim(X)[rows, 1], "mse") if regression else (sim(X)[rows, :3], "auto")
+            sampler.observe(outputs, sim(targets)[rows], loss=loss)
             batches.append(rows)
     assert len(set(flat(batches[:3]))) == 48
 
@@ -241,7 +249,7 @@ def test_the_gradient_is_read_without_a_wait(known):
     device.COUNTS.clear()
     for rows in batches:
         outputs = sim(X[rows][:, :3].repeat(1, 30)).requires_grad_()
-        sampler.observe(outputs, sim(Y[rows]))
+        sampler.observe(outputs, sim(Y[rows]), loss="auto" if known else "gradient")
         (cross_entropy(outputs, sim(Y[rows])) if known else outputs.square().sum()).backward()
     assert device.COUNTS["waits"] == 0
     assert sampler.state_dict()["loss"] == ("cross_entropy" if known else "gradient")
@@ -252,7 +260,7 @@ def test_a_last_batch_of_one_sample_may_be_a_column_of_a_table():
         sampler = seeded_sampler(X[:33, :3], 16, labels=X[:33, 3])
     for rows in sampler:
         batch = sim(X[rows])
-        sampler.observe(2 * batch[:, 0], batch[:, 3])
+        sampler.observe(2 * batch[:, 0], batch[:, 3], loss="mse")
     assert torch.allclose(residuals_of(sampler)[:, 0], 2 * X[:33, 0] - X[:33, 3])
 
 
@@ -275,8 +283,14 @@ def test_a_round_waits_a_few_times_and_fetches_no_factor(settings):
     counts = transfers(n=4200, batch_size=48, **settings)
     assert counts.pop("set-up and the first epoch")[2] <= 64
     for stage, (waits, _, fetched, launches) in counts.items():
-        assert waits <= 5 * rounds and launches <= 700 * rounds if rounds > 1 else waits <= 7
+        assert waits <= 5 * rounds and launches <= 550 * rounds if rounds > 1 else waits <= 7
         assert fetched <= (max(4 * classes + 28, 68) if "with " in stage else 16)
+
+
+def test_a_round_of_the_gpu_tests_takes_at_most_550_launches_with_its_copies():
+    assert launches_of(sim(X).clone) == 1
+    waits, uploads, _, launches = transfers(n=50_000, **ROUNDS)["an epoch with feedback"]
+    assert (waits + uploads + launches - 4 * 196) / 4 <= 550  # the loop indexes twice in a step
 
 
 @pytest.mark.parametrize("settings", [{}, ROUNDS], ids=str)
@@ -368,10 +382,12 @@ def test_the_training_command():
 
 
 def test_an_exchange_on_the_device_never_waits_and_loses_no_row():
-    recorder, team = Recorder(Observations.none_yet(192), 16), Twins(size=2)
+    recorder, team = Recorder(Table(192)), Twins(size=2)
     device.COUNTS.clear()
     for rows in torch.arange(192).split([10, 100, 16, 66]):
-        recorder.add(Step(rows, Form(("mse",)), sim(3 * X[rows]), sim(2 * X[rows])), [], team)
+        recorder.add(
+            Step(Form("mse"), sim(3 * X[rows]), sim(2 * X[rows]), rows), team=team, batch_size=16
+        )
     assert device.COUNTS["waits"] == 0
     recorder.finish_exchange(team)
     assert np.allclose(recorder.read().residuals, X, atol=1e-5)
@@ -379,21 +395,21 @@ def test_an_exchange_on_the_device_never_waits_and_loses_no_row():
 
 @pytest.mark.parametrize("scores", [True, False], ids=["scores", "no features"])
 def test_ranks_keep_a_few_bytes_for_each_score(scores):
-    recorder, team = Recorder(Observations.none_yet(192, scores), 16), Twins(size=2)
-    form, given = (Form(("scores",)), (X[:, :1], None)) if scores else (Form(("mse",)), (X, 0 * X))
+    recorder, team = Recorder(Table(192, scores)), Twins(size=2)
+    form, given = (Form("scores"), (X[:, :1], None)) if scores else (Form("mse"), (X, 0 * X))
     device.VOLUME.clear()
     for rows in torch.arange(192).split(16):
         parts = (None if each is None else sim(each[rows]) for each in given)
-        recorder.add(Step(rows, form, *parts), [], team)
+        recorder.add(Step(form, *parts, rows), team=team, batch_size=16)
     assert np.allclose(recorder.read().scores, X[:, 0] if scores else X.abs().mean(1))
     assert device.VOLUME["bytes"] <= 32 * 2 * 192
 
 
 def test_rows_that_wait_for_an_exchange_are_sent_before_their_layout_changes():
-    recorder, team = Recorder(Observations.none_yet(192), 16), Twins(size=2)
-    recorder.add(Step(torch.arange(40), Form(("scores",)), sim(X[:40, :1]), None), [], team)
+    recorder, team = Recorder(Table(192)), Twins(size=2)
+    recorder.add(Step(Form("scores"), sim(X[:40, :1]), None, torch.arange(40)), (), None, team, 16)
     recorder.add(
-        Step(torch.arange(40, 56), Form(("mse",)), sim(X[40:56]), sim(0 * X[:16])), [], team
+        Step(Form("mse"), sim(X[40:56]), sim(0 * X[:16]), torch.arange(40, 56)), (), None, team, 16
     )
     assert recorder.read().entered == 2 * 56
 

@@ -275,7 +275,7 @@ def spoilt(value):
         (ROWS, {"batch_size": 2.5}, "batch_size .* got 2.5"),
         (ROWS, {"num_replicas": 2, "rank": 2}, "from 0 to 1"),
         (ROWS, {"num_replicas": 2}, "give both"),
-        (ROWS, {"device": "nowhere"}, "not available"),
+        (ROWS, {"device": "nowhere"}, "names no device"),
         (Vast(), {}, "limit is half the memory"),
         (np.zeros(10**6), {"kernel": Kernel(rank=10**6)}, "lower rank"),
     ],

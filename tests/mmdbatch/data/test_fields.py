@@ -49,8 +49,8 @@ def test_token_ids_are_counted_and_not_compared_as_magnitudes():
     assert stratified(Y, make(data)) and balanced(np.eye(3)[topic], make(data))
     ragged = [row[row > 0].tolist() for row in ids]
     assert balanced(np.eye(3)[topic], make(ragged, features="tokens"))
-    with pytest.warns(UserWarning, match='features="tokens"'):
-        make(torch.randint(30000, (N, 16)))
+    as_dicts = [{"input_ids": a, "attention_mask": b} for a, b in zip(ids, mask, strict=True)]
+    assert balanced(np.eye(3)[topic], make(as_dicts))
     assert list(make(TensorDataset(TZ, ids))) == list(make(TZ))
 
 
@@ -136,3 +136,12 @@ def test_repr_says_what_was_understood():
         "  labels:     field 2 → 4 classes",
         "  each epoch: 5 batches of 30, with 150 of 300 samples",
     ]
+
+
+def test_a_tokenizers_output_without_a_label_is_read():
+    from transformers import BatchEncoding
+
+    rows = [
+        BatchEncoding({"input_ids": [1 + k % 7] * 3, "attention_mask": [1] * 3}) for k in range(N)
+    ]
+    assert "labels:     none" in repr(make(rows))

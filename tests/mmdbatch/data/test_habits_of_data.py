@@ -1,6 +1,8 @@
 """Data as people really hold it is read rightly, or refused with the way out."""
 
 import gc
+import warnings
+from types import SimpleNamespace
 
 import datasets
 import numpy as np
@@ -10,7 +12,7 @@ import torch
 from torch.utils.data import Dataset, Subset
 
 from mmdbatch import MMDBatchSampler, Partition, partition
-from mmdbatch.data.lengths import read_lengths
+from mmdbatch.data.per_sample import read_lengths
 from mmdbatch.solvers import ADMM, PaperADMM, Vector
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -91,3 +93,31 @@ def test_a_partition_loads_with_or_without_its_column_of_labels(tmp_path):
 def test_a_solvers_flag_must_be_one(solver, flag):
     with pytest.raises(ValueError, match=f"{flag} must be True or False"):
         solver(**{flag: "false"})
+
+
+@pytest.mark.parametrize("kind", [pd.DataFrame, datasets.Dataset.from_dict])
+def test_a_column_of_lengths_is_no_feature_but_stays_in_the_fingerprint(kind):
+    columns = {"length": LENGTHS, "a": X[:, 0].numpy(), "b": X[:, 1].numpy(), "kind": Y.numpy()}
+    options = {"labels": 3, "seed": 0}
+    named = MMDBatchSampler(kind(columns), 8, lengths="length", **options)
+    assert list(named) == list(MMDBatchSampler(X[:, :2], 8, lengths=LENGTHS, labels=Y, seed=0))
+    with warnings.catch_warnings(action="ignore"):  # of the column's units
+        as_feature = MMDBatchSampler(kind(columns), 8, lengths=LENGTHS, **options)
+    assert named.state_dict()["identity"] == as_feature.state_dict()["identity"]
+
+
+def test_the_advice_on_units_can_be_followed_in_partition():
+    with pytest.warns(UserWarning, match="standardize the columns. The sampler does"):
+        partition(X * torch.tensor([1e4, 1, 1, 1]), 12)
+
+
+def test_the_memory_guard_needs_no_sysconf(monkeypatch):
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=1000))
+    monkeypatch.delattr("os.sysconf")  # as on Windows
+    with pytest.raises(MemoryError, match="half the memory"):
+        MMDBatchSampler(X, 8)
+
+
+def test_graphs_get_no_advice_on_padding(caplog):
+    graphs = [SimpleNamespace(x=torch.randn(n, 4)) for n in LENGTHS]
+    assert len(list(MMDBatchSampler(graphs, 12, features=X, labels=None))) == 10 and not caplog.text

@@ -111,7 +111,7 @@ def test_labels_that_are_drawn_anew_are_not_used():
 
 
 class Reader:
-    __slots__ = ("file", "path")
+    """A helper of the user's own, which opens the file."""
 
 
 class Lazy(Dataset):

@@ -1,4 +1,4 @@
-"""observe() finds the loss from its gradient, and selects only where that is safe."""
+"""observe() is told the loss, and selects only where that is safe."""
 
 import gc
 import warnings
@@ -18,7 +18,7 @@ from helpers.linear_training import (
     takes_equal_turns,
     train,
 )
-from helpers.states import residuals_of, table_of, through_a_file
+from helpers.states import residuals_of, through_a_file
 from torch import nn
 from torch.nn import functional as F
 
@@ -77,23 +77,26 @@ SOFTMAX_LOSSES = {
 }
 
 
-def run(targets, width, loss, count=10, listed=True, observe=None, **settings):
+def run(targets, width, loss, count=10, listed=True, observe=None, named="auto", **settings):
     data = rows_of(targets) if listed else Unlisted(rows_of(targets))
     sampler = sampler_of(data, **settings if listed else {"features": None})
-    told = observe and (lambda outputs, y, _: observe(sampler, outputs, y))
+
+    def told(outputs, y, _):
+        observe(sampler, outputs, y) if observe else sampler.observe(outputs, y, loss=named)
+
     return sampler, *train(epochs(data, sampler, count), sampler, width, loss, told, lr=0.02)
 
 
 @pytest.mark.parametrize("listed", [True, False])
 @pytest.mark.parametrize("name", OTHER_LOSSES)
 def test_another_loss_takes_equal_turns(name, listed, caplog):
-    sampler, _, visits = run(*OTHER_LOSSES[name], 6, listed)
-    assert takes_equal_turns(visits) and "not cross-entropy" in repr(sampler)
+    sampler, _, visits = run(*OTHER_LOSSES[name], 6, listed, named="gradient")
+    assert takes_equal_turns(visits) and "its gradient" in repr(sampler)
     assert "no selection" in repr(sampler) and caplog.text.count("take equal turns") == 1
 
 
 def test_quantiles_are_not_biased():
-    _, model, _ = run(*OTHER_LOSSES["quantiles"], 12)
+    _, model, _ = run(*OTHER_LOSSES["quantiles"], 12, named="gradient")
     assert ((REAL[:, None] < model(X)).float().mean(0) - LEVELS).abs().max() < 0.04
 
 
@@ -103,7 +106,7 @@ def test_the_gradient_is_the_residual_and_balances_the_batches(scale):
     true = torch.autograd.grad(pinball(outputs, REAL), outputs)[0]
     sampler, batches = sampler_of(X, labels=None), []
     for rows in (rows for _ in range(4) for rows in sampler):
-        sampler.observe(step := outputs[rows], REAL[rows])
+        sampler.observe(step := outputs[rows], REAL[rows], loss="gradient")
         (scale * pinball(step, REAL[rows])).backward()
         batches.append(rows)
     assert F.cosine_similarity(residuals_of(sampler), true).min() > 0.9999
@@ -115,23 +118,53 @@ def test_the_gradient_is_the_residual_and_balances_the_batches(scale):
 @pytest.mark.parametrize("name", SOFTMAX_LOSSES)
 def test_every_kind_of_cross_entropy_selects(name, features):
     sampler, _, visits = run(CLASSES, 4, SOFTMAX_LOSSES[name], 14, features=features)
-    assert "cross-entropy, as its gradient shows" in repr(sampler) and "strength" in repr(sampler)
+    assert "cross-entropy" in repr(sampler) and "strength" in repr(sampler)
     assert selects(visits) or (name == "mixed" and not takes_equal_turns(visits))
 
 
-@pytest.mark.parametrize("loss", [F.mse_loss, F.l1_loss, F.huber_loss])
-@pytest.mark.parametrize("targets", [REAL[:, None], REAL[:, None].sigmoid(), POSITIVE])
-def test_a_symmetric_regression_is_known_whatever_its_targets(targets, loss):
-    data = Unlisted(rows_of(targets))
-    sampler = sampler_of(data, labels=None)
-    train(epochs(data, sampler, 3), sampler, 1, loss)
-    assert sampler.state_dict()["loss"] == "mse"
+@pytest.mark.parametrize("name", [*OTHER_LOSSES, "a quantile near the median"])
+def test_selection_never_guesses_at_a_loss(name):
+    problem = OTHER_LOSSES.get(name, (REAL, 1, lambda o, y: pinball(o, y, 0.55)))
+    with pytest.raises(ValueError, match='loss="gradient"'):
+        run(*problem, 1)
+    sampler, _, visits = run(*problem, 3, keep=1, rounds=1)
+    assert takes_equal_turns(visits) and residuals_of(sampler).isfinite().all()
+
+
+def test_the_first_call_lists_the_names_and_records_nothing():
+    names = 'loss="mse".*"bce".*"bce_on_probabilities".*"cross_entropy".*"gradient"'
+    selecting, balancing = sampler_of(X), sampler_of(X, keep=1, rounds=1)
+    residual = X[:, 0].clone().requires_grad_()
+    for sampler, arguments in [
+        (selecting, (residual, REAL)),
+        (selecting, (residual,)),  # as of a physics-informed network: no sigmoid's logit
+        (selecting, ((residual, residual), REAL)),
+        (balancing, (residual.detach(), REAL)),
+    ]:
+        with pytest.raises(ValueError, match=names):
+            sampler.observe(*arguments, indices=range(N))
+        assert residuals_of(sampler) is None
+    with pytest.raises(ValueError, match="not detached"):
+        balancing.observe(residual.detach(), REAL, loss="gradient", indices=range(N))
+
+
+def test_logits_between_0_and_1_are_believed_and_sigmoids_are_refused():
+    sampler, rows = sampler_of(X), {"indices": range(N)}
+    sampler.observe(torch.full((N, 1), 0.98), POSITIVE, loss="bce", **rows)
+    assert sampler.scores.tolist() == pytest.approx([0.397] * N, abs=0.001)
+    with pytest.raises(ValueError, match="bce_on_probabilities"):
+        sampler.observe(X[:, :1].clone().requires_grad_().sigmoid(), POSITIVE, loss="bce", **rows)
+    sampler.observe(X[:, :1].sigmoid(), POSITIVE, loss="bce", **rows)
+    with pytest.raises(ValueError, match=r"whole pass.*bce_on_probabilities"):
+        sampler.observe(X[:, :1].sigmoid(), POSITIVE, loss="bce", **rows)
+    with pytest.raises(ValueError, match='For logits, pass loss="bce"'):
+        sampler_of(X).observe(X[:, :1], POSITIVE, loss="bce_on_probabilities", **rows)
 
 
 @pytest.mark.parametrize("listed", [True, False])
 def test_smoothed_binary_targets_select_the_unsure(listed):
     def smoothed(sampler, outputs, y):
-        sampler.observe(outputs, 0.9 * y + 0.05)
+        sampler.observe(outputs, 0.9 * y + 0.05, loss="bce")
 
     sampler, _, visits = run(POSITIVE, 1, lambda o, y: bce(o, 0.9 * y + 0.05), 14, listed, smoothed)
     assert selects(visits, NEAR, FAR) and sampler.state_dict()["loss"] == "bce"
@@ -147,7 +180,7 @@ def test_unknown_labels_are_skipped_one_by_one(mark, named, features):
         return bce(outputs[known], y[known])
 
     def observe(sampler, outputs, y):
-        sampler.observe(outputs, y, ignore_index=named)
+        sampler.observe(outputs, y, ignore_index=named, loss="bce")
 
     sampler, _, visits = run(y, 6, masked, 14, observe=observe, features=features)
     assert selects(visits, X.abs().mean(1) < 0.5, X.abs().mean(1) > 1.1)
@@ -155,34 +188,15 @@ def test_unknown_labels_are_skipped_one_by_one(mark, named, features):
         assert torch.equal(residuals_of(sampler) != 0, (y == 0) | (y == 1))
 
 
-@pytest.mark.parametrize("targets", [CLASSES, (X[:, 0] > 1.3).long()], ids=["classes", "rare"])
-def test_losses_passed_as_outputs_favour_no_sample(targets):
-    sampler, model, served = sampler_of(X, labels=targets), nn.Linear(6, 4), []
-    for rows in (rows for _ in range(6) for rows in sampler):
-        losses = F.cross_entropy(model(X[rows]), targets[rows], reduction="none")
-        sampler.observe(losses, targets[rows])
-        losses.mean().backward()
-        served += rows
-    assert takes_equal_turns(torch.tensor(served).bincount())
-
-
 @pytest.mark.parametrize("pack", [tuple, lambda heads: dict(zip("ab", heads, strict=True))])
 def test_several_heads_give_their_gradients_side_by_side(pack):
     sampler, logits, values = sampler_of(X, labels=None), X[:, :4].clone(), X[:, 5].clone()
     for rows in (rows for _ in range(2) for rows in sampler):
         heads = logits.requires_grad_()[rows], values.requires_grad_()[rows]
-        sampler.observe(pack(heads), (CLASSES[rows], REAL[rows]))
+        sampler.observe(pack(heads), (CLASSES[rows], REAL[rows]), loss="gradient")
         (F.cross_entropy(heads[0], CLASSES[rows]) + F.mse_loss(heads[1], REAL[rows])).backward()
     true = torch.column_stack([logits.grad, values.grad])
     assert F.cosine_similarity(residuals_of(sampler), true).min() > 0.9999
-
-
-@pytest.mark.parametrize("name", ["quantiles", "ordinal", "smoothed"])
-def test_without_a_graph_it_warns_once_and_takes_equal_turns(name):
-    problem = OTHER_LOSSES.get(name, (0.9 * POSITIVE + 0.05, 1, bce))
-    with pytest.warns(UserWarning, match=r"before backward\(\).*loss=") as caught:
-        _, _, visits = run(*problem, 6, False, lambda s, outputs, y: s.observe(outputs.detach(), y))
-    assert len(caught) == 1 and takes_equal_turns(visits)
 
 
 def test_a_named_loss_is_believed():
@@ -196,11 +210,11 @@ def test_a_named_loss_is_believed():
 def test_a_regression_without_features_is_not_biased_by_skewed_noise():
     y = 0.5 * X[:, :1] + torch.empty(N, 1).exponential_()
     with pytest.warns(UserWarning, match="bias.*equal turns") as caught:
-        _, model, visits = run(y, 1, F.mse_loss, 12, features=None)
+        _, model, visits = run(y, 1, F.mse_loss, 12, features=None, named="mse")
     assert len(caught) == 1 and takes_equal_turns(visits) and abs((model(X) - y).mean()) < 0.12
 
 
-def recipe_steps(recipe, sampler, targets, width, loss):
+def recipe_steps(recipe, sampler, name, targets, width, loss):
     """Each step's gradient of the weights. With no sampler, the batches are given."""
     torch.manual_seed(0)
     model, scaler = (
@@ -208,12 +222,12 @@ def recipe_steps(recipe, sampler, targets, width, loss):
         torch.amp.GradScaler("cpu", 2.0**24, enabled=recipe == "scaler"),
     )
     optimizer = torch.optim.SGD(model.parameters(), 0.1)
-    observe = getattr(sampler, "observe", lambda *_: None)
+    observe = getattr(sampler, "observe", lambda *_, **__: None)
 
     def forward(rows):
         with torch.autocast("cpu", torch.float16, enabled=recipe == "scaler"):
             outputs = model(X[rows])
-            observe(outputs, targets[rows])
+            observe(outputs, targets[rows], loss=name)
             return loss(outputs, targets[rows])
 
     forward = torch.compile(forward, backend="aot_eager") if recipe == "compiled" else forward
@@ -228,14 +242,16 @@ def recipe_steps(recipe, sampler, targets, width, loss):
 
 @pytest.mark.parametrize("recipe", ["plain", "scaler", "accumulated", "compiled"])
 @pytest.mark.parametrize("found", ["gradient", "cross_entropy"])
-def test_any_recipe_finds_the_loss_and_keeps_its_gradients(recipe, found):
+def test_any_recipe_gives_residuals_and_keeps_its_gradients(recipe, found):
     warnings.filterwarnings("ignore", "The .grad attribute")  # Dynamo reads it at any graph break
     problem = OTHER_LOSSES["quantiles"] if found == "gradient" else (CLASSES, 4, focal)
     sampler = sampler_of(X, labels=None, rounds=2)
-    ours = list(recipe_steps(recipe, sampler, *problem))
-    assert sampler.state_dict()["loss"] == found and sampler.state_dict()["ledger"]["heard"] >= 400
+    ours = list(recipe_steps(recipe, sampler, found, *problem))
+    assert sampler.state_dict()["loss"] == found and residuals_of(sampler).isfinite().any()
     first_epoch = ours[: len(ours) // 2]
-    plain = recipe_steps(recipe, [rows for each, _ in first_epoch for rows in each], *problem)
+    plain = recipe_steps(
+        recipe, [rows for each, _ in first_epoch for rows in each], found, *problem
+    )
     for (_, observed), (_, alone) in zip(first_epoch, plain, strict=False):
         torch.testing.assert_close(observed, alone, rtol=0, atol=0, equal_nan=True)
 
@@ -248,7 +264,7 @@ def test_no_graph_is_kept_alive(shape, backward):
     try:
         saved = torch.randn(shape)
         outputs, alive = weight * saved, weakref.ref(saved)
-        sampler.observe(outputs, torch.zeros(20, *shape[2:], dtype=torch.long), indices=range(20))
+        sampler.observe(outputs, loss="gradient", indices=range(20))
         if backward:
             outputs.sum().backward(retain_graph=True)
         del saved, outputs
@@ -257,44 +273,28 @@ def test_no_graph_is_kept_alive(shape, backward):
         gc.enable()
 
 
-def test_the_hook_goes_once_a_loss_stands():
-    sampler, hooked = sampler_of(rows_of()), []
-
-    def observe(outputs, y, _):
-        sampler.observe(outputs, y)
-        hooked.append(bool(outputs._backward_hooks))
-
-    train(epochs(rows_of(), sampler, 3), sampler, observe=observe)
-    assert all(hooked[:20]) and not any(hooked[30:])
-
-
 @pytest.mark.parametrize("width", [100, 40_000])
-def test_wide_outputs_are_tried_too(width):
-    found = []
-    for loss in (F.mse_loss, lambda o, y: pinball(o.ravel()[:, None], y.ravel(), 0.9)):
-        sampler = sampler_of(X[:40], labels=None, rounds=1)
-        for _ in sampler:
-            outputs, y = (
-                torch.randn(20, 2, width // 2, requires_grad=True),
-                torch.randn(20, 2, width // 2),
-            )
-            sampler.observe(outputs, y)
-            loss(outputs, y).backward()
-        found.append(sampler.state_dict()["loss"])
-        assert table_of(sampler).isfinite().all(1).sum() == 20
-    assert found == ["mse", "gradient"]
+@pytest.mark.parametrize("loss", ["mse", "gradient"])
+def test_wide_outputs_are_read(width, loss):
+    for _ in (sampler := sampler_of(X[:40], labels=None, rounds=1)):
+        outputs, y = torch.randn(2, 20, 2, width // 2)
+        sampler.observe(outputs.requires_grad_(), y, loss=loss)
+        F.mse_loss(outputs, y).backward()
+    assert residuals_of(sampler).isfinite().all(1).sum() == 20
 
 
 @pytest.mark.parametrize("background", [False, True])
 @pytest.mark.parametrize("name", ["quantiles", "focal"])
-def test_a_state_from_any_step_of_the_trial_resumes_exactly(name, background):
+def test_a_state_from_after_any_backward_pass_resumes_exactly(name, background):
     targets, width, loss = OTHER_LOSSES.get(name, (CLASSES, 4, focal))
 
     def steps(sampler):
         while sampler.epoch < 4:
             for rows in sampler:
                 outputs = X[rows, :width].requires_grad_()
-                sampler.observe(outputs, targets[rows])
+                sampler.observe(
+                    outputs, targets[rows], loss="auto" if name == "focal" else "gradient"
+                )
                 loss(outputs, targets[rows]).backward()
                 yield rows
 

@@ -61,7 +61,7 @@ def test_a_trainer_that_builds_its_own_loader_is_refused_before_its_first_step(t
     assert not trainer.model.seen
 
 
-def test_the_trainers_own_loss_is_found_by_its_gradient(tmp_path):
+def test_a_loss_of_the_trainers_own_is_named_to_the_adapter(tmp_path):
     from transformers import Trainer
 
     class Quantiles(Trainer):
@@ -73,18 +73,22 @@ def test_the_trainers_own_loss_is_found_by_its_gradient(tmp_path):
             return torch.maximum(levels * over, (levels - 1) * over).mean()
 
     trainer = trainer_of(Quantiles, tmp_path, rows=[{"inputs": x, "labels": x[1]} for x in X])
-    for_transformers(trainer, sampler := MMDBatchSampler(X, 8, keep=0.5))
+    for_transformers(trainer, MMDBatchSampler(X, 8, keep=0.5))
+    with pytest.warns(UserWarning, match="for_transformers takes loss="):
+        trainer.train()
+    trainer = trainer_of(Quantiles, tmp_path, rows=trainer.train_dataset)
+    for_transformers(trainer, sampler := MMDBatchSampler(X, 8, keep=0.5), loss="gradient")
     trainer.train()
-    assert "not cross-entropy" in repr(sampler) and residuals_of(sampler).isfinite().all()
+    assert "its gradient" in repr(sampler) and residuals_of(sampler).isfinite().all()
 
 
 @pytest.mark.parametrize("framework", FITS)
-def test_weights_resume_and_the_gradient_confirms_the_loss(framework, tmp_path):
+def test_weights_resume(framework, tmp_path):
     fit = FITS[framework](tmp_path, 2 * STEPS + 3, keep=0.5, rounds=2, weights="balanced")
     killed, resumed, whole = fit.batches(fit.done + 2), fit.batches(resume=True), fit.batches()
     assert killed[: fit.done] + resumed == whole
     assert all(fit.y[rows].bincount().min() >= 2 for rows in whole)
-    assert "cross-entropy, as its gradient shows" in repr(fit.last_sampler)
+    assert "cross-entropy" in repr(fit.last_sampler)
 
 
 def test_a_missing_private_name_is_reported_at_once(tmp_path, monkeypatch):
@@ -165,7 +169,7 @@ dcp.load({"sampler": resumed}, checkpoint_id="checkpoint")
 every = gathered([row for rows in resumed for row in rows])
 assert every[0] == every[1] != every[2] == every[3]
 assert list(sampler)[0] == every[dist.get_rank()][:16]
-assert "as its gradient shows" in repr(sampler)
+assert "cross-entropy" in repr(sampler)
 with pytest.raises(TypeError, match="full_tensor"):
     sampler.observe(model[0].weight, torch.zeros(8, dtype=torch.long))
 
@@ -181,10 +185,10 @@ assert len({*every[0], *every[2]}) == 3000
 sampler = MMDBatchSampler(dataset, 16, rounds=2, weights="balanced", **shard)
 for _ in range(2):
     for rows in sampler:
-        sampler.observe(outputs := x[rows, :2].requires_grad_(), x[rows, 3])
+        sampler.observe(outputs := x[rows, :2].requires_grad_(), x[rows, 3], loss="gradient")
         mean, spread = outputs.T
         torch.nn.functional.gaussian_nll_loss(mean, x[rows, 3], spread.exp()).backward()
-assert "not cross-entropy" in repr(sampler)
+assert "its gradient" in repr(sampler)
 assert len(set(gathered(float(residuals_of(sampler).nansum())))) == 1
 dist.barrier()
 print("agreed", flush=True)

@@ -122,7 +122,6 @@ LINED_UP = {
     "masked": (lambda: bert("MaskedLM"), {**TEXTS, "labels": IDS.where(IDS > 5, -100)}),
     "causal": (llama, TEXTS),
     "causal, wrapped": (Wrapper, TEXTS),
-    "causal, not shifted": (lambda: bart("CausalLM"), TEXTS),
     "sequence to sequence": (
         lambda: bart("ConditionalGeneration"),
         {**TEXTS, "labels": IDS[:, :7]},
@@ -273,3 +272,12 @@ def test_the_recipe_for_trls_sft_trainer_on_raw_text(selection, tmp_path, monkey
     assert stats["served"] == (64 if selection else 128) and stats["padding"] < 1.5
     assert stats["strength"] == bool(selection) and "caller" not in summary
     assert selection or names["sampler"].scores.isfinite().all()
+
+
+def test_token_labels_are_read_however_the_loss_is_rounded():
+    """Under CUDA's autocast the model's log_softmax is in bfloat16, so its loss is a bit off."""
+    model = llama()
+    exact = model.loss_function
+    model.loss_function = lambda *given, **more: 1.004 * exact(*given, **more)
+    state, warned = train(trainer_of(model, TEXTS, bf16=True))
+    assert state["loss"] == "cross_entropy" and residuals_in(state).isfinite().all() and not warned

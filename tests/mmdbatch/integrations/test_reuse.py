@@ -188,7 +188,7 @@ def test_fabric_without_its_adapter_says_that_a_resume_is_lost():
     list(saved), list(saved)
     sampler.load_state_dict(saved.state_dict())
     loader = DataLoader(DATA, batch_sampler=sampler)
-    with pytest.warns(UserWarning, match="gone back.*for_fabric"):
+    with pytest.warns(UserWarning, match="for_fabric"):
         list(lightning.Fabric(accelerator="cpu").setup_dataloaders(loader))
 
 
@@ -247,7 +247,7 @@ def test_the_trainer_resumes_with_another_batch_size():
 
 @pytest.mark.parametrize("framework", ["lightning", "accelerate", "fabric", "transformers"])
 def test_no_adapter_looks_at_the_stack(framework, monkeypatch):
-    monkeypatch.setattr("mmdbatch.sampler.inspection._iterating", lambda: pytest.fail("looked"))
+    monkeypatch.setattr("mmdbatch.sampler.loader._iterating", lambda: pytest.fail("looked"))
     if framework == "lightning":
         assert len(fit(Task(), max_epochs=2)) == 12
     elif framework == "transformers":

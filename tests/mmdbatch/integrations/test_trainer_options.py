@@ -94,9 +94,9 @@ def test_a_checkpoint_before_the_optimizers_step_repeats_that_step(stop_at, toge
     assert run(checkpoint=f"out/checkpoint-{stop_at}") == run()[stop_at * together :]
 
 
-def test_two_rows_for_each_sample_are_reported_with_the_way_out_first():
+def test_two_rows_for_each_sample_are_reported_with_the_way_out():
     for_transformers(trainer := trainer_of({}, Model(2)), make(keep=0.5, warmup=0))
-    with pytest.warns(UserWarning, match=r"16 rows for a batch of 8.*feedback=False.*pairs"):
+    with pytest.warns(UserWarning, match=r"16 rows for a batch of 8.*pairs.*feedback=False"):
         trainer.train()
 
 

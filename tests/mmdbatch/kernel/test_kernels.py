@@ -8,11 +8,10 @@ from sklearn.metrics.pairwise import laplacian_kernel, linear_kernel, rbf_kernel
 from torch.overrides import TorchFunctionMode
 
 from mmdbatch import Kernel, MMDBatchSampler, mmd_ratio, partition
+from mmdbatch.diagnostics import unit_points
 from mmdbatch.kernel.factors import kernel_factor
 from mmdbatch.kernel.functions import gram
-from mmdbatch.kernel.geometry import Geometry
 from mmdbatch.kernel.product import Product
-from mmdbatch.support.modes import THOROUGH
 
 
 def cauchy(left, right):
@@ -38,7 +37,7 @@ def test_kernel_and_ratio_against_scikit_learn(kernel):
     x = digits(1100)[0].reshape(1100, -1)
     expected = REFERENCES[kernel](x)
     if kernel.name != "linear":
-        points = Geometry.of(x, "auto", None, kernel, None, None, 1, mode=THOROUGH).points
+        points = unit_points(x, kernel=kernel)
         atol = 2e-3 if kernel.name == "exponential" else 1e-4  # a root magnifies rounding near 0
         assert np.allclose(gram(kernel.name, points, points), expected, atol=atol)
     batches = np.split(np.random.permutation(1100), [50, 300, 301, 700])
@@ -50,7 +49,7 @@ def test_kernel_and_ratio_against_scikit_learn(kernel):
 @pytest.mark.parametrize("name", ["gaussian", "laplacian", "exponential", "linear"])
 @pytest.mark.parametrize("rank", [400, 120])
 def test_factor_is_near_the_best_of_its_rank(name, rank):
-    points = Geometry.of(digits(400)[0], "auto", None, name, None, None, 1, mode=THOROUGH).points
+    points = unit_points(digits(400)[0], kernel=name)
     factor = kernel_factor(name, points, np.arange(400), rank, centre=True).numpy()
     expected = centred(gram(name, points, points).numpy())
     least = np.linalg.norm(np.linalg.eigvalsh(expected)[:-rank])  # Eckart and Young

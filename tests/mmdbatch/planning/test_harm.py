@@ -1,13 +1,13 @@
 """Data and losses on which selection or class balance would silently harm."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from scipy.signal import lfilter
-from torch.nn.functional import huber_loss, l1_loss
 
 from mmdbatch import MMDBatchSampler
 from mmdbatch.planning.sharpness import agreement
@@ -26,7 +26,7 @@ def run(sampler, outputs, targets, loss=None, epochs=3):
     for _ in range(epochs):
         for rows in sampler:
             found, wanted = outputs(rows).requires_grad_(loss is not None), targets(rows)
-            sampler.observe(found, wanted)
+            sampler.observe(found, wanted, loss="mse" if wanted.is_floating_point() else "auto")
             if loss is not None:
                 loss(found, wanted).backward()
     return repr(sampler)
@@ -62,7 +62,7 @@ def test_neighbours_that_never_agreed_lead_to_no_advice_on_the_run(caplog):
 
 @pytest.mark.parametrize("shape", [(1,), (2,), (3, 8, 8)])
 @pytest.mark.parametrize("labels", [None, torch.arange(N) % 3], ids=["plain", "conditional"])
-def test_targets_that_are_drawn_anew_take_equal_turns(shape, labels):
+def test_targets_that_are_drawn_anew_are_never_selected_by(shape, labels):
     if labels is not None and shape == (1,):
         shape = (5,)  # one target for each sample would be taken for its label
 
@@ -70,9 +70,10 @@ def test_targets_that_are_drawn_anew_take_equal_turns(shape, labels):
         return torch.randn(len(rows), *shape)
 
     sampler = MMDBatchSampler(X, 50, labels=labels, **SELECTING)
-    with pytest.warns(UserWarning, match="generative") as told:
-        summary = run(sampler, noise, noise, torch.nn.functional.mse_loss, epochs=5)
-    assert len(told) == 1 and "targets change from visit to visit" in summary
+    with pytest.raises(RuntimeError, match=r"indices=.*diffusion, use keep=1"):
+        run(sampler, noise, noise, epochs=3)
+    with warnings.catch_warnings(action="error"):
+        run(MMDBatchSampler(X, 50, labels=labels), noise, noise)
 
 
 @pytest.mark.filterwarnings("error")
@@ -81,27 +82,6 @@ def test_logits_of_rare_classes_are_not():
     sampler = MMDBatchSampler(X, 32, labels=ids, features=None, **SELECTING)
     loss = torch.nn.functional.cross_entropy
     assert "selection at" in run(sampler, lambda r: logits[r], lambda r: ids[r], loss)
-
-
-@pytest.mark.parametrize("loss", [l1_loss, huber_loss])
-@pytest.mark.parametrize(("offset", "batch_size"), [(40, 50), (0, 8)], ids=["one side", "even"])
-def test_a_batch_that_cannot_tell_the_loss_abstains(loss, offset, batch_size):
-    y = offset + 50 * X[:, 0].sign() * (offset == 0) + X[:, 1]
-    sampler = MMDBatchSampler(X, batch_size, labels=y, **SELECTING)
-    assert "selection at" in run(sampler, lambda r: torch.zeros(len(r)), lambda r: y[r], loss)
-
-
-def test_a_quantile_is_still_told_apart_once_the_errors_have_both_signs():
-    y, calls = X[:, 1].clone(), itertools.count()
-
-    def outputs(rows):
-        return torch.full([len(rows)], -40.0 * (next(calls) < 25))
-
-    def quantile(found, wanted):
-        return torch.maximum(0.9 * (wanted - found), 0.1 * (found - wanted)).mean()
-
-    sampler = MMDBatchSampler(X, 50, labels=y, **SELECTING)
-    assert "not cross-entropy" in run(sampler, outputs, lambda r: y[r], quantile, epochs=4)
 
 
 def test_assigning_weights_is_refused():

@@ -61,7 +61,7 @@ def test_a_regression_visits_shared_errors_and_not_outliers(width, rounds):
     sampler = MMDBatchSampler(TensorDataset(x, targets), 25, keep=0.5, rounds=rounds)
     visits = np.zeros(1000)
     for step, rows in enumerate(itertools.chain.from_iterable([sampler] * 10)):
-        sampler.observe(targets[rows] + errors[rows], targets[rows])
+        sampler.observe(targets[rows] + errors[rows], targets[rows], loss="mse")
         visits[rows] += step >= 40
     plain = visits[(x[:, 0] > 0.4) & ~outlier].mean()
     assert visits[x[:, 0] < 0.15].mean() > 2.4 * plain and visits[outlier].mean() < 1.5 * plain

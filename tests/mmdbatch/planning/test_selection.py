@@ -96,8 +96,8 @@ def test_uncertain_samples_come_more_often_and_mislabelled_ones_do_not(form):
     logits = SURE.clone()
     logits[:60] = 0
     logits[60:90] = logits[60:90].roll(1, 1)
-    options = {"loss": "bce"} if form == "bce" else {}
-    rates = served(make(), *forms(logits, Y)[form], 14, **options)[2:].mean(0)
+    loss = "bce" if form in ("bce", "one output") else "cross_entropy"
+    rates = served(make(), *forms(logits, Y)[form], 14, loss=loss)[2:].mean(0)
     assert rates[:60].min() > 0.9 and rates[60:90].mean() < 1.25 * rates[90:].mean() < 0.5
 
 

@@ -25,7 +25,8 @@ def run(sampler, outputs, targets, epochs=8):
     batches = []
     for epoch in range(epochs):
         for rows in sampler:
-            sampler.observe(outputs[rows], targets[rows])
+            loss = "mse" if targets.is_floating_point() else "auto"
+            sampler.observe(outputs[rows], targets[rows], loss=loss)
             batches += [rows] * (epoch > 2)
     return batches
 

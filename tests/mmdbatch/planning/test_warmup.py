@@ -9,7 +9,7 @@ from helpers.batches import flat
 from sklearn.linear_model import Ridge
 
 from mmdbatch import MMDBatchSampler
-from mmdbatch.planning.first_pass import _regressed
+from mmdbatch.planning.scores import _regressed
 
 N = 2400
 X = torch.randn(N, 3, generator=torch.manual_seed(0))
@@ -70,7 +70,7 @@ def test_a_regression_finishes_its_first_pass():
     sampler, served = make(warmup=0, labels=X[:, 1] ** 2), []
     for _ in range(2):
         for rows in sampler:
-            sampler.observe(X[rows, 0], X[rows, 1] ** 2)
+            sampler.observe(X[rows, 0], X[rows, 1] ** 2, loss="mse")
             served += rows
     assert sorted(served) == list(range(N))
 

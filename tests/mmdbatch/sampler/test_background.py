@@ -60,7 +60,7 @@ def test_under_feedback_it_solves_on_what_was_seen_by_the_middle_of_the_epoch(na
     Spy.threads, Spy.fail_at = [], None
     ahead = seeded_sampler(x, 16, labels=labels, solver=Spy(), background=True)
     plain = seeded_sampler(x, 16, labels=labels)
-    for step, rows in enumerate(list(ahead)):
+    for step, rows in enumerate(ahead):
         ahead.observe(x[rows, :3], labels[rows], indices=rows if named else None)
         if step < 4:
             plain.observe(x[rows, :3], labels[rows], indices=rows)

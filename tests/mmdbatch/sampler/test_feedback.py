@@ -1,4 +1,5 @@
 import copy
+import itertools
 
 import numpy as np
 import pytest
@@ -36,7 +37,10 @@ def test_residuals_are_the_gradient_of_the_loss(loss, outputs, targets):
     outputs = torch.randn(outputs, requires_grad=True)
     loss(outputs, targets, reduction="sum").backward()
     sampler = seeded_sampler(X[: len(outputs)], 1)
-    sampler.observe(outputs, targets, indices=range(len(outputs)))
+    names = {"cross_entropy": "cross_entropy", "binary_cross_entropy_with_logits": "bce"}
+    sampler.observe(
+        outputs, targets, indices=range(len(outputs)), loss=names.get(loss.__name__, "mse")
+    )
     expected = outputs.grad.sum(2) if outputs.ndim == 3 else outputs.grad.reshape(len(outputs), -1)
     assert torch.allclose(residuals_of(sampler), expected, atol=1e-6)
 
@@ -65,7 +69,7 @@ def test_regression():
     targets, outputs = X[:, 0] + (2 * X[:, 1]).sin() + torch.randn(240) / 4, X[:, :1] * 1e4
     sampler = seeded_sampler(TensorDataset(X, targets), 24)
     for rows in sampler:
-        sampler.observe(outputs[rows], targets[rows] * 1e4)
+        sampler.observe(outputs[rows], targets[rows] * 1e4, loss="mse")
     errors = (X[:, 0] - targets).numpy()
     assert kernel_ratio(gaussian_kernel(X) * np.outer(errors, errors), sampler) < 0.3
 
@@ -166,3 +170,10 @@ def test_gradient_variance_touches_nothing():
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
     assert all(parameter.grad is None for parameter in model.parameters()) and model.training
     assert sampler.epoch == 0 and torch.equal(torch.get_rng_state(), random_state)
+
+
+def test_gradient_variance_takes_the_batches_of_several_epochs():
+    sampler, model = make(), nn.Linear(4, 3).double()
+    given = model, functional.cross_entropy, TensorDataset(X, Y)
+    one, three = (gradient_variance(*given, [*itertools.chain(*[sampler] * k)]) for k in (1, 3))
+    assert three.shuffled == pytest.approx(one.shuffled, rel=0.6) and three.ratio < 0.6

@@ -1,5 +1,6 @@
 """What people do with a loader besides training on it."""
 
+import inspect
 import itertools
 import logging
 import re
@@ -11,6 +12,8 @@ from helpers.batches import flat, seeded_sampler
 from helpers.sample_data import blobs
 from helpers.states import residuals_of
 from torch.utils.data import DataLoader, Subset, TensorDataset
+
+from mmdbatch import MMDBatchSampler
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:This DataLoader will create")
 X, Y = map(torch.tensor, blobs(200))
@@ -122,12 +125,17 @@ def test_a_resume_with_other_batches_keeps_the_feedback_and_the_credits(changes)
     assert sorted(rows) == sorted(flat(before))
 
 
-@pytest.mark.parametrize(
-    "name", ["batch_size", "keep", "rounds", "drop_last", "seed", "refresh_every", "rank"]
-)
-def test_settings_are_read_only(name):
-    with pytest.raises(AttributeError, match=name):
-        setattr(make(), name, 1)
+@pytest.mark.parametrize("name", [*inspect.signature(MMDBatchSampler).parameters][1:])
+def test_every_setting_is_a_read_only_attribute(name):
+    given = {"weights": Y + 1, "lengths": Y + 2, "kernel": "linear", "solver": "sweep", "seed": 3}
+    defaults = {"batch_size": 10, "keep": 0.5, "labels": "an array", "num_replicas": 1, "rank": 0}
+    expected = (given | defaults).get(
+        name, inspect.signature(MMDBatchSampler).parameters[name].default
+    )
+    sampler = make(**given)
+    assert np.array_equal(getattr(sampler, name), expected)
+    with pytest.raises(AttributeError, match=f"new sampler with {name}="):
+        setattr(sampler, name, 1)
 
 
 def test_warnings_point_at_the_users_line():

@@ -3,6 +3,7 @@
 import itertools
 import resource
 import warnings
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -31,14 +32,19 @@ def assert_each_sample_has_its_own_score(sampler):
 @pytest.mark.parametrize("together", [2, 3, 5, 7])
 @pytest.mark.parametrize("workers", [0, 1])
 def test_groups_of_batches_may_straddle_the_end_of_an_epoch(together, workers):
-    sampler = make(labels=None, rounds=1)
-    loader = DataLoader(ROWS, batch_sampler=sampler, num_workers=workers)
-    stream = (rows for _ in range(4) for rows in loader)
-    while group := list(itertools.islice(stream, together)):
-        for rows in group:
-            sampler.observe(scores=rows)
+    def run(observe):
+        loader = DataLoader(ROWS, batch_sampler=sampler, num_workers=workers)
+        stream = (rows for _ in range(4) for rows in loader)
+        while group := list(itertools.islice(stream, together)):
+            list(map(observe, group))
+
+    sampler = make(labels=None, keep=1, rounds=1)
+    run(lambda rows: sampler.observe(2.0 * rows, 1.0 * rows, loss="mse"))
     assert_each_sample_has_its_own_score(sampler)
     assert sampler.epoch == 4
+    sampler = make(labels=None, keep=1, rounds=1)  # with no targets, it could be a skipped call
+    with nullcontext() if together == 2 else pytest.raises(RuntimeError, match="indices="):
+        run(lambda rows: sampler.observe(scores=rows))
 
 
 class Endless:
@@ -90,7 +96,7 @@ def test_a_mismatch_names_the_field_that_was_taken_for_the_labels():
     sampler = make(data, labels="auto")
     with pytest.raises(RuntimeError, match=r"field 1 → 5 classes.*indices=.*labels="):
         for *_, clicked in DataLoader(data, batch_sampler=sampler):
-            sampler.observe(clicked, clicked)
+            sampler.observe(clicked, clicked, loss="bce_on_probabilities")
 
 
 def test_errors_give_what_was_seen_then_the_way_out_then_a_cause():
@@ -100,7 +106,7 @@ def test_errors_give_what_was_seen_then_the_way_out_then_a_cause():
     next(iter(sampler))
     with pytest.raises(RuntimeError, match=r"\(26, 10, 5\), for a batch of 10.*transpose"):
         sampler.observe(torch.randn(26, 10, 5), class_axis=-1)
-    with pytest.raises(RuntimeError, match=r"0 calls for this epoch's 7 .*indices=.*state_dict"):
+    with pytest.raises(RuntimeError, match=r"not the labels.*indices=.*state_dict"):
         for rows in itertools.islice(sampler := make(), 6, None):
             sampler.observe(X[rows, :3], Y[rows])
 
@@ -160,7 +166,7 @@ def test_an_interrupt_while_steps_are_read_loses_none(monkeypatch):
     for rows in sampler:
         sampler.observe(scores=ROWS[rows])
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("mmdbatch.feedback.observations._enter", interrupt)
+        patch.setattr("mmdbatch.feedback.table._enter", interrupt)
         sampler.state_dict()
     assert_each_sample_has_its_own_score(sampler)
 

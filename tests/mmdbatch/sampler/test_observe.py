@@ -47,7 +47,7 @@ def test_an_ambiguous_axis_warns_and_can_be_named():
 def test_regression_on_sequences_of_any_length():
     sampler = make()
     for length, _ in zip([3, 9, 5, 70, 200, 64, 2, 130], sampler, strict=True):
-        sampler.observe(torch.full((12, length), 1.5), torch.full((12, length), -0.5))
+        sampler.observe(torch.full((12, length), 1.5), torch.full((12, length), -0.5), loss="mse")
     assert residuals_of(sampler).isfinite().all() and len(list(sampler)) == 8
 
 
@@ -55,32 +55,15 @@ def test_targets_that_no_loss_would_take_are_refused():
     sampler = make()
     with pytest.raises(ValueError, match="target is 7"):
         sampler.observe(torch.zeros(3, 4), torch.tensor([0, 4, 7]), indices=range(3))
-    sampler.observe(torch.zeros(3, 4), torch.tensor([0, 1, 2]), indices=range(3))
-    with pytest.raises(ValueError, match="new model head"):
-        sampler.observe(torch.zeros(3, 5), torch.tensor([0, 1, 2]), indices=range(3))
-
-
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("known", [False, True])
-@pytest.mark.parametrize("loss", ["mse", "bce"])
-def test_the_guess_of_the_loss_does_not_depend_on_the_first_batch(loss, known, seed):
-    targets = torch.zeros(96, 1) if loss == "mse" else torch.eye(3)[Y]
-    targets[:2] = 3 if loss == "mse" else 1  # the only rows that tell
-    outputs, sampler = torch.randn(targets.shape), make(targets if known else None, seed=seed)
-    expected = torch.full_like(outputs, torch.nan)
-    predicted, told = outputs if loss == "mse" else outputs.sigmoid(), known
-    for rows in sampler:
-        sampler.observe(outputs[rows], targets[rows])
-        if told := told or min(rows) < 2:  # what was read under the wrong loss is dropped
-            expected[rows] = (predicted - targets)[rows]
-    assert sampler.state_dict()["loss"] == loss
-    assert torch.allclose(residuals_of(sampler), expected, equal_nan=True)
+    with pytest.raises(ValueError, match=r'target is 4.*ignore_index=.*loss="gradient"'):
+        sampler.observe(torch.zeros(3, 4), torch.tensor([0, 4, 2]), indices=range(3))
+    sampler.observe(torch.zeros(3, 4), torch.tensor([0, 255, 2]), indices=range(3))
 
 
 @pytest.mark.parametrize("size", [torch.tensor(1e25), torch.tensor(1e300, dtype=torch.float64)])
 def test_huge_residuals(size):
     sampler = make()
-    sampler.observe(size.expand(8, 100), torch.rand(8, 100), indices=range(8))
+    sampler.observe(size.expand(8, 100), torch.rand(8, 100), indices=range(8), loss="mse")
     assert residuals_of(sampler)[:8].isfinite().all() and len(list(sampler)) == 8
 
 
@@ -91,10 +74,24 @@ def test_a_loop_that_skips_its_first_batches_leaves_no_wrong_residual(labelled, 
     loader = DataLoader(TensorDataset(X[:, 0]), batch_sampler=sampler, num_workers=workers)
     with pytest.raises(RuntimeError, match="indices="):
         for (targets,) in itertools.islice(loader, 3, None):
-            sampler.observe(targets + 1, targets)
+            sampler.observe(targets + 1, targets, loss="mse") if labelled else sampler.observe(
+                scores=targets
+            )
         assert not labelled, "the labels show it at once"
-        list(sampler)
-    assert residuals_of(sampler) is None or residuals_of(sampler).isnan().all()
+        next(iter(sampler))
+    assert sampler.scores.isnan().all()
+
+
+@pytest.mark.parametrize("in_every_epoch", [False, True])
+def test_a_skipped_first_call_is_an_error_by_the_second_pass(in_every_epoch):
+    sampler, calls = make(keep=0.5), 0
+    with pytest.raises(RuntimeError, match="indices="):
+        for epoch in range(4):
+            for step, rows in enumerate(sampler):
+                if step or (epoch and not in_every_epoch):
+                    sampler.observe(X[rows, :3], Y[rows])
+                    calls += 1
+    assert calls == 3 if in_every_epoch else calls < 12
 
 
 def test_a_loop_that_fetches_ahead_is_followed():
@@ -103,7 +100,7 @@ def test_a_loop_that_fetches_ahead_is_followed():
         batches = iter(DataLoader(range(96), batch_sampler=sampler))
         while group := list(itertools.islice(batches, 3)):
             for rows in group:
-                sampler.observe(rows + 0.5, torch.full((12,), 0.5))
+                sampler.observe(rows + 0.5, torch.full((12,), 0.5), loss="mse")
     assert residuals_of(sampler)[:, 0].tolist() == list(range(96))
 
 
@@ -111,7 +108,7 @@ def test_a_loader_that_may_reorder_needs_indices():
     sampler = make()
     with pytest.raises(RuntimeError, match="in_order=False"):
         for rows in DataLoader(range(96), batch_sampler=sampler, num_workers=2, in_order=False):
-            sampler.observe(X[rows, 0], X[rows, 1])
+            sampler.observe(X[rows, 0], X[rows, 1], loss="mse")
 
 
 @pytest.mark.filterwarnings("ignore:'set_vital'")
@@ -145,11 +142,3 @@ def test_torch_compile_breaks_the_graph_once():
     for rows in sampler:
         step(X[rows], Y[rows])
     assert len(graphs) == 2 and residuals_of(sampler).isfinite().all()
-
-
-def test_mixed_multi_label_targets_are_still_bce():
-    labels, outputs = (X[:, :3] > 0).float(), torch.randn(96, 3)
-    sampler = make(labels)
-    for rows in sampler:
-        sampler.observe(outputs[rows], 0.7 * labels[rows] + 0.3 * labels[rows].flip(0))
-    assert sampler.state_dict()["loss"] == "bce"

@@ -37,7 +37,7 @@ def visits(scores, epochs=22):
     ("outputs", "targets", "options"),
     [
         (LOGITS, Y, {}),
-        (LOGITS[:, 0], BINARY, {}),
+        (LOGITS[:, 0], BINARY, {"loss": "bce"}),
         (LOGITS, one_hot(Y).float(), {"loss": "bce"}),
         (torch.randn(96, 7, 3), torch.randint(3, (96, 7)), {"class_axis": -1}),
         (torch.randn(96, 3, 4, 5), torch.randint(3, (96, 4, 5)), {}),
@@ -58,8 +58,10 @@ def test_steps_with_and_without_targets_may_take_turns():
 
 
 def test_outputs_alone_are_not_guessed_at():
-    with pytest.raises(ValueError, match="Pass the targets"):
+    with pytest.raises(ValueError, match=r"no targets.*loss="):
         table(X[:, :2], labels=X[:, :2])
+    with pytest.raises(ValueError, match="Pass the targets"):
+        table(X[:, :2], loss="mse")
     with pytest.warns(UserWarning, match="class_axis") as caught:
         table(torch.randn(96, 7, 3))
     assert len(caught) == 1
@@ -70,29 +72,19 @@ def test_outputs_alone_are_not_guessed_at():
     [
         (LOGITS, LOGITS.softmax(1), Y, {}),
         (LOGITS, LOGITS.log_softmax(1), Y, {}),
-        (LOGITS, LOGITS.softmax(1), 0.7 * one_hot(Y) + 0.1, {}),
-        (LOGITS[:, 0], LOGITS[:, 0].sigmoid(), BINARY, {}),
-        (LOGITS, LOGITS.sigmoid(), (X[:, :3] > 0).float(), {}),
+        (LOGITS, LOGITS.softmax(1), 0.7 * one_hot(Y) + 0.1, {"loss": "cross_entropy"}),
+        (LOGITS[:, 0], LOGITS[:, 0].sigmoid(), BINARY, {"loss": "bce"}),
+        (LOGITS, LOGITS.sigmoid(), (X[:, :3] > 0).float(), {"loss": "bce"}),
         (LOGITS, LOGITS.sigmoid(), one_hot(Y).float(), {"loss": "bce"}),
-        (LOGITS[:, 0], LOGITS[:, 0].sigmoid(), None, {}),
+        (LOGITS[:, 0], LOGITS[:, 0].sigmoid(), None, {"loss": "bce"}),
         (LOGITS, LOGITS.softmax(1), None, {}),
     ],
 )
 def test_probabilities_are_read_as_their_logits_are(logits, probabilities, targets, options):
     rest = [] if targets is None else [targets]
     expected = table(logits, *rest, **options)
+    options = {"loss": "bce_on_probabilities"} if options.get("loss") == "bce" else options
     assert torch.allclose(table(probabilities, *rest, **options), expected, atol=1e-5)
-
-
-def test_logits_that_start_between_0_and_1_are_still_logits():
-    sampler, logits = MMDBatchSampler(X, 12), torch.rand(96)
-    for _ in range(2):
-        sampler.observe(logits, BINARY, indices=range(96))
-    logits[0] = -3
-    sampler.observe(logits[:1], BINARY[:1], indices=[0])
-    assert sampler.scores.isnan().tolist() == [False] + [True] * 95  # none stays as misread
-    sampler.observe(logits[1:], BINARY[1:], indices=range(1, 96))
-    assert torch.allclose(residuals_of(sampler)[:, 0], logits.sigmoid() - BINARY)
 
 
 @pytest.mark.parametrize("shift", [0, -5])
@@ -117,12 +109,12 @@ def test_bad_scores_and_flattened_tokens_say_what_to_pass():
 
 
 def test_steps_read_in_bulk_equal_steps_read_one_by_one():
-    for outputs, targets in ((LOGITS, Y), (LOGITS, (X[:, :3] > 0).float())):
+    for targets, loss in ((Y, "auto"), ((X[:, :3] > 0).float(), "bce")):
         sampler = MMDBatchSampler(X, 12)
         for rows in torch.arange(96).split(7):
-            sampler.observe(outputs[rows], targets[rows], indices=rows)
+            sampler.observe(LOGITS[rows], targets[rows], indices=rows, loss=loss)
             sampler.state_dict()
-        assert torch.equal(table_of(sampler), table(outputs, targets))
+        assert torch.equal(table_of(sampler), table(LOGITS, targets, loss=loss))
 
 
 class Allocations(TorchDispatchMode):
@@ -154,7 +146,9 @@ def large(kind):
 def test_large_outputs_are_sampled_in_less_memory_than_they_take(kind):
     (outputs, targets, _), sampler = large(kind), MMDBatchSampler(X[:4], 4)
     with Allocations() as allocations:
-        sampler.observe(outputs, targets, indices=range(4))
+        sampler.observe(
+            outputs, targets, indices=range(4), loss="bce" if kind == "masks" else "auto"
+        )
     assert allocations.total < outputs.nbytes
     if kind == "masks":
         exact = (2 * outputs.sigmoid() * (-outputs).sigmoid()).flatten(1).mean(1)

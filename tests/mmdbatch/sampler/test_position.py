@@ -173,7 +173,7 @@ def test_any_order_of_calls():
 
 
 def test_the_machine_notices_a_pass_that_counts_unobserved(monkeypatch):
-    monkeypatch.setattr("mmdbatch.sampler.position.PATIENCE", 0)
+    monkeypatch.setattr("mmdbatch.sampler.cursor.PATIENCE", 0)
     calls = Calls()
     calls.make(0)
     with pytest.warns(UserWarning, match="count as training"):

@@ -101,14 +101,19 @@ def longest_first(samples):
     return default_collate(sorted(samples, key=lambda sample: -float(sample[0][5])))
 
 
-@pytest.mark.parametrize("targets", [CLASSES, X[:, 0], (X[:, :4] > 0).float()], ids="123")
-def test_a_collate_that_sorts_is_caught_at_the_second_visit(targets):
-    data = Unlisted(rows_of(targets))
-    sampler = sampler_of(data, labels=None)
-    with pytest.warns(UserWarning, match="indices=.*sorts its batch") as caught:
+@pytest.mark.parametrize(
+    ("targets", "loss"), [(CLASSES, "auto"), (X[:, 0], "mse"), ((X[:, :4] > 0).float(), "bce")]
+)
+def test_a_collate_that_sorts_is_caught_at_the_second_visit(targets, loss):
+    def run(sampler):
         for x, y, _ in epochs(data, sampler, 3, collate_fn=longest_first):
-            sampler.observe(x[:, 1] if y.ndim == 1 and y.is_floating_point() else x[:, :4], y)
-    assert len(caught) == 1 and "no selection" in repr(sampler)
+            sampler.observe(x[:, 1] if loss == "mse" else x[:, :4], y, loss=loss)
+
+    data = Unlisted(rows_of(targets))
+    with pytest.raises(RuntimeError, match=r"indices=.*keep=1.*sorts"):
+        run(sampler_of(data, labels=None))
+    with pytest.warns(UserWarning, match="indices=.*sorts"):
+        run(sampler_of(data, labels=None, keep=1, rounds=1))
 
 
 def test_indices_mend_a_collate_that_sorts():
@@ -127,9 +132,11 @@ def test_targets_that_the_loop_changes_raise_no_alarm(kind):
         hot = torch.eye(4)[y] if kind == "mixup" else (y[:, None] == 0).float()
         mixed = share * hot + (1 - share) * hot.flip(0)
         if kind == "jitter":
-            sampler.observe(x[:, 1], x[:, 0] + torch.randn(20) / 9)
+            sampler.observe(x[:, 1], x[:, 0] + torch.randn(20) / 9, loss="mse")
         else:
-            sampler.observe(x[:, : hot.shape[1]], mixed, loss="auto" if kind == "mixup" else "bce")
+            sampler.observe(
+                x[:, : hot.shape[1]], mixed, loss="cross_entropy" if kind == "mixup" else "bce"
+            )
     assert "strength" in repr(sampler) or "agree" in repr(sampler)
 
 

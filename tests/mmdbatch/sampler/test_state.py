@@ -4,7 +4,6 @@ import copy
 import io
 import itertools
 import tracemalloc
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -104,14 +103,18 @@ def test_a_damaged_state_is_refused_and_changes_nothing():
             parent = parent[key]
         if torch.is_tensor(value) and len(value) > 5 and isinstance(parent, dict):
             parent[last] = value[:5]
-        elif len(path) < 2 and isinstance(parent, dict) and last != "loss":
+        elif (
+            len(path) < 2
+            and isinstance(parent, dict)
+            and last not in ("loss", "doubted", "heard", "votes")
+        ):
             del parent[last]
         else:
             continue
         with pytest.raises(ValueError, match=r"damaged|not a sampler state"):
             sampler.load_state_dict(state)
         tried += 1
-    assert tried > 35 and train(sampler, 60) == train(untouched, 60)
+    assert tried > 32 and train(sampler, 60) == train(untouched, 60)
 
 
 def test_a_rollback_undoes_set_features():
@@ -152,21 +155,29 @@ def test_a_load_that_is_not_strict_keeps_the_feedback_under_other_settings(optio
 
 
 def test_a_reader_waits_for_the_stream_that_made_the_feedback(monkeypatch):
-    order, sampler = [], make()
-    event = SimpleNamespace(wait=lambda stream: order.append("waited"))
+    waited, sampler = [], make()
 
     class Stream:
-        device = "cuda"
-
-        def record_event(self):
-            order.append("recorded")
-            return event
+        device, wait_stream = "cuda", waited.append
 
     monkeypatch.setattr("mmdbatch.feedback.recorder.current_stream", lambda _: Stream())
-    monkeypatch.setattr(
-        "mmdbatch.feedback.recorder._on_host", lambda e: e and (order.append("read") or e)
-    )
     train(sampler, 1, DataLoader(range(384), batch_sampler=sampler))
-    sampler._run.feedback.recorder._note(torch.device("cuda"))
+    sampler._run.recorder._streams.add(other := Stream())
     sampler.state_dict()
-    assert order == ["recorded", "waited", "read"]
+    assert waited == [other]
+
+
+@pytest.mark.parametrize("options", [{}, {"background": True}, {"rounds": 1, "background": True}])
+def test_saving_a_state_changes_no_batch_even_if_the_features_change(options):
+    def batches(saves):
+        sampler, served = make(**options), []
+        for rows in itertools.chain(*[sampler] * 5):
+            sampler.observe(X[rows, :3], Y[rows])
+            served.append(rows)
+            if saves:
+                sampler.state_dict()
+            if len(served) in (54, 72):
+                sampler.set_features(X[:, : len(served) // 24])
+        return served
+
+    assert batches(True) == batches(False)

@@ -83,14 +83,16 @@ def test_a_state_behind_a_wrapper_is_exact_or_asks_for_batches_done(workers):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"warmup": 3}, "warmup=1.0, not 3.0"),
-        ({"lengths": LENGTHS[::-1]}, "other lengths"),
-        ({"lengths": None}, "other lengths"),
-        ({"kernel": Kernel(rank=16)}, "another kernel"),
+        ({"warmup": 3}, "warmup="),
+        ({"lengths": LENGTHS[::-1]}, "lengths="),
+        ({"lengths": None}, "lengths="),
+        ({"kernel": Kernel(rank=16)}, "kernel="),
+        ({"features": lambda x: x[:, :3]}, "features="),
+        ({"solver": "sweep"}, "solver="),
     ],
 )
 def test_a_load_reports_other_settings_of_the_plans(changes, words):
-    options = {"features": "auto", "lengths": LENGTHS}
+    options = {"features": torch.clone, "lengths": LENGTHS}
     state = through_a_file(make(**options).state_dict())
     make(**options).load_state_dict(state)
     make(**options | changes).load_state_dict(state, strict=False)
@@ -121,7 +123,9 @@ def test_smoothed_mixup_of_a_few_classes_goes_on_selecting(classes):
     for rows in itertools.chain(*[sampler] * 8):
         share = float(rng.beta(0.2, 0.2))
         targets = share * smooth[rows] + (1 - share) * smooth[rows].flip(0)
-        sampler.observe(3 * X[rows, :classes], targets, loss="bce" if classes == 1 else "auto")
+        sampler.observe(
+            3 * X[rows, :classes], targets, loss="bce" if classes == 1 else "cross_entropy"
+        )
     assert sampler.stats["strength"] == 1
 
 
@@ -138,7 +142,11 @@ def test_a_validation_batch_is_refused_by_name(trained):
 def test_whenever_selection_is_off_the_summary_says_what_to_pass():
     def after(sampler, outputs, targets, loss=None):
         for rows in itertools.chain(*[sampler] * 4):
-            sampler.observe(given := outputs[rows].requires_grad_(), targets[rows])
+            sampler.observe(
+                given := outputs[rows].requires_grad_(),
+                targets[rows],
+                loss="gradient" if loss else "auto",
+            )
             if loss:
                 loss(given).backward()
         return repr(sampler).split("selection:", 1)[1]
@@ -178,7 +186,7 @@ def test_reading_the_scores_in_every_step_changes_no_batch():
         sampler, targets = make(labels=None), 0.05 + 0.9 * (X[:, :1] > 0)
 
         def observe(outputs, y, _):
-            sampler.observe(outputs, y)
+            sampler.observe(outputs, y, loss="bce")
             return look and sampler.scores
 
         loss = F.binary_cross_entropy_with_logits
@@ -237,3 +245,25 @@ def test_measuring_a_sampler_leaves_it_alone():
     sampler = seeded_sampler(X, 50)
     ratio = mmd_ratio(X, sampler)
     assert sampler.epoch == 0 and ratio == mmd_ratio(X, list(sampler))
+
+
+def test_a_state_of_other_objects_is_refused():
+    class Graph:
+        def __init__(self, values):
+            self.values = values
+
+    def on(rows):
+        features = {"features": lambda batch: torch.stack([each.values for each in batch])}
+        return seeded_sampler(list(map(Graph, rows)), 20, **features)
+
+    state = through_a_file(on(X[:240]).state_dict())
+    on(X[:240] + 1e-6 * torch.randn(240, 6)).load_state_dict(state)  # as on another machine
+    with pytest.raises(ValueError, match="different data"):
+        on(X[240:480]).load_state_dict(state)
+
+
+def test_none_is_no_features_and_a_seed_is_a_whole_number():
+    with pytest.raises((TypeError, ValueError), match="features"):
+        make(features="auto").set_features(None)
+    with pytest.raises(ValueError, match=r"^seed must be an integer, but got 1\.5"):
+        make(seed=1.5)

@@ -14,7 +14,7 @@ from sklearn.linear_model import Ridge
 from torch.utils.data import DataLoader, TensorDataset
 
 from mmdbatch import Kernel, MMDBatchSampler, MMDStream
-from mmdbatch.data.targets import Targets
+from mmdbatch.data.labels import Targets
 from mmdbatch.stream.dealer import Dealer
 
 pytestmark = pytest.mark.filterwarnings("error")

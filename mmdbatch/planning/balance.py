@@ -1,0 +1,114 @@
+"""Split samples into batches: at random, or so that each batch looks like the whole.
+
+A *cell* is a run of samples that may share a batch, such as a bucket of lengths. Its `Layout`
+gives the sizes of its batches.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..kernel.factors import Factor
+from ..kernel.geometry import Block
+from ..solvers import Solver
+from ..solvers.problem import Outcome, Problem
+from ..support.arrays import Bools, Floats, Ints, members, renumbered, stable_order, stratified
+from ..support.devices import group_sums, on, take
+from ..support.modes import Mode
+from ..support.randomness import seeded
+from .layout import Layout
+from .ordering import balanced_order
+
+_PAIR = 2  # places in a batch
+
+
+def dealt(
+    rows: Ints, classes: Ints | None, cell: Layout, rng: np.random.Generator, repeats: bool
+) -> Ints:
+    """Return shuffled `rows` in random batches that each hold their share of each class.
+
+    If there may be `repeats` of a sample, those go to different batches.
+    """
+    if classes is None:
+        return rows
+    if not repeats:
+        return rows[stable_order(stratified(classes[rows], cell.sizes, cell.n_full, rng))]
+    samples, visits = np.unique(rows, return_counts=True)
+    shuffled = rng.permutation(len(samples))
+    line = np.repeat(samples[shuffled], visits[shuffled])
+    batch = stratified(classes[line], cell.sizes, cell.n_full, rng, in_order=True)
+    mixed = rng.permutation(len(line))
+    return line[mixed[stable_order(batch[mixed])]]
+
+
+def balance(
+    block: Block,
+    samples: Ints,
+    classes: Ints,
+    cells: Sequence[Layout],
+    solver: Solver,
+    mode: Mode,
+    rng: np.random.Generator,
+    stream: tuple[int, ...],
+    centre: bool = False,
+) -> Outcome:
+    """Give each of `samples` a batch of least MMD, and number the batches in training order.
+
+    Each group of the kernel, in each cell, is a problem of its own, which `stream` seeds. With
+    `centre`, a batch is to look like its cell, and not like the whole block.
+    """
+    factor, rows = block.factor, block.rows_of(samples)
+    groups = np.zeros(len(rows), np.int64) if block.groups is None else block.groups[rows]
+    places = np.split(np.arange(len(rows)), np.cumsum([cell.n for cell in cells])[:-1])
+    parts = [
+        (cell, own[part])
+        for cell, own in zip(cells, places, strict=True)
+        for part in members(groups[own], groups.max() + 1)
+        if len(part)
+    ]
+    if centre:
+        factor, rows = _centred(factor, rows, [own for _, own in parts]), np.arange(len(rows))
+    starts = [_start(classes[own], cell, rng) for cell, own in zip(cells, places, strict=True)]
+    batch, turns, rare = map(np.concatenate, zip(*starts, strict=True))
+    problems = []
+    for job, (cell, own) in enumerate(parts):
+        given = batch[own], len(cell.sizes), renumbered(turns[own]), rare[own]
+        problems.append((Problem(factor, rows[own], *given, mode=mode), seeded(*stream, job)))
+    outcomes = solver.run_each(problems)
+    for (_, own), outcome in zip(parts, outcomes, strict=True):
+        batch[own] = outcome.assignment
+    counts = [len(cell.sizes) for cell in cells]
+    batch += np.repeat(np.cumsum(counts) - counts, [cell.n for cell in cells])
+    if not solver.orders_batches:
+        rng = seeded(*stream, len(problems))
+        batch = np.argsort(balanced_order(factor.matrix, rows, groups, batch, cells, rng))[batch]
+    return replace(outcomes[0], assignment=batch, converged=all(o.converged for o in outcomes))
+
+
+def _start(classes: Ints, layout: Layout, rng: np.random.Generator) -> tuple[Ints, Ints, Bools]:
+    """Give each sample a stratified batch, its class's turn, and whether that class is rare."""
+    rare = np.bincount(classes) * layout.batch_size < len(classes)
+    # Rare classes are dealt one after another, so that they can share stripes.
+    turns = np.argsort(np.argsort(rare + rng.random(len(rare))))[classes]
+    return stratified(turns, layout.sizes, layout.n_full, rng, in_turn=True), turns, rare[classes]
+
+
+def _centred(factor: Factor, rows: Ints, parts: list[Ints]) -> Factor:
+    """Subtract from each of `rows` the mean of its part. `parts` holds places in `rows`."""
+    sizes, part = np.array(list(map(len, parts))), np.empty_like(rows)
+    part[np.concatenate(parts)] = np.repeat(np.arange(len(parts)), sizes)
+    means = group_sums(factor.matrix, rows, part, len(parts)) / on(factor.matrix, sizes[:, None])
+    matrix = take(factor.matrix, rows).sub_(take(means, part))
+    return Factor(matrix, factor.exact)
+
+
+def has_small_classes(classes: Ints | None, batch_size: int, shares: Floats | None = None) -> bool:
+    """Say whether most samples are in classes with under two places in a batch.
+
+    `shares` are the samples' shares of the visits, if those are not equal.
+    """
+    if classes is None or not classes.any():
+        return False
+    of_class = np.bincount(classes, shares) / (len(classes) if shares is None else 1)
+    return bool(of_class[of_class * batch_size < _PAIR - 1e-9].sum() > 0.5)

@@ -1,0 +1,124 @@
+"""The sampler's arguments, checked once, and the planner that they make of a dataset."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from ..data.per_sample import read_lengths, read_weights, split_off_weights
+from ..data.reading import list_dataset, read_dataset
+from ..data.tensors import NotNumeric
+from ..kernel.functions import Kernel, as_kernel
+from ..kernel.geometry import Geometry
+from ..planning.layout import Layout
+from ..planning.planner import Planner
+from ..solvers import Solver, as_solver
+from ..support.arguments import check_flag, check_int, check_positive, check_share
+from ..support.devices import as_device, check_device_name, plain_torch
+from ..support.modes import mode_for
+from ..support.randomness import checked_or_drawn
+from ..support.storage import Cache
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The arguments of `MMDBatchSampler`, apart from the data. An adapter replaces it."""
+
+    batch_size: int
+    keep: float
+    rounds: int
+    warmup: float
+    features: str | None  # a name, or what kind of thing was given
+    labels: str | int | None  # likewise
+    kernel: str | Kernel
+    solver: str | Solver
+    drop_last: bool
+    seed: int | None  # None if it was drawn, so that a state's seed can take its place
+    refresh_every: int
+    device: str | torch.device | None
+    num_replicas: int
+    rank: int
+    share_solve: bool | None
+    background: bool
+    cache_dir: str | os.PathLike[str] | None
+    adapted: bool = False  # an adapter sees to the sharding, the epochs and the checkpoints
+    dispatched: bool = False  # the first rank loads every rank's batches, as one
+
+    @classmethod
+    def checked(cls, **given: Any) -> "Settings":
+        """Raise if an argument is unfit, before any sample is read."""
+        for name in ("batch_size", "rounds", "refresh_every"):
+            given[name] = check_int(name, given[name], 1)
+        for name in ("drop_last", "background"):
+            given[name] = check_flag(name, given[name])
+        if given["share_solve"] is not None:
+            given["share_solve"] = check_flag("share_solve", given["share_solve"])
+        if given["rounds"] > 1 and given["refresh_every"] > 1:
+            raise ValueError(
+                f"rounds={given['rounds']} solves several times in an epoch, but refresh_every="
+                f"{given['refresh_every']} asks for fewer solves than epochs. Leave one of them out"
+            )
+        given["keep"] = check_share("keep", given["keep"])
+        given["warmup"] = check_positive("warmup", given["warmup"], or_zero=True)
+        given["num_replicas"], given["rank"] = _shard(given["num_replicas"], given["rank"])
+        for name in ("features", "labels"):  # an array or a model must not be kept alive
+            if not isinstance(given[name], str | int | None):
+                given[name] = "a callable" if callable(given[name]) else "an array"
+        as_kernel(given["kernel"]), as_solver(given["solver"])
+        check_device_name(given["device"])
+        return cls(**given)
+
+    def layout(self, n: int) -> Layout:
+        """Return how an epoch over `n` samples is cut into rounds and batches."""
+        if not (size := round(self.keep * n)):
+            raise ValueError(f"keep={self.keep} leaves none of the {n} samples. Raise it")
+        return Layout(size, self.batch_size, self.drop_last, self.num_replicas, self.rounds)
+
+
+def _shard(num_replicas: int | None, rank: int | None) -> tuple[int, int]:
+    """Given one of the two, ask the process group for the other. Given neither, do not shard."""
+    if rank is None and num_replicas in (None, 1):
+        return 1, 0
+    if num_replicas is None or rank is None:
+        if not (dist.is_available() and dist.is_initialized()):
+            raise ValueError(
+                f"Got num_replicas={num_replicas!r} and rank={rank!r}. Without a process group, "
+                "give both"
+            )
+        num_replicas = dist.get_world_size() if num_replicas is None else num_replicas
+        rank = dist.get_rank() if rank is None else rank
+    if check_int("num_replicas", num_replicas, 1) <= check_int("rank", rank, 0):
+        raise ValueError(f"rank must be from 0 to {num_replicas - 1}, but got {rank}")
+    return int(num_replicas), int(rank)
+
+
+@plain_torch()
+def make_planner(
+    settings: Settings, data: Any, features: Any, labels: Any, weights: Any, lengths: Any
+) -> tuple[Planner, Any]:
+    """Read the dataset. Also return it without the columns that are no inputs."""
+    seed, known_lengths = checked_or_drawn(settings.seed), read_lengths(data, lengths)
+    data, weights, labels = split_off_weights(data, weights, labels)
+    try:
+        if features is None:
+            samples, geometry = list_dataset(data, labels), None
+        else:
+            cache, device = Cache(settings.cache_dir), as_device(settings.device)
+            found, samples = read_dataset(data, features, labels, cache, leave_out=lengths)
+            mode = mode_for(*found.matrix.shape, signals=found.signals, rounds=settings.rounds)
+            given = as_kernel(settings.kernel), settings.batch_size, device, cache, mode
+            geometry = Geometry.of(found, samples.targets, *given)
+        (layout := settings.layout(samples.n)).warn_if_too_small()
+        samples = replace(
+            samples,
+            lengths=known_lengths,
+            weights=read_weights(weights, samples.n, samples.targets),
+        )
+        solver = as_solver(settings.solver)
+        return Planner(samples, geometry, layout, solver, seed, settings.warmup), data
+    except (NotNumeric, MemoryError) as error:  # only the sampler has this way out
+        way_out = "Or pass features=None, which selects and groups by length but does not balance"
+        error.args = (f"{error}. {way_out}",)
+        raise
