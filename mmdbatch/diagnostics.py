@@ -1,7 +1,5 @@
 """Will these batches help my model?"""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -25,8 +23,8 @@ from .sampler import MMDBatchSampler
 from .support.arguments import check_int
 from .support.arrays import Ints
 from .support.devices import as_device, plain_torch, to_host
+from .support.messages import progress
 from .support.modes import THOROUGH
-from .support.progress import progress
 from .support.randomness import fixed_randomness, seeded
 from .support.storage import Cache
 

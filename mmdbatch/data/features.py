@@ -1,7 +1,5 @@
 """Turn a source into a float32 matrix with one row for each sample."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,14 +11,12 @@ from torch import Tensor
 
 from ..support.arguments import check_name
 from ..support.arrays import spans
-from ..support.callers import warn
 from ..support.devices import CPU
 from ..support.memory import require_memory
-from ..support.progress import progress
+from ..support.messages import progress, warn
 from ..support.storage import Arrays, Cache, Digest
 from .datasets import open_source
-from .extractors import identity_of
-from .feature_choice import NAMES, Reader, choose_reader, flatten
+from .extractors import NAMES, Reader, choose_reader, flatten, identity_of
 from .source import Source, spread_over
 from .tensors import Parts, as_tensor, on_host, require_one_shape
 

@@ -10,7 +10,7 @@ from PIL.Image import Image
 from torch import Tensor
 
 from ..support.arrays import Ints, spans
-from ..support.progress import progress
+from ..support.messages import progress
 from ..support.randomness import fixed_randomness
 from ..support.storage import Digest
 from .copies import Copy, Skipped, size_of

@@ -1,7 +1,5 @@
 """Decide whether targets are classes or continuous values, whatever form they come in."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,8 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..support.arrays import Bools, Floats, Ints, spans
-from ..support.callers import warn
-from ..support.progress import progress
+from ..support.messages import progress, warn
 from ..support.randomness import fixed_randomness
 from ..support.storage import Digest, Streamed
 from .datasets import UNLABELLED

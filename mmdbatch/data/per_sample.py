@@ -9,8 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from ..support.arrays import Floats
-from ..support.callers import warn
-from ..support.progress import progress
+from ..support.messages import progress, warn
 from ..support.randomness import fixed_randomness
 from .copies import Copy, size_of
 from .datasets import check_map_style

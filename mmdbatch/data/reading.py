@@ -1,7 +1,5 @@
 """Read a dataset into features and targets, and say what was understood."""
 
-from __future__ import annotations
-
 import multiprocessing
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -12,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..support.arrays import Floats
-from ..support.callers import warn
 from ..support.devices import plain_torch
+from ..support.messages import warn
 from ..support.randomness import fixed_randomness
 from ..support.storage import Cache
 from .copies import size_of

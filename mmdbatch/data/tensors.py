@@ -1,7 +1,5 @@
 """Turn the numbers of one sample, or of many, into a tensor."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..data.labels import Targets
 from ..support.arrays import Floats, Ints
-from ..support.callers import warn
 from ..support.devices import to_host
+from ..support.messages import warn
 from .losses import MAX_WIDTH
 from .steps import BCE, GRADIENT, MSE, PROBABILITIES, Form, Step
 

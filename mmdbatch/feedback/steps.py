@@ -12,7 +12,7 @@ from ..data.labels import Targets
 from ..data.tensors import NotNumeric, as_tensor
 from ..support.arguments import check_int, check_name
 from ..support.arrays import Ints
-from ..support.callers import warn
+from ..support.messages import warn
 
 CROSS_ENTROPY, PROBABILITIES, BCE, MSE = "cross_entropy", "bce_on_probabilities", "bce", "mse"
 UNCERTAINTY, SCORES, GRADIENT = "uncertainty", "scores", "gradient"

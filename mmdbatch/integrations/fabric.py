@@ -1,7 +1,5 @@
 """Lightning Fabric."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Lightning."""
 
-from __future__ import annotations
-
 import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """What all adapters do with a loader."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from functools import reduce

@@ -88,13 +88,19 @@ class Observer:
 
     def _predicts_the_next_token(self, model: Any) -> bool:
         """Go by the Trainer's own list of causal models, also within a wrapper such as PEFT's."""
-        from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
+        from transformers.models.auto import modeling_auto as auto
 
         if self._shifts is None:
             names = {kind.__name__ for part in model.modules() for kind in type(part).__mro__}
-            causal = not names.isdisjoint(MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.values())
-            self._shifts = causal and not getattr(
-                getattr(model, "config", None), "is_encoder_decoder", False
+            config = getattr(model, "config", None)
+            # The decoders of encoder-decoder families get their labels shifted already.
+            decodes = (
+                getattr(config, "model_type", "")
+                in auto.MODEL_FOR_SEQ_TO_SEQ_CAUSAL_LM_MAPPING_NAMES
+            )
+            decodes |= bool(getattr(config, "is_encoder_decoder", False))
+            self._shifts = not (
+                decodes or names.isdisjoint(auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES.values())
             )
         return self._shifts
 

@@ -1,7 +1,5 @@
 """The Transformers Trainer."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 import weakref
@@ -18,7 +16,7 @@ from ..feedback.steps import LOSS_NAMES
 from ..sampler import MMDBatchSampler
 from ..sampler.loader import Consumer
 from ..support.arguments import check_name
-from ..support.callers import warn
+from ..support.messages import warn
 from ..support.storage import atomic_write
 from .accelerate import Shard, take_over
 from .loaders import habits_of, logged_stats, require_names

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..support.arrays import Floats, Ints, spans
 from ..support.devices import new_matrix, on, take
 from ..support.memory import require_memory
-from ..support.progress import progress
+from ..support.messages import progress
 from ..support.randomness import seeded
 from .functions import Function, gram
 

@@ -1,7 +1,5 @@
 """Kernels, and their bandwidth."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

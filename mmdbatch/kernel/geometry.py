@@ -18,17 +18,16 @@ from ..data.labels import Targets
 from ..support.arrays import Floats, Ints, members, renumbered
 from ..support.devices import new_matrix, on, solving_device
 from ..support.memory import require_memory
+from ..support.messages import progress
 from ..support.modes import QUICK, THOROUGH, Mode, mode_for
-from ..support.progress import progress
 from ..support.storage import Cache, Digest
 from ..support.threads import single_threaded
 from .factors import Factor, kernel_factor, landmarks_for, require_factor_memory
 from .functions import Kernel, to_unit_bandwidth
 from .neighbours import nearest_neighbours, neighbours_of_some, searched_columns
-from .noise import looks_like_noise
 from .probe import probe_residuals
 from .product import Product, residual_floor
-from .ridge import MOST_TARGETS, fitted_residuals
+from .residuals import MOST_TARGETS, fitted_residuals, looks_like_noise
 
 _MOST_EXACT = 4096  # samples: the exact factor takes time in n³
 _TARGET_RANK = 48  # of the kernel on continuous targets, which have few dimensions

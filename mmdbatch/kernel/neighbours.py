@@ -1,7 +1,5 @@
 """Approximate nearest neighbours, from the leaves of a few random projection trees."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor

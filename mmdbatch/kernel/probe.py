@@ -1,7 +1,5 @@
 """Guess each sample's residual before any training, from a logistic regression on the kernel."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor

@@ -1,7 +1,5 @@
 """The MMD ratio, with the exact kernel."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,7 +9,7 @@ from torch import Tensor
 
 from ..support.arrays import spans
 from ..support.devices import take
-from ..support.progress import progress
+from ..support.messages import progress
 from .functions import Function, gram
 
 _TILE = 1024

@@ -1,4 +1,4 @@
-"""Split samples into batches: at random, or so that each batch looks like the whole.
+"""Split samples into batches, at random or so that each looks like the whole, and order them.
 
 A *cell* is a run of samples that may share a batch, such as a bucket of lengths. Its `Layout`
 gives the sizes of its batches.
@@ -8,19 +8,32 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..kernel.factors import Factor
 from ..kernel.geometry import Block
 from ..solvers import Solver
 from ..solvers.problem import Outcome, Problem
-from ..support.arrays import Bools, Floats, Ints, members, renumbered, stable_order, stratified
+from ..support.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    members,
+    renumbered,
+    spans,
+    stable_order,
+    stratified,
+)
 from ..support.devices import group_sums, on, take
 from ..support.modes import Mode
 from ..support.randomness import seeded
+from ..support.threads import single_threaded
 from .layout import Layout
-from .ordering import balanced_order
 
 _PAIR = 2  # places in a batch
+_RUN = 512  # batches are ordered in runs of this many, which keeps the cost linear
+_FETCHED = 16  # the most products for each sample that the host needs from a device
 
 
 def dealt(
@@ -112,3 +125,61 @@ def has_small_classes(classes: Ints | None, batch_size: int, shares: Floats | No
         return False
     of_class = np.bincount(classes, shares) / (len(classes) if shares is None else 1)
     return bool(of_class[of_class * batch_size < _PAIR - 1e-9].sum() > 0.5)
+
+
+def balanced_order(
+    factor: Tensor,
+    rows: Ints,
+    groups: Ints,
+    batch: Ints,
+    layouts: Sequence[Layout],
+    rng: np.random.Generator,
+) -> Ints:
+    """Put the batches in training order, given each sample's row, kernel group and batch.
+
+    Batches are numbered bucket after bucket, and only the full ones move, within their bucket.
+    """
+    counts = [len(layout.sizes) for layout in layouts]
+    order, firsts = np.arange(sum(counts)), np.cumsum(counts) - counts
+    buckets = [slice(at, at + each.n_full) for at, each in zip(firsts, layouts, strict=True)]
+    runs, longest = [], min(_RUN, _FETCHED * layouts[0].batch_size)
+    for own, layout in zip(buckets, layouts, strict=True):
+        rng.shuffle(order[own])
+        runs += [
+            slice(own.start + s.start, own.start + s.stop) for s in spans(layout.n_full, longest)
+        ]
+    if not runs:
+        return order
+    width = int(groups.max()) + 1
+    keys = np.argsort(order)[batch] * width + groups
+    for run, products in zip(runs, _products(factor, rows, keys, width, runs), strict=True):
+        order[run] = order[run][_cancelling(products.reshape(run.stop - run.start, -1))]
+    for own, layout in zip(buckets, layouts, strict=True):
+        # The greedy choice narrows towards the end. Starting anywhere leaves no trend.
+        order[own] = np.roll(order[own], rng.integers(max(layout.n_full, 1)))
+    return order
+
+
+@single_threaded()
+def _products(
+    factor: Tensor, rows: Ints, keys: Ints, width: int, runs: list[slice]
+) -> list[Floats]:
+    """Multiply the errors of each run's batches. `keys` number `width` groups in each batch."""
+    count = int(keys.max()) // width + 1
+    errors = group_sums(factor, rows, keys, count * width).view(count, -1)
+    grams = [(errors[run] @ errors[run].T).flatten() for run in runs]
+    joined = torch.cat(grams).bfloat16().cpu().float().numpy()
+    return np.split(joined, np.cumsum(list(map(len, grams)))[:-1])
+
+
+def _cancelling(products: Floats) -> list[int]:
+    """Always take next the batch whose error points most against the running sum of errors.
+
+    A batch's own size of error is ignored, or the best batches would all come first.
+    """
+    products, alignment, order = np.nan_to_num(products), np.zeros(len(products)), []
+    np.fill_diagonal(products, np.inf)  # so that none is taken twice
+    for _ in products:
+        order.append(best := int(alignment.argmin()))
+        alignment += products[best]
+    return order

@@ -1,7 +1,5 @@
 """`lengths=`: cut a round into buckets of like length, batch each, and spread their steps."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

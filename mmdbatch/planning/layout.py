@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..support.arrays import Ints
-from ..support.callers import warn
+from ..support.messages import warn
 from ..support.randomness import seeded
 
 _SHUFFLE_STREAM = 1

@@ -7,7 +7,7 @@ from torch import Tensor
 from ..feedback.steps import MSE, SCORES
 from ..feedback.table import Table
 from ..kernel.geometry import Geometry
-from ..kernel.ridge import RIDGE
+from ..kernel.residuals import RIDGE
 from ..support.arrays import Bools, Floats, Ints, members, sampled
 from ..support.devices import on, take
 from .selection import Visits

@@ -3,8 +3,6 @@
 Where the hard samples can only be memorised, favouring them loses to shuffling.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from enum import IntEnum
@@ -14,7 +12,7 @@ import numpy as np
 from ..feedback.steps import GRADIENT, MSE, SCORES
 from ..feedback.table import Table
 from ..kernel.geometry import Geometry
-from ..kernel.noise import agreement
+from ..kernel.residuals import agreement
 from ..support.arrays import Floats, sampled
 
 BASE_QUANTILE = 0.1  # label smoothing and noise put a floor under every score, about here

@@ -1,7 +1,5 @@
 """The runs of a race, as a table, a verdict and a plot."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass

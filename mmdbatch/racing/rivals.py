@@ -1,7 +1,5 @@
 """What a user would train with in place of the sampler, in a form that every adapter accepts."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Call the user's training function with each sampler and seed."""
 
-from __future__ import annotations
-
 import numbers
 import sys
 import time
@@ -13,7 +11,7 @@ from ..data.fields import plain
 from ..sampler import MMDBatchSampler
 from ..sampler import state as states
 from ..support.arguments import check_flag, check_int, check_positive
-from ..support.callers import warn
+from ..support.messages import warn
 from ..support.ranks import is_first_rank
 from ..support.storage import Digest
 from .result import Race, RaceRun

@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from ..support.callers import LIBRARIES, frames, module_of
+from ..support.messages import LIBRARIES, frames, module_of
 
 _ITERATING = "__iter__ __next__ __getitem__ _next_index _iter_with_split _iter_with_no_split reset"
 _ADAPTERS = {

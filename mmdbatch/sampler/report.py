@@ -13,7 +13,7 @@ from ..planning.buckets import expected_padding, padding_of
 from ..planning.planner import Plan, Planner
 from ..planning.sharpness import Restraint, Sharpness
 from ..support.arrays import Floats
-from ..support.callers import warn
+from ..support.messages import warn
 from ..support.ranks import is_first_rank
 from .cursor import Iteration
 from .rounds import Rounds

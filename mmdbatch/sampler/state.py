@@ -25,7 +25,7 @@ from ..planning.selection import Visits
 from ..planning.sharpness import Restraint, Sharpness
 from ..support.arguments import check_int
 from ..support.arrays import Floats
-from ..support.callers import warn
+from ..support.messages import warn
 from ..support.storage import Digest, check_version
 from .cursor import Place
 from .migrations import STATE_VERSION, upgraded

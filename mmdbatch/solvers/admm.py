@@ -1,7 +1,5 @@
 """The default solver: the ℓ1/2-ADMM of Xie, Gu and Liu (arXiv 2512.11429), in waves."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 

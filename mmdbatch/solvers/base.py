@@ -1,7 +1,5 @@
 """The interface of a solver."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
@@ -11,7 +9,7 @@ import torch
 
 from ..support.arguments import check_flag, check_int
 from ..support.arrays import Bools
-from ..support.callers import warn
+from ..support.messages import warn
 from ..support.threads import side_by_side
 from .choice import least_mmd_subset
 from .problem import Choice, ConvergenceWarning, Outcome, Problem, Seeded

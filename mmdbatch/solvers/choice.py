@@ -1,7 +1,5 @@
 """Choose the subset of least MMD to a weighted set, by the ℓ1/2-ADMM."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor

@@ -1,7 +1,5 @@
 """The assignment constraints: their projections, and rounding onto them."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor

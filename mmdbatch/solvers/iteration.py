@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,7 +12,6 @@ from torch import Tensor
 
 from .objectives import Quadratic
 from .problem import History
-from .prox import half_prox
 
 CHECK_EVERY = 20  # a stopping test makes the host wait for the device
 
@@ -105,3 +105,21 @@ class Log:
         if not self._rows:
             return None
         return History(*torch.stack(self._rows).T.cpu().numpy(), *np.array(self._penalties).T)
+
+
+def half_prox(r: Tensor, tau: float) -> Tensor:
+    """argmin ½(x − r)² + τ√x over 0 ≤ x ≤ 1, entry by entry: (4.4) with τ = η/β.
+
+    With t = x^(−1/2), stationary points solve (η/2)t³ − βr·t² + β = 0 (the paper drops one β).
+    The root that is a minimum has the trigonometric form of Xu, Chang, Xu and Zhang. It beats
+    x = 0 when r > 1.5τ^(2/3), where it equals τ^(2/3); so for τ ≥ 1 only 0 and 1 compete.
+    """
+    if tau <= 0:
+        return r.clamp(0, 1)
+    if tau >= 1:
+        return (r > 0.5 + tau).to(r.dtype)
+    threshold = 1.5 * tau ** (2 / 3)
+    safe = r.clamp_min(threshold)
+    angle = safe.rsqrt().pow_(3).mul_(0.75 * math.sqrt(3) * tau).acos_()
+    root = angle.mul_(-2 / 3).add_(2 * math.pi / 3).cos_().add_(1).mul_(safe).mul_(2 / 3)
+    return root.clamp_max_(1).mul_(safe.sub_(threshold).sign_())

@@ -1,7 +1,5 @@
 """The smooth objectives that the solver cores minimise."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Algorithm 4.1 of Xie, Gu and Liu (arXiv 2512.11429), with the paper's equation numbers."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +9,9 @@ from torch import Tensor
 from ..support.arguments import check_flag, check_int, check_positive
 from .base import Solver
 from .feasible import Assignments
-from .iteration import CHECK_EVERY, Log, Relaxed, settled
+from .iteration import CHECK_EVERY, Log, Relaxed, half_prox, settled
 from .objectives import Quadratic
 from .problem import Outcome, Problem
-from .prox import half_prox
 
 # η/β for m batches is this over m^¼. Entries start near 1/m, and a higher threshold zeroes them.
 _TAU = 0.085

@@ -1,10 +1,8 @@
-"""Sweeps: the engine's stripes, each solved exactly on the host.
+"""Sweeps, in which the host solves each of the engine's stripes exactly, and pairwise swaps.
 
 Building batches stripe by stripe in falling norm is assignment-based anticlustering (Baumann,
 Goldschmidt, Hochbaum and Yang), here in kernel space and with look-ahead.
 """
-
-from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
@@ -14,17 +12,17 @@ from scipy.optimize import linear_sum_assignment
 
 from ..support.arguments import check_int
 from ..support.arrays import Bools, Floats, Ints
-from ..support.threads import single_threaded
+from ..support.threads import check_cancelled, single_threaded
 from .base import Solver
 from .engine import Backend, reference
 from .problem import Choice, Outcome, Problem
-from .swaps import swap
 from .waves import build, improve
 
 _DUAL_SPREADS = 1.5  # about how far under its mean a sample's chosen cost lies
 _TINY = 64  # up to this many samples, restarts cost nothing and local minima are common
 _TINY_RESTARTS = 8
 _PASSES = 4  # before the swaps
+_MAX_PASSES = 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,3 +91,36 @@ def _exactly(costs: Floats) -> Ints:
 
 
 _EXACT = Backend("SciPy", lambda task: reference.run(task, lambda g, _: (_exactly(g.numpy()), 0)))
+
+
+def swap(problem: Problem, assignment: Ints, rng: np.random.Generator) -> Ints:
+    """Exchange samples of one class until no exchange lowers the objective. Runs on the host."""
+    everyone = np.arange(len(problem))
+    points = problem.points(everyone)
+    gram = (points @ points.T).cpu().numpy()
+    gradient = (problem.sums(assignment) @ points.T).cpu().numpy()  # batches × samples
+    if problem.linear is not None:
+        gradient += problem.linear.T.cpu().numpy()
+    diagonal = gram.diagonal().copy()
+    noise = 100 * np.finfo(gram.dtype).eps * max(diagonal.mean(), np.abs(gradient).mean())
+    distances = diagonal[:, None] + diagonal - 2 * gram
+    distances[problem.classes[:, None] != problem.classes] = np.inf
+    assignment = assignment.copy()
+    own = gradient[assignment, everyone]
+    for _ in range(_MAX_PASSES):
+        check_cancelled()
+        settled = True
+        for i in rng.permutation(everyone):
+            home = assignment[i]
+            change = (gradient[:, i] - own[i])[assignment] + gradient[home] - own + distances[i]
+            j = change.argmin()
+            if change[j] < -noise and assignment[j] != home:
+                gained = gram[j] - gram[i]
+                gradient[home] += gained
+                gradient[assignment[j]] -= gained
+                assignment[i], assignment[j] = assignment[j], home
+                own = gradient[assignment, everyone]
+                settled = False
+        if settled:
+            break
+    return assignment

@@ -13,9 +13,9 @@ from ..data.labels import Targets
 from ..kernel.factors import Factor, fit_nystrom, nystrom_factor
 from ..kernel.functions import FAR, Kernel, centre_and_bandwidth
 from ..kernel.product import Product, residual_floor
-from ..kernel.ridge import MOST_TARGETS, ridge_residuals, ridge_sums
+from ..kernel.residuals import MOST_TARGETS, ridge_residuals, ridge_sums
+from ..planning.balance import balanced_order
 from ..planning.layout import Layout
-from ..planning.ordering import balanced_order
 from ..solvers import ADMM
 from ..solvers.problem import Problem
 from ..support.arrays import Floats, Ints, renumbered, stable_order

@@ -1,7 +1,5 @@
 """The features and labels of a pool's samples."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,16 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.extractors import callable_reader
-from ..data.feature_choice import Reader, choose_reader
+from ..data.extractors import Reader, callable_reader, choose_reader
 from ..data.fields import Fields, are_tokens, find_fields, is_label
 from ..data.labels import Targets, given_targets, locates_labels
-from ..data.sequences import count_tokens, is_mask_of
+from ..data.signals import count_tokens, is_mask_of
 from ..data.source import spread_over
 from ..data.tensors import NotNumeric, Parts, as_tensor
 from ..support.arrays import spans
-from ..support.callers import warn
 from ..support.devices import to_host
+from ..support.messages import warn
 from .pool import Pool
 
 _CHUNK_VALUES, _CALLABLE_ROWS = 2**24, 256

@@ -1,7 +1,5 @@
 """The passes of a stream, pool by pool, and its state."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
@@ -19,12 +17,12 @@ from torch.utils.data import (
 from ..data.fields import Fields
 from ..kernel.functions import Kernel
 from ..kernel.neighbours import neighbours_of_some, searched_columns
-from ..kernel.noise import looks_like_noise
+from ..kernel.residuals import looks_like_noise
 from ..planning.balance import has_small_classes
 from ..support.arguments import check_int
 from ..support.arrays import Ints
-from ..support.callers import warn
 from ..support.devices import CPU, plain_torch, solving_device
+from ..support.messages import warn
 from ..support.randomness import seeded
 from ..support.ranks import group_size
 from ..support.storage import check_version

@@ -1,7 +1,5 @@
 """Balanced batches from any loader."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -11,7 +9,7 @@ from torch.utils.data import (
     IterableDataset,
 )
 
-from ..data.feature_choice import NAMES
+from ..data.extractors import NAMES
 from ..data.labels import locates_labels
 from ..kernel.functions import Kernel, as_kernel
 from ..support.arguments import check_int, check_name

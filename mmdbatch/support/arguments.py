@@ -1,7 +1,5 @@
 """Checks of single arguments, with errors that quote the bad value."""
 
-from __future__ import annotations
-
 import difflib
 import numbers
 from collections.abc import Iterable

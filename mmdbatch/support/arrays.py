@@ -1,7 +1,5 @@
 """Types of host arrays, and ways to group their entries."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

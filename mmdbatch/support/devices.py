@@ -1,7 +1,5 @@
 """Tensors on the device of the solve."""
 
-from __future__ import annotations
-
 import functools
 import logging
 from collections.abc import Iterator, Sequence

@@ -1,7 +1,5 @@
 """Refuse work that cannot fit, before it starts."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """How much a solve may cost."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 

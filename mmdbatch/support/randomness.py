@@ -1,7 +1,5 @@
 """Random streams of our own, and a fence around the global ones."""
 
-from __future__ import annotations
-
 import random
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager

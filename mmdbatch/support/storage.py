@@ -1,7 +1,5 @@
 """Atomic files, content hashes, and the cache directory."""
 
-from __future__ import annotations
-
 import hashlib
 import os
 import uuid
@@ -17,7 +15,7 @@ from numpy.typing import NDArray
 from PIL.Image import Image
 from torch import Tensor
 
-from .callers import warn
+from .messages import warn
 
 Arrays = dict[str, NDArray[Any]]
 _CACHE_VERSION = 2  # raise it whenever features or factors are computed differently

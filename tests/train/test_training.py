@@ -75,7 +75,7 @@ def test_phases():
 
 @pytest.mark.parametrize("preload", [0, 2**30])
 def test_an_image_folder(tmp_path, monkeypatch, preload):
-    monkeypatch.setattr("train.data.images._PRELOAD_BYTES", preload)
+    monkeypatch.setattr("train.data.signals._PRELOAD_BYTES", preload)
     for i, (pixels, label) in enumerate(zip(*digits(200), strict=True)):
         (tmp_path / str(label)).mkdir(exist_ok=True)
         Image.fromarray((pixels * 15).astype(np.uint8)).save(tmp_path / f"{label}/{i}.png")

@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from mmdbatch.support.callers import warn
+from mmdbatch.support.messages import warn
 
 from ..toml_files import decoded
 from .files import read_bytes

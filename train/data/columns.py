@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mmdbatch.support.arrays import Bools, Floats, Ints
-from mmdbatch.support.callers import warn
+from mmdbatch.support.messages import warn
 
 from .spellings import CURRENCY, Reading, first_year, moment, number
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mmdbatch.support.arrays import Bools
-from mmdbatch.support.callers import warn
+from mmdbatch.support.messages import warn
 
 from .columns import FEW_KINDS, NUMBERS, TEXT, Column, Where, first_of
 

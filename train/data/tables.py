@@ -12,7 +12,7 @@ from torch.utils.data import TensorDataset
 
 from mmdbatch.support.arguments import check_name
 from mmdbatch.support.arrays import Floats, Ints
-from mmdbatch.support.callers import warn
+from mmdbatch.support.messages import warn
 from mmdbatch.support.randomness import seeded
 
 from .cells import UNNAMED, plain_name, read_cells

@@ -1,7 +1,5 @@
 """Which backend runs, and the checks that make an untried GPU safe."""
 
-from __future__ import annotations
-
 import functools
 import importlib
 import logging

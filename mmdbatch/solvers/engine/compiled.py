@@ -1,7 +1,5 @@
 """The engine in C. Importing this fails if there was no C compiler at the install."""
 
-from __future__ import annotations
-
 from itertools import pairwise
 
 import numpy as np

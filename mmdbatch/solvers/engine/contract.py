@@ -1,7 +1,5 @@
 """What every backend is given, what it gives back, and the constants of their one algorithm."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The engine in plain torch, on the host. Equation numbers are those of Xie, Gu and Liu."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from itertools import pairwise
 
@@ -12,8 +10,7 @@ from torch import Tensor
 from ...support.arrays import Floats, Ints
 from ...support.devices import on
 from ...support.threads import check_cancelled
-from ..iteration import Log
-from ..prox import half_prox
+from ..iteration import Log, half_prox
 from .contract import COST_UNIT, LONG_STEP, ROUNDING_PASSES, SECOND_CHOICE, Schedule, Task, noise
 
 Assign = Callable[[Tensor, Schedule], tuple[Ints, float]]

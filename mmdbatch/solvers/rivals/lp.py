@@ -1,7 +1,5 @@
 """Lp regularisation (Jiang, Liu and Wen): Algorithm 2, and the restarts of Algorithm 4."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Sun's ADMM with a projection onto the discrete set (Algorithm 2 of the nonconvex SDP paper)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 

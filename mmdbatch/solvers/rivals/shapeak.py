@@ -1,7 +1,5 @@
 """ShaPeak: sharp-peak penalties and inexact ADMM (Zhou, Li, Zhang and Luo, Algorithm 1)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +10,10 @@ from ...support.arguments import check_name, check_positive
 from ..feasible import Assignments
 from ..iteration import Relaxed, settled
 from ..objectives import OnAffineSet, Quadratic, Resolvable
-from ..prox import PEAK_CURVATURE, sharp_peak, sharp_peak_prox
 from .relaxation import Relaxation
+
+PEAK_SLOPE = 2.5  # the a = b that Zhou, Li, Zhang and Luo choose, with ω = ½ and p = q = 2
+PEAK_CURVATURE = {"g": 1.0, "h": -1.0}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,3 +78,19 @@ def sharp_peak_admm(
             if peak > 0:  # (4.8), with its largest ρ
                 mu += min((growth - 1) * mu, sigma * gap / 6 / (peak + 1e-10))
     return w, x
+
+
+def sharp_peak(x: Tensor, kind: str) -> Tensor:
+    """ShaPeak's penalties g and h: a·d ± d²/2, with d the distance to the nearer of 0 and 1."""
+    distance = torch.minimum(x, 1 - x)
+    return distance * (PEAK_SLOPE + 0.5 * PEAK_CURVATURE[kind] * distance)
+
+
+def sharp_peak_prox(z: Tensor, tau: float, kind: str) -> Tensor:
+    """argmin ½(x − z)² + τ·sharp_peak(x) over 0 ≤ x ≤ 1: Table 2 of the ShaPeak paper."""
+    upper = z > 0.5
+    if tau * PEAK_SLOPE >= 0.5:
+        return upper.to(z.dtype)
+    distance = torch.minimum(z, 1 - z).sub_(tau * PEAK_SLOPE).clamp_min_(0)
+    distance /= 1 + PEAK_CURVATURE[kind] * tau
+    return torch.where(upper, 1 - distance, distance)

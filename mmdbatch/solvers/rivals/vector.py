@@ -1,7 +1,5 @@
 """The Vector baseline (Banerjee and Chakraborty): one batch at a time."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -122,6 +122,7 @@ LINED_UP = {
     "masked": (lambda: bert("MaskedLM"), {**TEXTS, "labels": IDS.where(IDS > 5, -100)}),
     "causal": (llama, TEXTS),
     "causal, wrapped": (Wrapper, TEXTS),
+    "causal, not shifted": (lambda: bart("CausalLM"), TEXTS),
     "sequence to sequence": (
         lambda: bart("ConditionalGeneration"),
         {**TEXTS, "labels": IDS[:, :7]},

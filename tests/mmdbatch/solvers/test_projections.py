@@ -8,8 +8,9 @@ import torch
 from scipy.optimize import LinearConstraint, minimize
 
 from mmdbatch.solvers.feasible import Assignments
+from mmdbatch.solvers.iteration import half_prox
 from mmdbatch.solvers.objectives import OnAffineSet, Quadratic
-from mmdbatch.solvers.prox import half_prox, sharp_peak, sharp_peak_prox
+from mmdbatch.solvers.rivals.shapeak import sharp_peak, sharp_peak_prox
 
 GRID = np.linspace(0, 1, 20001)
 LIKE = torch.zeros(1, dtype=torch.float64)

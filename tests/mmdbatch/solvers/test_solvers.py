@@ -18,8 +18,7 @@ from mmdbatch.solvers import ADMM, NAMED, Lp, PaperADMM, Sweep
 from mmdbatch.solvers.feasible import Assignments
 from mmdbatch.solvers.objectives import Quadratic, at_unit_scale
 from mmdbatch.solvers.problem import Problem
-from mmdbatch.solvers.swaps import swap
-from mmdbatch.solvers.sweep import sweep
+from mmdbatch.solvers.sweep import swap, sweep
 
 ITERATIVE = [name for name in NAMED if name != "sweep"]
 
@@ -232,7 +231,7 @@ def test_sweeps_and_swaps_only_descend_and_swaps_end_at_a_local_minimum():
 def test_look_ahead_beats_the_greedy_build(monkeypatch):
     x, _ = digits(1792)
     with_it = ratio(x, partition(x, 128, solver="sweep"))
-    monkeypatch.setattr("mmdbatch.solvers.stripes.LOOKAHEAD", 0)
+    monkeypatch.setattr("mmdbatch.solvers.waves.LOOKAHEAD", 0)
     assert with_it < 0.95 * ratio(x, partition(x, 128, solver="sweep"))
 
 

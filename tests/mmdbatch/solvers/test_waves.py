@@ -17,7 +17,7 @@ from mmdbatch.kernel.factors import Factor
 from mmdbatch.solvers import ADMM, waves
 from mmdbatch.solvers.engine import backend_for, backends
 from mmdbatch.solvers.problem import Problem
-from mmdbatch.solvers.stripes import lay_out
+from mmdbatch.solvers.waves import lay_out
 from mmdbatch.support.modes import THOROUGH
 
 X = np.random.default_rng(0).normal(size=(9000, 24)) / np.sqrt(np.arange(1, 25))

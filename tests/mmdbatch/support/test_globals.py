@@ -6,7 +6,7 @@ import pytest
 import torch
 from helpers.processes import run_python
 
-from mmdbatch.support.progress import progress
+from mmdbatch.support.messages import progress
 from mmdbatch.support.randomness import fixed_randomness
 from mmdbatch.support.ranks import exchange_device
 
