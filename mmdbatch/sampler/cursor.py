@@ -47,6 +47,7 @@ class Iteration:
     runs_on: bool = False  # and has begun the next iteration, while the loop still trains on this
     training: bool | None = None  # None while the evidence may yet change
     calls: int = 0  # of observe(), including those that pass indices=
+    late_calls: int = 0  # those that came after the last batch had been delivered
     holds: int = 0  # the batches that the loop has at once; 0 until a call has been matched
     with_gradients: bool = True  # autograd was enabled whenever a batch was asked for
     thread: int = field(default_factory=this_thread)  # the one that fetches the batches
@@ -96,8 +97,12 @@ class Iteration:
 
     @property
     def ends_with_batches_held(self) -> bool:
-        """Whether a loop that holds several batches has asked for more, with some unobserved."""
-        return self.exhausted and self.holds > 1 and self.delivered == self.length > self.matched
+        """Whether a loop that holds several batches has asked for more, with some unobserved.
+
+        One that has begun to use them up without fetching more has merely stopped early.
+        """
+        asks_for_more = self.exhausted and self.holds > 1 and self.late_calls <= 1
+        return asks_for_more and self.delivered == self.length > self.matched
 
 
 class Cursor:
@@ -217,6 +222,7 @@ class Cursor:
             self._iterations, self._asked = [seen], seen
         seen.training, seen.calls = True, seen.calls + 1
         seen.matched += 1 if matched else 0
+        seen.late_calls += seen.sent == seen.length == seen.delivered
         self.observed_steps, self.idle = max(seen.matched, seen.calls), 0
 
     def following(self, earlier: Iteration) -> Iteration:

@@ -51,6 +51,7 @@ def test_models_and_optimisers_are_the_papers():
 def test_a_killed_run_resumes_with_the_same_result(tmp_path, killed_at):
     phases = [{"last": 1, "sampler": "shuffle"}, {"first": 4, "lr": 0.0001}]
     values = {"model": "cnn", "limit": 300, "epochs": 5, "phase": phases}
+    values |= {"device": "cpu"}  # cuDNN's convolutions do not repeat to the bit
     values |= {"augment": True, "feedback": True, "features": "embedding"}
     config = Config(**values, out=str(tmp_path))
 
@@ -75,7 +76,7 @@ def test_phases():
 
 @pytest.mark.parametrize("preload", [0, 2**30])
 def test_an_image_folder(tmp_path, monkeypatch, preload):
-    monkeypatch.setattr("train.data.signals._PRELOAD_BYTES", preload)
+    monkeypatch.setattr("train.data.images._PRELOAD_BYTES", preload)
     for i, (pixels, label) in enumerate(zip(*digits(200), strict=True)):
         (tmp_path / str(label)).mkdir(exist_ok=True)
         Image.fromarray((pixels * 15).astype(np.uint8)).save(tmp_path / f"{label}/{i}.png")
@@ -136,7 +137,7 @@ def test_config_mistakes(tmp_path, monkeypatch, text, message):
 @pytest.mark.parametrize("sampler", ["mmd", "infobatch", "orderdp", "shuffle"])
 def test_a_recipe_with_keep_takes_equal_steps_and_resumes(sampler, tmp_path):
     values = {"model": "cnn-small", "optimizer": "nesterov", "lr": 0.1, "schedule": "one-cycle"}
-    values |= {"keep": 0.5, "limit": 640, "epochs": 6, "batch_size": 32}
+    values |= {"keep": 0.5, "limit": 640, "epochs": 6, "batch_size": 32, "device": "cpu"}
     values |= {"label_smoothing": 0.1, "cutout": 2, "validation": 0.1, "measure_every": 0}
     config = Config(**values, sampler=sampler, out=str(tmp_path))
     with pytest.raises(ZeroDivisionError):

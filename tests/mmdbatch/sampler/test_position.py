@@ -172,6 +172,15 @@ def test_any_order_of_calls():
         )
 
 
+@pytest.mark.parametrize("case", range(len(CASES)))
+@pytest.mark.parametrize("ahead", [0, 1, 2])
+def test_a_prefetching_loop_may_stop_among_its_last_batches(case, ahead):
+    calls = Calls()
+    calls.make(case)
+    calls.train(STEPS - 1, 2, None)
+    calls.train(STEPS, ahead, None)
+
+
 def test_the_machine_notices_a_pass_that_counts_unobserved(monkeypatch):
     monkeypatch.setattr("mmdbatch.sampler.cursor.PATIENCE", 0)
     calls = Calls()

@@ -26,7 +26,8 @@ X = np.random.default_rng(0).normal(size=(9000, 24)) / np.sqrt(np.arange(1, 25))
 @pytest.fixture
 def thorough(monkeypatch):
     """Solve these narrow rows as images would be, with the iterations that converge."""
-    monkeypatch.setattr("mmdbatch.kernel.geometry.mode_for", lambda *_, **__: THOROUGH)
+    for module in ("kernel.geometry", "sampler.settings"):
+        monkeypatch.setattr(f"mmdbatch.{module}.mode_for", lambda *_, **__: THOROUGH)
 
 
 def error(batches, x=X):
