@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, IterableDataset
 
-from mmdbatch import MMDStream
+from mmdbatch import MMDBuffer
 
 BATCH_SIZE, STEPS = 100, 600
 
@@ -40,7 +40,8 @@ def main() -> None:
     )
     optimizer = torch.optim.AdamW(model.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.02, total_steps=STEPS)
-    for points, sides in MMDStream(DataLoader(Points(), BATCH_SIZE)):  # the only changed line
+    loader = DataLoader(MMDBuffer(Points(), BATCH_SIZE), BATCH_SIZE)  # the only changed line
+    for points, sides in loader:
         optimizer.zero_grad()
         nn.functional.cross_entropy(model(points), sides).backward()
         optimizer.step()

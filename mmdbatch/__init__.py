@@ -6,7 +6,7 @@ from .kernel.functions import Kernel
 from .racing import Race, RaceRun, race
 from .sampler import MMDBatchSampler
 from .solvers.problem import ConvergenceWarning
-from .stream import MMDStream
+from .stream import MMDBuffer, MMDStream
 
 __version__ = "0.4.0"
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "GradientVariance",
     "Kernel",
     "MMDBatchSampler",
+    "MMDBuffer",
     "MMDStream",
     "Partition",
     "Race",

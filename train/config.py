@@ -51,6 +51,7 @@ _LEAST = {
 _COUNTS = (
     "kernel_rank",
     "pool",
+    "buffers",
     "seed",
     "limit",
     "workers",
@@ -78,7 +79,7 @@ _OPTIONAL = (
     *("rounds", "background", "observe", "weights", "weighted_loss", "kernel_rank", "warmup"),
     *("table", "target", "task", "decimal", "header", "day_first", "split", "group", "test_table"),
     *("normalize", "resize", "lr_decay", "lr_decay_every", "solve_once", "solver_options", "pool"),
-    *("columns", "pretrained", *_FRACTIONS),
+    *("columns", "pretrained", "buffers", *_FRACTIONS),
 )
 # Checkpoints hold their values in this order, so new ones go last.
 SAMPLER_KEYS = (
@@ -163,6 +164,7 @@ class Config:
     pool: int = 0
     columns: dict[str, Any] = field(default_factory=dict)
     pretrained: str = ""
+    buffers: int = 0
 
     def __post_init__(self) -> None:
         for key, known in _CHOICES.items():
@@ -201,6 +203,8 @@ class Config:
             )
         if self.pool and self.sampler != "shuffle":
             raise ValueError("pool= passes shuffled batches through MMDStream. Set sampler=shuffle")
+        if self.buffers and not self.pool:
+            raise ValueError("buffers= needs the size of each buffer's pool. Set pool=64")
         if self.weighted_loss and self.weights == "none":
             raise ValueError('weighted_loss=true needs weights="balanced"')
         if self.weights != "none" and self.sampler not in ("mmd", "shuffle"):

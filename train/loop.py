@@ -27,7 +27,8 @@ from .loading import augmented, make_loader
 from .metrics import Record, batches_ratio, measure, peak_loss, sample_losses, untrained_loss
 from .models import Classifier, load_pretrained, make_model
 from .optimizers import make_optimizer, rate_factor
-from .samplers import AnySampler, check_phases, class_weights, give_feedback, make_sampler, streamed
+from .samplers import AnySampler, check_phases, class_weights, give_feedback, make_sampler
+from .streams import buffered, streamed
 
 
 def train(
@@ -135,8 +136,11 @@ class _Run:
                 order = _reordered(list(sampler), config.seed, number)
             on_cuda = next(self.model.parameters()).is_cuda
             pin = self.device.type == "cuda" and self._served is self.data.train
-            plain = make_loader(self._served, self._timed(order), config.workers, pin)
-            loader = streamed(plain, config, number - 1)
+            if config.buffers:
+                loader: Iterable[Any] = buffered(self.data.train, order, config, number - 1)
+            else:
+                plain = make_loader(self._served, self._timed(order), config.workers, pin)
+                loader = streamed(plain, config, number - 1)
             for step, (inputs, labels, rows) in enumerate(self._with_a_bar(loader, number)):
                 done = (number - 1 + (step + 0.5) / len(sampler)) / config.epochs
                 for group in self.optimizer.param_groups:

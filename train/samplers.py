@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mmdbatch import Kernel, MMDBatchSampler, MMDStream
+from mmdbatch import Kernel, MMDBatchSampler
 from mmdbatch.support.arrays import Floats
 from mmdbatch.support.devices import CPU, takes_threads
 from mmdbatch.support.ranks import Team
@@ -92,22 +91,6 @@ def make_sampler(
     if config.sampler == "infobatch":
         return InfoBatch(n, size, batch_size, config.seed, epochs=config.epochs, prune=config.prune)
     return OrderDP(n, size, batch_size, config.seed, epochs=config.epochs)
-
-
-def streamed(loader: Iterable[Any], config: Config, epoch: int) -> Iterable[Any]:
-    """With `pool`, the loader's batches go through MMDStream, as if they could not be indexed."""
-    if not config.pool:
-        return loader
-    stream = MMDStream(
-        loader,
-        config.pool,
-        features=None if config.features == "none" else input_features(config),
-        labels=1 if config.labels else None,
-        kernel=Kernel(config.kernel, rank=config.kernel_rank or None),
-        seed=config.seed,
-    )
-    stream.set_epoch(epoch)
-    return stream
 
 
 def give_feedback(

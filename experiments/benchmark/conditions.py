@@ -165,7 +165,7 @@ CONDITIONS: dict[str, tuple[Callable[[str], Rows], list[str]]] = {
         costs.scaling,
         ["rounds", "batch", "50,000 samples, s", "500,000 samples, s", "ratio"],
     ),
-    "stream": (costs.streaming, ["batches of Covertype", "seconds", "ms for each"]),
+    "stream": (costs.streaming, ["", "batches of Covertype", "seconds", "ms for each"]),
     "state": (costs.state_size, ["1.28 million samples, 1,000 classes: MB", "bytes a sample"]),
     "weights": (costs.with_weights, ["75,000 samples", "plain, s", "balanced, s", "ratio"]),
     "padding": (

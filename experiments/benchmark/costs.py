@@ -18,7 +18,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 from torch.profiler import profile
 from torch.utils.data import TensorDataset
 
-from mmdbatch import Kernel, MMDBatchSampler, MMDStream
+from mmdbatch import Kernel, MMDBatchSampler, MMDBuffer, MMDStream
 from mmdbatch.support.threads import single_threaded
 from train.config import Config
 from train.data import load
@@ -211,17 +211,22 @@ def with_weights(root: str) -> Rows:
 
 
 def streaming(root: str) -> Rows:
-    """On one core, with the fit to the first pool. The source only hands over ready batches."""
+    """On one core. The source only hands over ready batches, or ready rows for the buffer."""
     data = load(Config(dataset="covertype", model="table-mlp", root=root)).train
     batches, rows = [data[each] for each in torch.randperm(len(data)).split(128)[:-1]], []
-    for count in (len(batches), 10 * len(batches)):
+    samples = [sample for batch in batches for sample in zip(*batch, strict=True)]
+    kinds: dict[str, Any] = {
+        "MMDBuffer": (partial(MMDBuffer, batch_size=128), samples),
+        "MMDStream": (MMDStream, batches),
+    }
+    for (name, (make, source)), times in itertools.product(kinds.items(), (1, 10)):
 
-        def work(count: int = count) -> None:
-            for _ in MMDStream(itertools.islice(itertools.cycle(batches), count)):
+        def work(make: Any = make, source: Any = source, times: int = times) -> None:
+            for _ in make(itertools.chain.from_iterable([source] * times)):
                 pass
 
-        seconds = on_one_core(partial(_least_seconds, work, 3))
-        rows.append([f"{count:,}", f"{seconds:.2f}", f"{1000 * seconds / count:.2f}"])
+        seconds, count = on_one_core(partial(_least_seconds, work, 3)), times * len(batches)
+        rows.append([name, f"{count:,}", f"{seconds:.2f}", f"{1000 * seconds / count:.2f}"])
     return rows
 
 

@@ -19,9 +19,9 @@ from .source import Notes, Request, Source, of_array, of_tensors, select, spread
 UNLABELLED = object()  # the target of a sample from a part that has none
 
 
-def open_source(data: Any, *, raw: bool, label: Any = None) -> Source:
+def open_source(data: Any, *, raw: bool, label: Any = None, inputs: tuple[str, ...] = ()) -> Source:
     """With `raw`, inputs come without augmentation. `label` is a name, position or function."""
-    return _open(Request(raw, label), data, None)
+    return _open(Request(raw, label, inputs), data, None)
 
 
 def _open(request: Request, data: Any, rows: Ints | range | None) -> Source:
@@ -42,7 +42,7 @@ def _open(request: Request, data: Any, rows: Ints | range | None) -> Source:
         return of_tensors(data, request, rows)
     if request.raw and len(rows) and is_hugging_face(data) and data.format["type"] != "custom":
         probe = spread_over(rows).tolist()
-        fields = find_fields(data.__getitems__(probe), probe, request.key)
+        fields = find_fields(data.__getitems__(probe), probe, request.key, request.inputs)
         if table := of_hugging_face(data, fields, request):
             return table
     return ItemsSource(data, request, rows)
@@ -75,7 +75,7 @@ def check_map_style(data: Any) -> None:
             return
     raise TypeError(
         f"data must be a map-style dataset or an array, but {kind} is iterable only, or has no "
-        "len(). Batches are chosen by index. For a stream, wrap its DataLoader in MMDStream"
+        "len(). Batches are chosen by index. For a stream, use MMDBuffer(dataset, batch_size)"
     )
 
 

@@ -2,7 +2,7 @@
 
 import inspect
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from ..support.randomness import fixed_randomness
 from ..support.storage import Digest
+from .fields import FEATURE_NAMES
 from .signals import (
     are_images,
     are_narrow,
@@ -22,9 +23,8 @@ from .signals import (
     pixel_reader,
     window_reader,
 )
-from .tensors import NotNumeric, Parts, stack
+from .tensors import NotNumeric, Parts, as_tensor, stack
 
-NAMES = ("auto", "pixels", "hog", "standardized", "tokens")
 Reader = Callable[[Any], Tensor]
 
 
@@ -34,14 +34,44 @@ class Chosen(NamedTuple):
     signals: bool = False  # the inputs are images or series
 
 
+def named_fields(features: Any) -> tuple[str, ...]:
+    """Return the fields that `features=` names, if it does."""
+    if isinstance(features, str):
+        return () if features.strip().lower() in FEATURE_NAMES else (features,)
+    are_names = isinstance(features, list | tuple) and all(
+        isinstance(each, str) for each in features
+    )
+    return tuple(features) if are_names else ()
+
+
+def are_ids(fields: Sequence[Any], features: Any) -> list[bool]:
+    """Mark a sample's integer fields beside float ones. Under "auto" they are no magnitudes."""
+    if features != "auto" or len(fields) < 2:
+        return [False] * len(fields)
+    types = [as_tensor(each).dtype for each in fields]
+    has_floats = any(each.is_floating_point for each in types)
+    # Bytes are pixels, and booleans are flags. NumPy's unsigned integers have become floats.
+    return [
+        has_floats and not (t.is_floating_point or t in (torch.uint8, torch.bool)) for t in types
+    ]
+
+
 def choose_reader(features: Any, probe: Any, n: int) -> Chosen:
+    """Choose how to read inputs like those of `probe`, of which there are n."""
     if callable(features):
         return Chosen(callable_reader(features), "from the callable")
     if isinstance(probe[0], Parts):
         return _parts_reader(features, probe, n)
     beside_a_mask = isinstance(probe[0], Mapping) and {"input_ids", "attention_mask"} <= {*probe[0]}
-    if features == "tokens" or (beside_a_mask and features in ("auto", "standardized")):
+    if features == "tokens" or (beside_a_mask and features in ("auto", "named", "standardized")):
         return Chosen(count_tokens, "token counts")
+    if isinstance(probe[0], Mapping) and "input_ids" not in probe[0]:
+        as_tensor(probe[0])  # whose error names a field that holds no numbers
+        ids = are_ids(list(probe[0].values()), features)
+        if any(ids):
+            kept = [key for key, is_id in zip(probe[0], ids, strict=True) if not is_id]
+            words = "as given, without the integer fields"
+            return Chosen(lambda rows: flatten([{k: row[k] for k in kept} for row in rows]), words)
     if features != "given" and could_be_images(probe):
         if features == "hog":
             return Chosen(hog_reader(probe, n), "HOG", signals=True)
@@ -67,6 +97,9 @@ def _parts_reader(features: str, probe: list[Parts], n: int) -> Chosen:
     columns = [list(column) for column in zip(*probe, strict=True)]
     if features == "tokens" or any(is_mask_of(other, columns[0]) for other in columns[1:]):
         return Chosen(lambda rows: count_tokens([parts[0] for parts in rows]), "token counts")
+    kept = [k for k, is_id in enumerate(are_ids(probe[0], features)) if not is_id]
+    ignoring = ", without the integer fields" if len(kept) < len(columns) else ""
+    columns = [columns[k] for k in kept]
     names = [features if features != "hog" or could_be_images(c) else "auto" for c in columns]
     readers, words, signals = zip(
         *(choose_reader(name, c, n) for name, c in zip(names, columns, strict=True)), strict=True
@@ -77,11 +110,11 @@ def _parts_reader(features: str, probe: list[Parts], n: int) -> Chosen:
     ]
 
     def read_all(samples: Any) -> Tensor:
-        fields = zip(readers, zip(*samples, strict=True), spreads, strict=True)
+        fields = zip(readers, ([parts[k] for parts in samples] for k in kept), spreads, strict=True)
         return torch.hstack([read(list(field)).double() / spread for read, field, spread in fields])
 
     each = " and ".join(dict.fromkeys(words))
-    return Chosen(read_all, f"{each}, each field weighted alike", any(signals))
+    return Chosen(read_all, f"{each}, each field weighted alike{ignoring}", any(signals))
 
 
 @contextmanager

@@ -16,7 +16,8 @@ from ..support.memory import require_memory
 from ..support.messages import progress, warn
 from ..support.storage import Arrays, Cache, Digest
 from .datasets import open_source
-from .extractors import NAMES, Reader, choose_reader, flatten, identity_of
+from .extractors import Reader, choose_reader, flatten, identity_of, named_fields
+from .fields import FEATURE_NAMES
 from .source import Source, spread_over
 from .tensors import Parts, as_tensor, on_host, require_one_shape
 
@@ -43,8 +44,10 @@ def extract(source: Source, features: Any, cache: Cache, doubts: bool = True) ->
     """`features` is a name, a callable on batches, or an array with a row for each sample."""
     if source.size == 0:
         raise ValueError("The dataset is empty. It needs at least one sample")
-    if isinstance(features, str) or features is None:
-        features = check_name("features", features, NAMES)
+    if named_fields(features):  # the source gives only those
+        features = "named"
+    elif isinstance(features, str) or features is None:
+        features = check_name("features", features, FEATURE_NAMES)
     elif not callable(features):
         given = open_source(features, raw=True)
         if given.size != source.size:

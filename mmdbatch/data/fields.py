@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,8 +11,10 @@ import numpy as np
 from PIL.Image import Image
 from torch import Tensor
 
+from ..support.arguments import check_name
 from .tensors import Parts
 
+FEATURE_NAMES = ("auto", "pixels", "hog", "standardized", "tokens")
 INPUT_KEYS = ("pixel_values", "image", "img", "x", "input", "inputs", "features", "embedding")
 TARGET_KEYS = ("label", "labels", "target", "targets", "y", "class", "fine_label")
 _BOOKKEEPING_KEYS = ("id", "idx", "index")
@@ -49,8 +51,41 @@ def name_of(keys: Sequence[Any]) -> str:
     return f"field{'s' * (len(keys) > 1)} {shown}" if keys else "the whole sample"
 
 
-def find_fields(samples: Sequence[Any], rows: Sequence[int], wanted: Key | None) -> Fields:
-    """`rows` are the samples' indices, and `wanted` is the label's field if the user named one."""
+def find_fields(
+    samples: Sequence[Any], rows: Sequence[int], wanted: Key | None, inputs: tuple[str, ...] = ()
+) -> Fields:
+    """Find the fields of the samples at these `rows`, unless the user has named them.
+
+    `wanted` is the label's field, and `inputs` are those of the features.
+    """
+    fields, first = _found_fields(samples, rows, wanted), samples[0]
+    if not inputs:
+        return fields
+    if isinstance(first, Mapping):
+        return replace(fields, inputs=known(inputs, first), keyed=len(inputs) > 1)
+    if isinstance(first, tuple | list):
+        names = getattr(first, "_fields", ())
+        return replace(fields, inputs=tuple(map(names.index, known(inputs, names))))
+    return replace(fields, inputs=known(inputs, [name for name in inputs if hasattr(first, name)]))
+
+
+def known(inputs: tuple[str, ...], fields: Iterable[Any]) -> tuple[str, ...]:
+    """Return the names that `features=` gave, or raise if one is none of the `fields`."""
+    names = [str(each) for each in fields]
+    for name in inputs:
+        if name not in names:
+            check_name(
+                "features",
+                name,
+                [*FEATURE_NAMES, *(each for each in names if each != name.lower())],
+            )
+            raise ValueError(
+                f"features={name!r} cannot be one of a list of fields. Choose from: {names}"
+            )
+    return inputs
+
+
+def _found_fields(samples: Sequence[Any], rows: Sequence[int], wanted: Key | None) -> Fields:
     first = samples[0]
     if isinstance(first, Mapping):
         return _of_dicts(samples, wanted)
@@ -149,7 +184,8 @@ def _of_dicts(samples: Sequence[Mapping[Any, Any]], wanted: Key | None) -> Field
 
 def _repeats(column: Sequence[Any]) -> bool:
     values = _scalars(column)
-    return isinstance(values[0], int | str) and 1 < len(set(values)) < len(values)
+    discrete = isinstance(values[0], int | str) or set(values) == {0, 1}
+    return discrete and 1 < len(set(values)) < len(values)
 
 
 def of_tuples(columns: Sequence[Sequence[Any]], rows: Sequence[int], wanted: Key | None) -> Fields:
@@ -225,3 +261,9 @@ def _likely_labels(columns: Sequence[Sequence[Any]], places: list[int]) -> list[
 def _same_length(column: Sequence[Any], other: Sequence[Any]) -> bool:
     """A mask, or a second view."""
     return is_label(other[0]) and not _is_scalar(other[0]) and len(column[0]) == len(other[0])
+
+
+def one_row(target: Any) -> Any:
+    """Read a target of shape 1×k, as a graph's is, as one of k."""
+    nested = isinstance(target, list) and len(target) == 1 and isinstance(target[0], list)
+    return target[0] if nested or getattr(target, "shape", ())[:-1] == (1,) else target

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..support.arrays import Floats, Ints, spans
 from ..support.randomness import fixed_randomness
-from .fields import TARGET_KEYS, Fields, find_key, name_of, named_key
+from .fields import TARGET_KEYS, Fields, find_key, known, name_of, named_key
 from .source import Notes, Request, Source
 from .tensors import NotNumeric
 
@@ -66,9 +66,11 @@ def of_frame(data: Any, request: Request) -> "TableSource":
         data = _dense_with_distinct_names(data)
     frame = nw.from_native(data, eager_only=True)
     label = None if request.key is None else named_key(frame.columns, request.key)
-    unused = find_key(frame.columns, TARGET_KEYS[:4]) if label is None else None
+    unused = (
+        find_key(frame.columns, TARGET_KEYS[:4]) if label is None and not request.inputs else None
+    )
     doubt = None if unused is None else f"column {unused!r} is taken for an input"
-    inputs = tuple(name for name in frame.columns if name != label)
+    inputs = known(request.inputs, frame.columns) or tuple(n for n in frame.columns if n != label)
     return TableSource(frame, Fields(inputs, label, doubt=doubt), request)
 
 

@@ -14,7 +14,7 @@ from ..support.messages import progress
 from ..support.randomness import fixed_randomness
 from ..support.storage import Digest
 from .copies import Copy, Skipped, size_of
-from .fields import Fields, are_tokens, find_fields, is_label, name_of, plain
+from .fields import Fields, are_tokens, find_fields, is_label, name_of, one_row, plain
 from .frames import cells_of, column_names, is_hugging_face, reader_of
 from .source import Notes, Request, Source, sample_at, select, spread_over
 from .tensors import Parts, as_tensor
@@ -41,7 +41,9 @@ class _View:
             and isinstance(self.samples[0], Mapping)
             and request.key not in self.samples[0]
         )
-        fields = find_fields(self.samples, probe.tolist(), None if made_later else request.key)
+        fields = find_fields(
+            self.samples, probe.tolist(), None if made_later else request.key, request.inputs
+        )
         self.fields: Fields = fields if request.raw else fields.for_callable(self.samples[0])
         self.label_of = request.label if callable(request.label) else fields.label_of
         self._by_function = callable(request.label)
@@ -59,7 +61,10 @@ class _View:
                     yield from (sample_at(self.data, index) for index in rows)
 
     def labels(self, samples: list[Any]) -> list[Any]:
-        return [plain(label) if is_label(label) else None for label in map(self.label_of, samples)]
+        return [
+            plain(label) if is_label(one_row(label)) else None
+            for label in map(self.label_of, samples)
+        ]
 
     @cached_property
     def again(self) -> list[Any]:

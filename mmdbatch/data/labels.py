@@ -15,7 +15,7 @@ from ..support.messages import progress, warn
 from ..support.randomness import fixed_randomness
 from ..support.storage import Digest, Streamed
 from .datasets import UNLABELLED
-from .fields import are_tokens, is_label
+from .fields import are_tokens, is_label, one_row, plain
 from .source import Source
 
 _TOKEN_BLOCK = 2**16
@@ -27,7 +27,7 @@ class Targets:
     values: Floats | None = None  # n×d: continuous or multi-label
     floats: Floats | None = None  # n×d: the labels as given, if a loss could take them as they are
     unlabelled: Bools | None = None  # the samples that have a class only for want of a label
-    with_tokens: str | None = None  # the data's fingerprint, if it has labels that guide nothing
+    fingerprint: str | None = None  # of the data, where that is not of `classes` and `values`
     ignored: int = 0  # samples of the class -100, which torch's losses skip
 
     @property
@@ -41,7 +41,7 @@ class Targets:
 
     def identity(self, inputs: str) -> str:
         """The fingerprint of the data, given that of its `inputs`."""
-        return self.with_tokens or Digest(inputs, self.classes, self.values).hex()
+        return self.fingerprint or Digest(inputs, self.classes, self.values).hex()
 
     def __str__(self) -> str:
         if self.classes is not None:
@@ -69,9 +69,15 @@ def read_targets(source: Source, labels: Any, inputs: str) -> Targets:
     """
     with fixed_randomness():
         first = None if locates_labels(labels) else source.targets(np.arange(source.size)[:64])
-        if first is not None and is_label(first[0]) and are_tokens(first):
-            return _of_tokens(source, len(first[0]), inputs)
+        if first is not None and is_label(one_row(first[0])) and are_tokens(first):
+            return _of_tokens(source, len(first[0]), inputs) if is_label(first[0]) else Targets()
         found = source.targets(np.arange(source.size))
+    if found is not None and not is_label(found[0]) and is_label(one_row(found[0])):
+        rows = [plain(one_row(each)) for each in found]
+        alike = all(isinstance(row, list) and len(row) == len(rows[0]) for row in rows)
+        # Stored states know such data by a fingerprint without its labels.
+        known = _interpret(rows, source.size) if alike else Targets()
+        return replace(known, fingerprint=Targets().identity(inputs))
     absent = np.zeros(source.size, bool)
     if isinstance(found, list) and (absent := np.array([t is UNLABELLED for t in found])).any():
         found = [target for target in found if target is not UNLABELLED]
@@ -109,7 +115,7 @@ def _of_tokens(source: Source, length: int, inputs: str) -> Targets:
 
     try:
         return Targets(
-            with_tokens=Digest(inputs, None, Streamed((source.size, length), blocks())).hex()
+            fingerprint=Digest(inputs, None, Streamed((source.size, length), blocks())).hex()
         )
     except _Ragged:
         return Targets()
@@ -199,10 +205,10 @@ def _as_array(labels: Any) -> NDArray[Any]:
     if not hasattr(labels, "__len__"):
         raise TypeError(f'labels must be "auto", None, or an array, but got {labels!r}')
     items = np.asarray(labels) if hasattr(labels, "__array__") else labels
-    plain = [item.tolist() if hasattr(item, "tolist") else item for item in items]
-    _require_present(np.array([item is None or item != item for item in plain], bool))
+    listed = [item.tolist() if hasattr(item, "tolist") else item for item in items]
+    _require_present(np.array([item is None or item != item for item in listed], bool))
     try:
-        return np.array(plain)
+        return np.array(listed)
     except ValueError as error:
         raise ValueError(
             "The labels differ in length. Give multi-label targets as rows of 0 and 1"

@@ -16,6 +16,7 @@ from ..support.randomness import fixed_randomness
 from ..support.storage import Cache
 from .copies import size_of
 from .datasets import check_map_style, listed_targets, open_source
+from .extractors import named_fields
 from .features import Features, extract
 from .fields import Key
 from .labels import Targets, given_targets, listed_as_targets, locates_labels, read_targets
@@ -76,14 +77,24 @@ def read_dataset(
     labels = int(labels) if isinstance(labels, np.integer) else labels
     located = locates_labels(labels)
     named = labels if located and not callable(labels) else key
-    if isinstance(features, str) and is_a_number_in_a_table(data, leave_out) and leave_out != named:
+    if (
+        isinstance(features, str)
+        and not named_fields(features)
+        and is_a_number_in_a_table(data, leave_out)
+        and leave_out != named
+    ):
         rest, position = without_column(data, leave_out, labels)
         found, samples = read_dataset(rest, features, position, cache)
         # Stored states know the table by its fingerprint with that column.
         return found, replace(samples, fingerprint=fingerprint_of(data, named), key=named)
     from_data = located or isinstance(labels, str)
     with _start_method_left_free():
-        source = open_source(data, raw=not callable(features), label=labels if located else key)
+        source = open_source(
+            data,
+            raw=not callable(features),
+            label=labels if located else key,
+            inputs=named_fields(features),
+        )
         # Labels that were given are checked before the long read.
         targets = Targets() if from_data or not source.size else given_targets(labels, source.size)
         found = extract(source, features, cache)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..support.arrays import Ints
 from ..support.devices import take
-from .fields import Key, name_of, named_key, of_tuples
+from .fields import Key, known, name_of, named_key, of_tuples
 from .tensors import Parts
 
 _PROBE = 64
@@ -21,6 +21,8 @@ _PROBE = 64
 class Request:
     raw: bool  # the inputs are for our own features, not for the user's callable
     label: Key | Callable[[Any], Any] | None = None  # where the user says that the labels are
+
+    inputs: tuple[str, ...] = ()  # the fields that the user says to go by
 
     @property
     def key(self) -> Key | None:
@@ -102,6 +104,7 @@ class ArraysSource(Source):
 
 
 def of_array(array: Any, request: Request) -> ArraysSource:
+    known(request.inputs, ())  # its columns have no names
     label = request.label
     if isinstance(label, int) and array.ndim == 2:
         column = named_key(range(array.shape[1]), label)
@@ -113,6 +116,7 @@ def of_array(array: Any, request: Request) -> ArraysSource:
 
 
 def of_tensors(dataset: Any, request: Request, rows: Ints | range) -> ArraysSource:
+    known(request.inputs, ())
     tensors, probe = dataset.tensors, spread_over(rows)
     if not len(probe) or len(tensors) == 1:
         return ArraysSource(tensors[:1], by_function(request.label, dataset), Notes("field 0", ""))

@@ -1,6 +1,7 @@
 """Turn the numbers of one sample, or of many, into a tensor."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,12 @@ def stack(samples: Any) -> Tensor:
     """One tensor from a list of samples, or from an array that already holds them."""
     if not isinstance(samples, list | tuple):
         return as_tensor(samples)
+    if samples and type(samples[0]) is Tensor:  # the usual case, which is many times quicker
+        with suppress(RuntimeError, TypeError):
+            return as_tensor(torch.stack(list(samples)))
+    elif samples and isinstance(samples[0], np.ndarray | int | float):
+        with suppress(NotNumeric):
+            return as_tensor(samples)
     tensors = [as_tensor(sample) for sample in samples]
     require_one_shape({tensor.shape for tensor in tensors})
     return torch.stack(tensors)

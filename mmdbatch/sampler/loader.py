@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from ..support.messages import LIBRARIES, frames, module_of
+from ..support.messages import LIBRARIES, calling_modules, frames, module_of
 
 _ITERATING = "__iter__ __next__ __getitem__ _next_index _iter_with_split _iter_with_no_split reset"
 _ADAPTERS = {
@@ -208,10 +208,6 @@ def check_wrappers(sampler: object, batch_size: int | None, sharded: bool) -> No
             "Lightning deals the samples out to its ranks one by one, which undoes the batches. "
             "Use mmdbatch.integrations.for_lightning, or use_distributed_sampler=False"
         )
-
-
-def calling_modules() -> set[str]:
-    return {module_of(frame) for frame in frames()}
 
 
 def size_or_none(dataset: object) -> int | None:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils.data import Sampler
 
 from ..data.copies import size_of
+from ..data.extractors import named_fields
 from ..data.reading import read_dataset
 from ..feedback.steps import Options, step_of_scores, uncompiled
 from ..kernel.functions import Kernel, to_unit_bandwidth
@@ -19,10 +20,11 @@ from ..planning.scores import headroom, latest_scores
 from ..solvers import Solver
 from ..support.arguments import check_flag, check_int
 from ..support.devices import plain_torch
+from ..support.messages import calling_modules
 from ..support.storage import Cache
 from . import state as states
 from .iterators import EpochIterator, IndexStream
-from .loader import calling_modules, check_wrappers
+from .loader import check_wrappers
 from .report import Report, summary
 from .rounds import Rounds
 from .run import Run
@@ -61,8 +63,8 @@ class MMDBatchSampler(Sampler[list[int]]):
         lengths: Each sample's length, so that a batch needs little padding: one number for each
             sample, a column's name, or a function of the sample.
         features: What makes samples alike: "auto", "pixels", "hog", "standardized", "tokens", a
-            callable or module on batches of inputs, or an n×d array. With None, no sample is
-            read, and samples are selected but batches are not balanced.
+            field's name or a list of names, a callable or module on batches of inputs, or an n×d
+            array. With None, no sample is read, and samples are selected but not balanced.
         labels: "auto" for the dataset's targets, an array, a column name, a position in the
             sample, a function of the sample, or None to balance the inputs alone.
         kernel: "gaussian", "laplacian", "exponential", "linear", or a `Kernel`.
@@ -212,7 +214,7 @@ class MMDBatchSampler(Sampler[list[int]]):
         samples, geometry = self._run.planner.samples, self._run.planner.geometry
         if geometry is None:
             raise ValueError("A sampler with features=None has no kernel. Make one with features")
-        from_data = isinstance(features, str) or callable(features)
+        from_data = isinstance(features, str) or callable(features) or named_fields(features)
         if from_data and self._data is None:
             raise ValueError("A copied sampler has no dataset. Give set_features() an n×d array")
         data, key = (self._data, samples.key) if from_data else (geometry.points, None)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from ..data.extractors import named_fields
 from ..data.per_sample import read_lengths, read_weights, split_off_weights
 from ..data.reading import list_dataset, read_dataset
 from ..data.tensors import NotNumeric
@@ -30,7 +31,7 @@ class Settings:
     keep: float
     rounds: int
     warmup: float
-    features: str | None  # a name, or what kind of thing was given
+    features: str | list[str] | None  # names, or what kind of thing was given
     labels: str | int | None  # likewise
     kernel: str | Kernel
     solver: str | Solver
@@ -64,7 +65,10 @@ class Settings:
         given["warmup"] = check_positive("warmup", given["warmup"], or_zero=True)
         given["num_replicas"], given["rank"] = _shard(given["num_replicas"], given["rank"])
         for name in ("features", "labels"):  # an array or a model must not be kept alive
-            if not isinstance(given[name], str | int | None):
+            if not (
+                isinstance(given[name], str | int | None)
+                or (name == "features" and named_fields(given[name]))
+            ):
                 given[name] = "a callable" if callable(given[name]) else "an array"
         as_kernel(given["kernel"]), as_solver(given["solver"])
         check_device_name(given["device"])

@@ -56,3 +56,7 @@ def progress(items: Iterable[Any], label: str, total: int | None = None) -> Iter
 def _is_watched() -> bool:
     """On a terminal or in a notebook, and not in a log file."""
     return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+def calling_modules() -> set[str]:
+    return {module_of(frame) for frame in frames()}

@@ -32,6 +32,7 @@ from mmdbatch import (
 from mmdbatch.feedback.recorder import Recorder
 from mmdbatch.feedback.steps import Form, Step
 from mmdbatch.feedback.table import Table
+from mmdbatch.kernel.geometry import Geometry
 from mmdbatch.solvers import NAMED, PaperADMM
 from mmdbatch.solvers.engine import backends
 from mmdbatch.support.devices import _is_refused
@@ -426,17 +427,17 @@ def test_float64_targets_beside_outputs_on_a_device_without_float64():
 
 
 @pytest.mark.parametrize("targets", [Y, X[:, 0]], ids=["classes", "values"])
-def test_a_stream_solves_where_its_batches_are(targets, setting):
+def test_a_stream_solves_where_its_batches_are(targets, setting, monkeypatch):
+    homes = set()
+    monkeypatch.setattr(Geometry, "require_memory", lambda self: homes.add(self.points.is_sim))
     rows, found = torch.arange(192, device="cpu").split(16), []
     source = [{"x": sim(X[r]), "y": sim(targets[r]), "id": r} for r in rows]
     with kernel_stand_in():
-        for batch in (stream := MMDStream(source, 6)):
+        for batch in MMDStream(source, 6):
             assert batch["x"].is_sim and torch.equal(batch["x"].cpu(), X[batch["id"]])
             found.append(batch["id"].tolist())
     assert sorted(flat(found)) == list(range(192)) and ratio(X, found) < 0.7
-    assert stream._run.dealer.axes.is_sim == (
-        setting not in {"no float64", "_embedding_bag_forward_only"}
-    )
+    assert homes == {setting not in {"no float64", "_embedding_bag_forward_only"}}
 
 
 def test_the_recipe_for_tensors_that_are_on_the_device():

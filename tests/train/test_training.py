@@ -66,6 +66,13 @@ def test_a_killed_run_resumes_with_the_same_result(tmp_path, killed_at):
         train(Config(**values, out=str(tmp_path), seed=1))
 
 
+@pytest.mark.parametrize("buffers", [0, 2])
+def test_a_pool_balances_the_shuffled_batches(buffers):
+    values = {"sampler": "shuffle", "batch_size": 32, "epochs": 1, "device": "cpu"}
+    (plain,), (pooled,) = train(Config(**values)), train(Config(**values, pool=16, buffers=buffers))
+    assert pooled["steps"] == plain["steps"] and pooled["mmd_ratio"] < 0.5 * plain["mmd_ratio"]
+
+
 def test_phases():
     config = Config(
         phase=[{"first": 2, "last": 3, "lr": 0.5, "refresh_every": 2}, {"first": 3, "lr": 1}]

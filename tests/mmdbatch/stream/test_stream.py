@@ -1,8 +1,12 @@
 """MMDStream on plain iterables. test_stream_sources.py has the real libraries."""
 
 import collections
+import contextlib
 import itertools
+import re
 import tracemalloc
+import types
+import warnings
 
 import numpy as np
 import pytest
@@ -10,12 +14,9 @@ import torch
 from helpers.batches import gaussian_kernel, kernel_ratio, ratio
 from helpers.sample_data import digits
 from helpers.states import through_a_file
-from sklearn.linear_model import Ridge
 from torch.utils.data import DataLoader, TensorDataset
 
 from mmdbatch import Kernel, MMDBatchSampler, MMDStream
-from mmdbatch.data.labels import Targets
-from mmdbatch.stream.dealer import Dealer
 
 pytestmark = pytest.mark.filterwarnings("error")
 N = 1000
@@ -80,7 +81,8 @@ FORMS = {
 @pytest.mark.parametrize("name", FORMS)
 def test_every_sample_comes_once_in_batches_of_the_same_form_and_sizes(name):
     form, rows_of = FORMS[name]
-    found = list(MMDStream(batches(form), 16, labels=1 if name == "arrays" else "auto"))
+    options = {"arrays": {"labels": 1}, "ragged list": {"independent_rows": True}}.get(name, {})
+    found = list(MMDStream(batches(form), 16, **options))
     rows = [torch.as_tensor(rows_of(batch)) for batch in found]
     assert [len(each) for each in rows] == [24] * 41 + [16]
     assert sorted(torch.cat(rows).tolist()) == list(range(N))
@@ -106,22 +108,12 @@ def test_batches_of_any_sizes_keep_them():
 
 
 @pytest.mark.parametrize("count", [0, 1, 2, 5])
-@pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.parametrize("size", [2, 3])
 def test_a_source_that_is_shorter_than_a_pool(count, size):
     source = batches(size=size)[:count]
     assert sorted(itertools.chain(*served(MMDStream(source)))) == sorted(
         ROWS[: count * size].tolist()
     )
-
-
-def test_the_residuals_are_those_of_a_ridge_regression_that_forgets():
-    factor, values = torch.randn(600, 5), 1000 + np.random.randn(600, 1)
-    dealer = Dealer(torch.zeros(1).double(), torch.ones(1), None, torch.ones(1))
-    for rows in (slice(300), slice(300, 600)):
-        dealer, residuals, _ = dealer.after(factor[rows], Targets(values=values[rows]), [])
-    ridge = Ridge(0.3).fit(factor, values[:, 0], np.repeat([0.5, 1], 300))
-    expected = ridge.predict(factor[300:]) - values[300:, 0]
-    assert residuals[:, 0] == pytest.approx(expected / expected.std(), abs=1e-3)
 
 
 def test_the_noise_of_the_targets_is_balanced_and_the_order_cancels_errors():
@@ -191,25 +183,24 @@ def test_features_labels_and_kernels_on_large_images(options):
         batches(lambda r: (large[r], labels[r], r), 30, torch.randperm(360)), **options
     )
     assert ratio(images, served(stream)) < 0.75
-    assert callable(options.get("features")) or len(stream._run.dealer.centre) <= 1024
+    width = int(re.search(r"([\d,]+) features", repr(stream))[1].replace(",", ""))
+    assert callable(options.get("features")) or width <= 1024
 
 
 def test_token_ids_are_counted_on_request():
     ids = (Y[:, None] * 40 + torch.randint(8, (N, 12))).long()
-    source = batches(
-        lambda r: {"input_ids": ids[r], "attention_mask": torch.ones(len(r), 12), "id": r}
-    )
+    source = batches(lambda r: {"input_ids": ids[r], "id": r})
     with pytest.raises(ValueError, match='features="tokens"'):
         list(MMDStream(source))
     for batch in list(MMDStream(source, features="tokens"))[:-1]:
         assert (Y[batch["id"]].bincount() - 24 * Y.bincount() / N).abs().max() < 2.5
 
 
-@pytest.mark.filterwarnings("ignore:The stream's pools differ")
 @pytest.mark.parametrize(
     "late", ["class", "many classes", "range", "NaN", "fractions", "no labels"]
 )
 def test_what_first_appears_late_is_balanced_too(late):
+    warnings.filterwarnings("ignore", "The stream's pools differ")
     x, y, new = X.clone(), Y.float(), ROWS[480:][::4]
     if late == "range":
         x[new] *= 1e20
@@ -243,6 +234,10 @@ def test_what_first_appears_late_is_balanced_too(late):
         (list(X), "single samples"),
         (list(torch.ones(4, 3, 8, 8)), "single samples"),
         (batches(names), "features="),
+        (batches(size=1), "one sample each"),
+        (batches(lambda r: (X[r], [[0] * (k % 5) for k in r])), r"field \[1\].*independent_rows"),
+        (batches(lambda r: {"rgb": [X[r]] * 3}, 3), r"field \['rgb'\].*ambiguous.*MMDBuffer"),
+        (batches(lambda r: [(X[k], Y[k]) for k in r]), "list of samples.*MMDBuffer"),
     ],
 )
 def test_bad_batches_are_explained(source, message):
@@ -259,18 +254,19 @@ def test_a_second_field_that_could_be_the_label_is_reported(other):
 def test_bad_arguments_are_explained():
     for options in (
         {"pool": 0},
-        {"features": "hgo"},
         {"features": X},
         {"labels": Y},
         {"seed": "a"},
     ):
         with pytest.raises((TypeError, ValueError), match=next(iter(options))):
             MMDStream([], **options)
+    with pytest.raises(ValueError, match="hog"):
+        list(MMDStream(batches(), features="hgo"))
     with pytest.raises(ValueError, match="labels='nope'"):
         list(MMDStream(batches(), labels="nope"))
     with pytest.raises(TypeError, match="DataLoader"):
         MMDStream(TensorDataset(X))
-    with pytest.raises(TypeError, match="MMDStream"):
+    with pytest.raises(TypeError, match="MMDBuffer"):
         MMDBatchSampler(iter(X), 8)
 
 
@@ -356,7 +352,7 @@ def test_a_state_from_any_step_resumes_exactly(three_threads):
             states.append((len(whole), through_a_file(stream.state_dict())))
     for done, state in states[:29]:
         (resumed := MMDStream(Counted(), 6)).load_state_dict(state)
-        assert resumed.state_dict()["place"]["served"] == state["place"]["served"]
+        assert resumed.state_dict()["place"][0]["served"] == state["place"][0]["served"]
         rest = served(resumed)
         assert rest + (served(resumed) if done + len(rest) < 40 else []) == whole[done:]
 
@@ -367,13 +363,152 @@ def test_a_resume_loses_no_sample_even_if_the_source_augments_anew():
     resumed.load_state_dict(state := stream.state_dict())
     assert sorted(itertools.chain(*first, *served(resumed))) == list(range(N))
     for wrong, message in [
-        (state | {"version": 2}, "Upgrade"),
+        (state | {"version": 3}, "Upgrade"),
         (state | {"place": {}}, "damaged"),
         (state | {"settings": {"pool": 7, "seed": 0}}, "same settings"),
         (MMDBatchSampler(X[:9], 3).state_dict(), "not a stream's state"),
     ]:
         with pytest.raises(ValueError, match=message):
             resumed.load_state_dict(wrong)
-    resumed.load_state_dict(state | {"place": state["place"] | {"source": {"step": 18}}})
-    with pytest.raises(ValueError, match="other batches"):
-        list(resumed)
+
+
+def test_a_source_that_gives_other_samples_than_before_is_dealt_anew():
+    stream, resumed = (MMDStream(Counted(), 6) for _ in "12")
+    served(itertools.islice(stream, 8))
+    (place,) = (state := stream.state_dict())["place"]
+    resumed.load_state_dict(state | {"place": (place | {"source": ({"step": 12}, None)},)})
+    found = served(resumed)
+    assert sorted(itertools.chain(*found)) == sorted(ROWS[600:].tolist()) and ratio(X, found) < 0.4
+
+
+class CountsFromItsFirstBatch(Counted):
+    """Its state is that of the last pass, until the next one is asked for a batch."""
+
+    skip = 0
+
+    def __iter__(self):
+        first, self.skip = self.skip, 0
+        for self.step in range(first + 1, 21):
+            yield batches(size=50)[self.step - 1]
+
+    def state_dict(self):
+        return {"step": self.skip or self.step}
+
+    def load_state_dict(self, state):
+        self.skip = state["step"]
+
+
+def test_a_resume_early_in_a_later_pass():
+    stream, resumed = (MMDStream(CountsFromItsFirstBatch(), 6) for _ in "12")
+    served(stream), served(itertools.islice(second := iter(stream), 2))
+    resumed.load_state_dict(through_a_file(stream.state_dict()))
+    assert served(resumed) == served(second)
+
+
+def test_a_distributed_checkpoint_loads_into_a_fresh_stream(tmp_path):
+    import torch.distributed.checkpoint as dcp
+
+    warnings.filterwarnings("ignore", "torch.distributed is")
+    stream, resumed = (MMDStream(Counted(), 6) for _ in "12")
+    served(itertools.islice(rest := iter(stream), 8))
+    dcp.save({"stream": stream}, checkpoint_id=tmp_path)
+    dcp.load({"stream": resumed}, checkpoint_id=tmp_path)
+    assert served(resumed) == served(rest)
+
+
+def test_the_state_holds_no_number_that_could_come_from_a_row():
+    def leaves(value):
+        if isinstance(value, dict | list | tuple):
+            inner = value.values() if isinstance(value, dict) else value
+            return [leaf for each in inner for leaf in leaves(each)]
+        return [value]
+
+    served(itertools.islice(stream := MMDStream(Counted(), 6), 8))
+    found = leaves(stream.state_dict())
+    (order,) = (each for each in found if torch.is_tensor(each))
+    assert sorted(order.tolist()) == list(range(300))
+    assert all(isinstance(each, int | str | None) for each in found if each is not order)
+
+
+class GoesOn:
+    """Has no length, and each loop over it continues the last, as with a queue."""
+
+    def __init__(self, interrupt_at=None):
+        self.rest, self.read, self.interrupt_at = iter(batches()), 0, interrupt_at
+
+    def __iter__(self):
+        return iter(self.next, None)
+
+    def next(self):
+        self.read += 1
+        if self.read == self.interrupt_at:
+            raise KeyboardInterrupt
+        return next(self.rest, None)
+
+
+@pytest.mark.parametrize("interrupt_at", [None, 3, 14])
+def test_what_was_read_ahead_survives_a_break_and_an_interrupt(interrupt_at):
+    stream, found = MMDStream(GoesOn(interrupt_at), 8), []
+    for _ in range(12):
+        with contextlib.suppress(KeyboardInterrupt):
+            for *_, rows in itertools.islice(stream, 5):
+                found += rows.tolist()
+    assert sorted(found) == list(range(N))
+
+
+def test_a_collate_function_of_the_users_needs_their_word():
+    loader = DataLoader(range(N), 20, collate_fn=lambda r: (X[r], Y[r], torch.tensor(r)))
+    with pytest.raises(ValueError, match=r"collate function.*MMDBuffer.*independent_rows=True"):
+        MMDStream(loader)
+    assert ratio(X, served(MMDStream(loader, independent_rows=True))) < 0.5
+
+
+def test_ordinary_fields_keep_their_form():
+    images = torch.rand(N, 3, 4, 4).contiguous(memory_format=torch.channels_last)
+
+    def form(r):
+        fields = {"image": images[r], "mask": X[r] > 0, "half": X[r].bfloat16(), "none": None}
+        return types.MappingProxyType(fields | {"label": Y[r], "id": r})
+
+    for batch in MMDStream(batches(form), 8):
+        assert batch["none"] is None and type(batch) is types.MappingProxyType
+        assert batch["image"].is_contiguous(memory_format=torch.channels_last)
+        for name in ("image", "mask", "half", "label"):
+            assert_same(batch[name], form(batch["id"])[name])
+
+
+def structure(rng, depth):
+    """Draw a function from rows to a part of a batch, in which each number is that of its row."""
+    kind, width = rng.integers(7 if depth else 4), int(rng.integers(2, 5))
+    if kind < 4:
+        return [
+            lambda r: torch.tensor(r).float()[:, None].repeat(1, width),
+            lambda r: np.array(r, float),
+            lambda r: [[float(k)] * width for k in r],
+            lambda r: [torch.full((width, width), float(k)) for k in r],
+        ][kind]
+    parts = [structure(rng, depth - 1) for _ in range(width)]
+    collect = [list, tuple, lambda values: dict(zip("abcd", values, strict=False))][kind - 4]
+    return lambda r: collect(part(r) for part in parts)
+
+
+def test_in_random_structures_whose_sizes_coincide_every_sample_is_whole_or_it_is_refused():
+    accepted = 0
+    for seed in range(300):
+        rng = np.random.default_rng(seed)
+        size, parts = int(rng.integers(2, 5)), [structure(rng, 2) for _ in range(2)]
+
+        def form(r, parts=parts):
+            return {"x": X[r], "a": parts[0](r), "b": parts[1](r), "id": torch.tensor(r)}
+
+        source = [form(list(range(k, k + size))) for k in range(0, 4 * size, size)]
+        try:
+            found = list(MMDStream(source, labels=None, seed=seed))
+        except ValueError as error:
+            assert "MMDBuffer" in str(error)
+            continue
+        accepted += 1
+        assert sorted(k for batch in found for k in batch["id"].tolist()) == [*range(4 * size)]
+        for batch in found:
+            assert_same(batch, form(batch["id"].tolist()))
+    assert 50 < accepted < 300

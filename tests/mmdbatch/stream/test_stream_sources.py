@@ -105,6 +105,54 @@ def test_a_resume_is_exact_with(name, tmp_path):
         assert rows_of(resumed) == whole[done:]
 
 
+def test_a_tokenizers_batches_keep_their_encodings():
+    from tokenizers import Tokenizer, models, pre_tokenizers
+    from transformers import PreTrainedTokenizerFast
+
+    words = Tokenizer(models.WordLevel({str(k): k for k in range(50)}, "0"))
+    words.pre_tokenizer = pre_tokenizers.Whitespace()
+    tokenizer = PreTrainedTokenizerFast(tokenizer_object=words)
+    texts = torch.randint(1, 50, (10, 8, 6)).tolist()
+    source = [tokenizer([" ".join(map(str, t)) for t in b], return_tensors="pt") for b in texts]
+    found = list(MMDStream(source, labels=None))
+    assert sorted(row for batch in found for row in batch.input_ids.tolist()) == sorted(flat(texts))
+    assert all([each.ids for each in b.encodings] == b.input_ids.tolist() for b in found)
+
+
+def test_accelerates_accumulation_and_checkpoints_follow_the_stream(tmp_path):
+    script = """
+import accelerate, torch
+from mmdbatch import MMDStream
+
+def make():
+    config = accelerate.DataLoaderConfiguration(use_stateful_dataloader=True)
+    accelerator = accelerate.Accelerator(gradient_accumulation_steps=3, dataloader_config=config)
+    return accelerator, MMDStream(accelerator.prepare(torch.utils.data.DataLoader(dataset, 32)), 6)
+
+(accelerator, stream), updates, whole = make(), [], []
+for step, (inputs, _) in enumerate(stream):
+    whole.append(inputs.tolist())
+    with accelerator.accumulate():
+        updates += [step] * accelerator.sync_gradients
+    if step == 7:
+        accelerator.save_state("saved")
+assert updates == [2, 5, 8, 11, 14, 15], updates
+accelerator, stream = make()
+accelerator.load_state("saved")
+assert [inputs.tolist() for inputs, _ in stream] == whole[8:]
+print("done")
+"""
+    (tmp_path / "script.py").write_text(PREAMBLE + script)
+    assert run_forked(["script.py"], tmp_path).stdout == "done\n"
+
+
+def test_lightning_on_two_processes_refuses_a_loader_that_it_cannot_shard(tmp_path):
+    recipe = code_block("docs/streams.md", "### Lightning").replace(", sampler=shard", "")
+    (tmp_path / "script.py").write_text(PREAMBLE + recipe)
+    done = run_forked(["script.py"], tmp_path, processes=2, check=False)
+    assert done.returncode and "not sharded" in done.stderr and "MMDBuffer" in done.stderr
+
+
 PREAMBLE = """
 import json, os, torch
 from torch.nn.functional import cross_entropy
