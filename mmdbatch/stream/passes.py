@@ -214,13 +214,13 @@ class Pass:
             skipped = number * passes.settings["pool"] * passes.settings.get("batch_size", 1)
             next(itertools.islice(iterator, skipped, skipped), None)
         self._iterator = iterator
-        self._start_a_pool(passes.empty)
-        if resumed is not None:  # a source that has just been loaded may not show that state yet
-            self._before = resumed.source
+        # A source that has just been loaded is not asked for its state: litdata's would lose it.
+        self._start_a_pool(passes.empty, None if resumed is None else resumed.source)
 
-    def _start_a_pool(self, after: Pool) -> None:
+    def _start_a_pool(self, after: Pool, before: tuple[Any, Any] | None = None) -> None:
         self._next, self._reader = after.following(), FeatureReader(self._passes.dealer.features)
-        self._before = (None, None) if self._ended else self._passes.source_state(self._iterator)
+        before = (None, None) if self._ended else before
+        self._before = before or self._passes.source_state(self._iterator)
 
     def _read_up_to(self, batches: int) -> None:
         """Fill the next pool. A buffer takes the features as they come, so no worker stalls."""

@@ -392,15 +392,17 @@ class CountsFromItsFirstBatch(Counted):
             yield batches(size=50)[self.step - 1]
 
     def state_dict(self):
-        return {"step": self.skip or self.step}
+        self.skip = 0  # like litdata's loader, it forgets what was loaded if it is asked too soon
+        return {"step": self.step}
 
     def load_state_dict(self, state):
         self.skip = state["step"]
 
 
-def test_a_resume_early_in_a_later_pass():
+@pytest.mark.parametrize("steps", [2, 9])
+def test_a_resume_in_a_later_pass(steps):
     stream, resumed = (MMDStream(CountsFromItsFirstBatch(), 6) for _ in "12")
-    served(stream), served(itertools.islice(second := iter(stream), 2))
+    served(stream), served(itertools.islice(second := iter(stream), steps))
     resumed.load_state_dict(through_a_file(stream.state_dict()))
     assert served(resumed) == served(second)
 
