@@ -17,6 +17,7 @@ from .tensors import Parts
 FEATURE_NAMES = ("auto", "pixels", "hog", "standardized", "tokens")
 INPUT_KEYS = ("pixel_values", "image", "img", "x", "input", "inputs", "features", "embedding")
 TARGET_KEYS = ("label", "labels", "target", "targets", "y", "class", "fine_label")
+_CONTAINERS = (tuple, list, dict, Mapping)  # the quickest to test for come first
 _BOOKKEEPING_KEYS = ("id", "idx", "index")
 _SAMPLE_RATES = {8000, 11025, 16000, 22050, 24000, 32000, 44100, 48000, 88200, 96000}
 Key = str | int
@@ -32,12 +33,15 @@ class Fields:
     def input_of(self, sample: Any) -> Any:
         if self.keyed:
             return {key: sample[key] for key in self.inputs}
-        parts = [_get(sample, key) for key in self.inputs] or [sample]
-        return parts[0] if len(parts) == 1 else Parts(parts)
+        if len(self.inputs) > 1:
+            return Parts(_get(sample, key) for key in self.inputs)
+        return _get(sample, self.inputs[0]) if self.inputs else sample
 
     def label_of(self, sample: Any) -> Any:
         if self.label is None:
             return None
+        if type(sample) is tuple:  # the usual case, and the test for a mapping is slow
+            return sample[self.label]
         return sample.get(self.label) if isinstance(sample, Mapping) else _get(sample, self.label)
 
     def for_callable(self, sample: Any) -> Fields:
@@ -146,7 +150,7 @@ def plain(target: Any) -> Any:
 
 
 def _get(sample: Any, key: Any) -> Any:
-    return sample[key] if isinstance(sample, Mapping | tuple | list) else getattr(sample, key)
+    return sample[key] if isinstance(sample, _CONTAINERS) else getattr(sample, key)
 
 
 def _is_scalar(value: Any) -> bool:
