@@ -13,13 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .data.per_sample import read_lengths
+from .data.per_sample import check_budget, read_groups, read_lengths
 from .data.reading import fingerprint_of, read_dataset
 from .data.tensors import NotNumeric, as_tensor
 from .feedback.table import Table
 from .kernel.factors import Factor
 from .kernel.functions import Kernel, as_kernel
 from .kernel.geometry import Geometry
+from .planning.cell_layout import in_cells
 from .planning.layout import Layout
 from .planning.planner import Planner
 from .solvers import Solver, as_solver
@@ -39,7 +40,7 @@ class Partition:
     """Batches in training order, as `partition` returns them. It can serve as a `batch_sampler`.
 
     Attributes:
-        batches: A list of indices for each batch. Only the last can be short.
+        batches: A list of indices for each batch.
         fingerprint: A hash of the features, by which `load` knows them again.
         converged: Whether the solver's relaxation ended near a binary point.
         history: The ADMM's residuals in each iteration, if the solver was asked to keep them.
@@ -123,6 +124,8 @@ def partition(
     *,
     labels: Any = None,
     lengths: Any = None,
+    max_tokens: float | None = None,
+    groups: Any = None,
     kernel: str | Kernel = "gaussian",
     solver: str | Solver = "admm",
     drop_last: bool = False,
@@ -139,6 +142,9 @@ def partition(
         labels: Classes or targets to balance along with the features, as for the sampler.
         lengths: Each sample's length, so that a batch needs little padding: one number for each
             sample, a column's name, or a function of the sample.
+        max_tokens: The most that a batch's count times its longest length may be. `batch_size` is
+            then the most samples in a batch.
+        groups: Each sample's group, given as for `lengths`. A batch then holds one group alone.
         kernel: "gaussian", "laplacian", "exponential", "linear", or a `Kernel`.
         solver: A solver's name, or an object from `mmdbatch.solvers`.
         drop_last: Leave out a random set of samples, so that every batch is full.
@@ -150,17 +156,22 @@ def partition(
     """
     batch_size, seed = check_int("batch_size", batch_size, 1), check_int("seed", seed)
     drop_last, solver = check_flag("drop_last", drop_last), as_solver(solver)
-    kernel, device, known = as_kernel(kernel), as_device(device), read_lengths(features, lengths)
+    kernel, device, budget = as_kernel(kernel), as_device(device), check_budget(max_tokens, lengths)
+    known: dict[str, Any] = {
+        "lengths": read_lengths(features, lengths, budget),
+        "groups": read_groups(features, groups),
+    }
     with plain_torch():
-        found, samples = read_dataset(features, "auto", labels, Cache(None), leave_out=lengths)
-        geometry = Geometry.of(found, samples.targets, kernel, batch_size, device)
-    layout = Layout(geometry.n, batch_size, drop_last)
-    planner = Planner(
-        replace(samples, lengths=known), geometry, layout, solver, seed, may_shuffle=False
-    )
+        found, samples = read_dataset(
+            features, "auto", labels, Cache(None), leave_out=(lengths, groups)
+        )
+        samples = replace(samples, **known)
+        layout = in_cells(Layout(samples.n, batch_size, drop_last), samples, budget)
+        geometry = Geometry.of(found, samples.targets, kernel, layout.batch_size, device)
+    planner = Planner(samples, geometry, layout, solver, seed, may_shuffle=False)
     plan = planner.plan(0, Table(geometry.n), None)
     solver.warn_unless(plan.converged)
-    batches = [batch.tolist() for batch in layout.split(plan.order)]
+    batches = [batch.tolist() for batch in planner.layout.of_round(0).split(plan.order)]
     return Partition(batches, samples.fingerprint, plan.converged, plan.history, _label=samples.key)
 
 

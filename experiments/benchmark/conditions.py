@@ -92,7 +92,8 @@ def choice(root: str) -> Rows:
     assert run.planner.geometry is not None
     sharp = sharpness(run.recorder.read(), scores.numpy(), run.planner.geometry)
     weights = favour(scores.numpy(), sharp, LEAST_FAVOUR)
-    rates = torch.from_numpy(visit_rates(weights, classes, len(classes) // 2)).float()
+    whole = np.arange(len(classes)), len(classes) // 2
+    rates = torch.from_numpy(visit_rates(weights, classes, [whole])).float()
     delta = logits.softmax(1) - torch.nn.functional.one_hot(targets)
     points = run.planner.geometry.points
     kernel = gram("gaussian", points, points).mul_(
@@ -172,6 +173,11 @@ CONDITIONS: dict[str, tuple[Callable[[str], Rows], list[str]]] = {
         lengths.padding,
         ["speeches, batch 32", "padded / real", *(f"{n} ranks" for n in lengths.RANKS)],
     ),
+    "fill": (
+        lengths.fill,
+        ["lengths", "budget", "plain", "keep=0.5, rounds=4", "4 ranks", "buffer"],
+    ),
+    "cells": (lengths.in_cells, ["samples", "settings", "lengths=, s", "budget", "groups", "both"]),
     "runs of batches": (lengths.runs, ["16 steps in a row", "shuffled", "lengths="]),
     "lengths": (lengths.scaling, ["samples", "settings", "plain, s", "lengths=, s", "ratio"]),
     "no features": (

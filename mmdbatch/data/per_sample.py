@@ -1,14 +1,18 @@
-"""Read `lengths=` and `weights=`, which each give one number for each sample."""
+"""Read `lengths=`, `groups=` and `weights=`, which each give one value for each sample."""
 
 import numbers
 from collections.abc import Callable, Iterable, Mapping
+from datetime import date, timedelta
+from enum import Enum
 from typing import Any
+from uuid import UUID
 
 import narwhals
 import numpy as np
 from torch import Tensor
 
-from ..support.arrays import Floats
+from ..support.arguments import check_positive
+from ..support.arrays import Floats, Ints
 from ..support.messages import progress, warn
 from ..support.randomness import fixed_randomness
 from .copies import Copy, size_of
@@ -19,14 +23,23 @@ from .labels import Targets
 from .source import sample_at
 
 BALANCED = "balanced"
+_KINDS_OF_GROUP = (int, str, tuple, bytes, numbers.Number, Enum, date, timedelta, UUID)
 
 
-def read_lengths(data: Any, lengths: Any) -> Floats | None:
-    """Return each sample's length, or None if none were given or all are equal."""
+def check_budget(max_tokens: Any, lengths: Any) -> float | None:
+    if max_tokens is not None and lengths is None:
+        raise ValueError(
+            'max_tokens= needs each sample\'s length. Pass lengths=, such as "input_ids"'
+        )
+    return None if max_tokens is None else check_positive("max_tokens", max_tokens)
+
+
+def read_lengths(data: Any, lengths: Any, max_tokens: float | None = None) -> Floats | None:
+    """Return each sample's length. Without a budget, equal lengths count as none."""
     if lengths is None:
         return None
     check_map_style(data)
-    found = _column(data, lengths) if isinstance(lengths, str) else lengths
+    found = _lengths_in(data, lengths) if isinstance(lengths, str) else lengths
     found = _of_each_sample(data, lengths) if callable(lengths) else found
     values = _numbers("lengths", found, size_of(data), "Give one for each sample")
     if (values != values[:1]).any():
@@ -37,7 +50,44 @@ def read_lengths(data: Any, lengths: Any) -> Floats | None:
             "tuple or a dict counts its fields. Pass a function that measures the sequence, such "
             "as lambda sample: len(sample[0])"
         )
-    return None
+    return None if max_tokens is None else values
+
+
+def read_groups(data: Any, groups: Any) -> Ints | None:
+    """Return a number for each sample's group, counted in the order in which they first appear."""
+    if groups is None:
+        return None
+    check_map_style(data)
+    found = _column(data, "groups", groups, _hashable) if isinstance(groups, str) else groups
+    found = (
+        _of_each_sample(data, lambda each: _hashable(groups(each))) if callable(groups) else found
+    )
+    if not isinstance(found, Iterable) or isinstance(found, Mapping | set | bytes):
+        raise TypeError(f"groups is of type {type(found).__name__}. Pass one group for each sample")
+    if not isinstance(found, Tensor) and hasattr(found, "__array__"):
+        found = np.asarray(found)
+    numbering, codes = dict[Any, int](), []
+    for row, group in enumerate(map(_hashable, plain(found))):
+        if not isinstance(group, _KINDS_OF_GROUP) or group != group:
+            raise ValueError(
+                f"groups must be numbers, strings or tuples of them, but row {row} has "
+                f"{group!r:.60}. Give that sample a group, or leave it out"
+            )
+        codes.append(numbering.setdefault(group, len(numbering)))
+    if len(codes) != (n := size_of(data)):
+        raise ValueError(
+            f"groups has {len(codes):,} entries, but the dataset has {n:,} samples. Give one for "
+            "each sample"
+        )
+    return np.array(codes, np.int64)
+
+
+def _hashable(group: Any) -> Any:
+    """Make a tensor or a list, such as a shape, into a value that equals its like."""
+    if type(group) in (int, str):
+        return group
+    group = plain(group)
+    return tuple(map(_hashable, group)) if isinstance(group, list | tuple) else group
 
 
 def read_weights(weights: Any, n: int, targets: Targets) -> Floats | None:
@@ -118,31 +168,34 @@ def without_column(data: Any, name: str, labels: Any) -> tuple[Any, Any]:
     return dropped(data, name), labels
 
 
-def is_a_number_in_a_table(data: Any, name: Any) -> bool:
-    """Say whether `name` is a column of numbers, among several others that hold no sequences."""
+def is_a_column_of_a_table(data: Any, name: Any) -> bool:
+    """Say whether `name` is one of several columns, none of which holds sequences."""
     if not (isinstance(name, str) and name in (names := column_names(data)) and len(names) > 2):
         return False
-    first = {each: next(cells_of(data, each, np.arange(1))) for each in names}
-    return isinstance(first[name], numbers.Real) and not any(map(np.ndim, first.values()))
+    return not any(np.ndim(next(cells_of(data, each, np.arange(1)))) for each in names)
 
 
-def _column(data: Any, name: str) -> list[Any]:
-    """Read a column of lengths, or of sequences, whose length is on the first axis that varies."""
+def _column(data: Any, argument: str, name: str, read: Callable[[Any], Any]) -> list[Any]:
+    """Apply `read` to each cell of the column or field that an argument names."""
 
     def require(names: Iterable[Any]) -> None:
         if name not in (names := list(names)):
             fix = f"Choose from: {names}" if names else "Pass a function of the sample"
-            raise ValueError(f"lengths={name!r} is not a column or field. {fix}")
+            raise ValueError(f"{argument}={name!r} is not a column or field. {fix}")
 
-    def field(sample: Any) -> tuple[Any, ...]:
+    def field(sample: Any) -> Any:
         require(sample if isinstance(sample, Mapping) else getattr(sample, "_fields", ()))
-        return _sizes(sample[name] if isinstance(sample, Mapping) else getattr(sample, name))
+        return read(sample[name] if isinstance(sample, Mapping) else getattr(sample, name))
 
     if is_frame(data) or name in column_names(data):
         require(column_names(data))
-        sizes = list(map(_sizes, cells_of(data, name)))
-    else:
-        sizes = _of_each_sample(data, field)
+        return list(map(read, cells_of(data, name)))
+    return _of_each_sample(data, field)
+
+
+def _lengths_in(data: Any, name: str) -> list[Any]:
+    """Read a column of lengths, or of sequences, whose length is on the first axis that varies."""
+    sizes = _column(data, "lengths", name, _sizes)
     axes = [list(axis) for axis in zip(*sizes, strict=False)] or [[]]
     return next((axis for axis in axes if axis[1:] != axis[:-1]), axes[0])
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..support.arrays import Floats
+from ..support.arrays import Floats, Ints
 from ..support.devices import plain_torch
 from ..support.messages import warn
 from ..support.randomness import fixed_randomness
@@ -20,7 +20,7 @@ from .extractors import named_fields
 from .features import Features, extract
 from .fields import Key
 from .labels import Targets, given_targets, listed_as_targets, locates_labels, read_targets
-from .per_sample import is_a_number_in_a_table, without_column
+from .per_sample import is_a_column_of_a_table, without_column
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Samples:
     opaque: bool = False  # the inputs are objects, which the fingerprint cannot look into
     lengths: Floats | None = None
     weights: Floats | None = None
+    groups: Ints | None = None
 
     @cached_property
     def identity(self) -> str:
@@ -68,7 +69,7 @@ def read_dataset(
     labels: Any,
     cache: Cache,
     key: Key | None = None,
-    leave_out: Any = None,
+    leave_out: tuple[Any, ...] = (),
 ) -> tuple[Features, Samples]:
     """Read the features and the labels.
 
@@ -77,14 +78,10 @@ def read_dataset(
     labels = int(labels) if isinstance(labels, np.integer) else labels
     located = locates_labels(labels)
     named = labels if located and not callable(labels) else key
-    if (
-        isinstance(features, str)
-        and not named_fields(features)
-        and is_a_number_in_a_table(data, leave_out)
-        and leave_out != named
-    ):
-        rest, position = without_column(data, leave_out, labels)
-        found, samples = read_dataset(rest, features, position, cache)
+    unused = [name for name in leave_out if is_a_column_of_a_table(data, name) and name != named]
+    if unused and isinstance(features, str) and not named_fields(features):
+        rest, position = without_column(data, unused[0], labels)
+        found, samples = read_dataset(rest, features, position, cache, leave_out=leave_out)
         # Stored states know the table by its fingerprint with that column.
         return found, replace(samples, fingerprint=fingerprint_of(data, named), key=named)
     from_data = located or isinstance(labels, str)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+from ..planning.cell_layout import CellLayout
 from ..sampler import MMDBatchSampler
 from ..sampler.cursor import Place
 from ..sampler.loader import Consumer
@@ -82,7 +83,8 @@ def take_over(prepared: Any, shard: Shard, batch_size: int, **settings: Any) -> 
     sampler._run.adapt(batch_size=batch_size, **shards, **settings)
     vars(prepared.base_dataloader)["batch_sampler"] = shard
     # gather_for_metrics would cut the last step to what the whole dataset leaves over.
-    prepared._drop_last = prepared._drop_last or sampler.keep < 1 or sampler.drop_last
+    in_cells = isinstance(sampler._run.planner.layout, CellLayout)
+    prepared._drop_last = prepared._drop_last or sampler.keep < 1 or sampler.drop_last or in_cells
 
 
 class _Steps(Shard):

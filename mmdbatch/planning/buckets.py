@@ -6,6 +6,7 @@ import numpy as np
 
 from ..support.arrays import Floats, Ints, place_within, stable_order
 from ..support.randomness import seeded
+from .cell_layout import CellLayout
 from .layout import Layout
 
 _MOST_PADDING = 1.2  # a bucket's longest sample over its mean, unless the bucket is one step
@@ -114,3 +115,10 @@ def expected_padding(lengths: Floats, layout: Layout, *, grouped: bool) -> float
     buckets = cut_into_buckets(drawn, layout) if grouped else [np.arange(size)]
     sizes = [replace(layout, n=len(bucket)).sizes for bucket in buckets]
     return padding_of(drawn[np.concatenate([np.sort(each) for each in buckets])], np.hstack(sizes))
+
+
+def padding_in_cells(lengths: Floats, layout: CellLayout) -> float:
+    """Estimate the padding of an epoch whose cells are fixed."""
+    rng, cells = seeded(0), zip(layout.rows, layout.cells, strict=True)
+    drawn = [rng.choice(rows, cell.kept, replace=cell.kept > len(rows)) for rows, cell in cells]
+    return padding_of(lengths[np.concatenate(drawn)], layout.sizes)

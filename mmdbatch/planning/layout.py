@@ -31,6 +31,11 @@ class Layout:
         return self.batch_size * self.replicas
 
     @property
+    def largest(self) -> int:
+        """The most samples that a batch can have."""
+        return self.batch_size
+
+    @property
     def n_full(self) -> int:
         return self.n // self.per_step * self.replicas
 
@@ -60,8 +65,7 @@ class Layout:
         return [k * self.steps // count for k in range(count)]
 
     @cached_property
-    def each_round(self) -> list[Layout]:
-        """Each round as an epoch of its own. Only the last has short batches."""
+    def _each_round(self) -> list[Layout]:
         edges = [*(start * self.per_step for start in self.starts), self.kept]
         return [
             Layout(size, self.batch_size, False, self.replicas) for size in np.diff(edges).tolist()
@@ -78,8 +82,24 @@ class Layout:
         return int(np.count_nonzero(self.sizes)) > 1 and self.batch_size > 1
 
     def of_round(self, number: int) -> Layout:
-        """Return the layout of a round, counted from the start of the run."""
-        return self.each_round[number % len(self.each_round)]
+        """Return a round, counted from the start of the run, as an epoch of its own."""
+        return self._each_round[number % len(self.starts)]
+
+    def parts(self, number: int) -> list[tuple[int, int]]:
+        """Count the samples of the epoch before this round, and those in it, for each cell."""
+        return [(self.starts[number % len(self.starts)] * self.per_step, self.of_round(number).n)]
+
+    def samples_in(self, steps: int) -> int:
+        """Count the samples of the first steps, over all ranks."""
+        return int(self._edges[min(steps, self.steps)])
+
+    @cached_property
+    def _edges(self) -> Ints:
+        return np.append(0, np.cumsum(self.sizes))[:: self.replicas]
+
+    def with_seed(self, seed: int) -> Layout:
+        """Return the layout of a sampler with this seed, by which only cells take their turns."""
+        return self
 
     def round_of(self, step: int) -> int:
         return bisect.bisect_right(self.starts, step) - 1
@@ -99,7 +119,7 @@ class Layout:
         if reorder:
             rng = seeded(seed, _SHUFFLE_STREAM, epoch)
             units = np.arange(self.n_full).reshape(-1, self.replicas if by_length else 1)
-            new_order = units[_reshuffled(len(units), rng)].ravel()
+            new_order = units[reshuffled(len(units), rng)].ravel()
             batches[: self.n_full] = [batches[j] for j in new_order]
             batches = [rng.permutation(batch) for batch in batches]
         ours = batches[rank :: self.replicas]
@@ -121,14 +141,17 @@ class Layout:
                 f"drop_last=True leaves no batches: {self.n} samples do not fill "
                 f"{self.replicas} × {self.batch_size}. Lower batch_size, or use drop_last=False"
             )
-        elif self.batch_size > 1 and self.samples_per_rank % self.batch_size == 1:
+        elif self._has_a_batch_of_one():
             warn(
                 "The last batch will hold one sample, on which BatchNorm fails in training. "
                 "Pass drop_last=True, or change batch_size"
             )
 
+    def _has_a_batch_of_one(self) -> bool:
+        return self.batch_size > 1 and self.samples_per_rank % self.batch_size == 1
 
-def _reshuffled(count: int, rng: np.random.Generator) -> Ints:
+
+def reshuffled(count: int, rng: np.random.Generator) -> Ints:
     """Draw an order that moves short runs of batches whole, so that neighbours still cancel."""
     runs = np.array_split(np.arange(count), max(min(count, 16), count // 16, 1))
     return np.concatenate([runs[k][:: rng.choice([-1, 1])] for k in rng.permutation(len(runs))])

@@ -15,19 +15,22 @@ from ..feedback.table import Table
 from ..kernel.geometry import Block, Geometry
 from ..solvers import Solver
 from ..solvers.problem import Choice, History, Outcome
-from ..support.arrays import Floats, Ints, stable_order
+from ..support.arrays import Floats, Ints, members, stable_order
 from ..support.devices import on, plain_torch, take
 from ..support.randomness import seeded
 from . import selection
-from .balance import balance, dealt, has_small_classes
+from .balance import balance, dealt
 from .buckets import interleaved, into_buckets
+from .cell_layout import CellRound
+from .cells import Cell, cells_of, opened_by
 from .layout import Layout
 from .scores import filled_residuals, has_safe_scores, selection_scores, with_predicted
-from .selection import EqualTurns, Visits
+from .selection import Visits
 from .sharpness import Restraint, Sharpness, only_noise_is_left, sharpness
 from .weights import SampleWeights, kept_apart
 
 _SOLVE_STREAM = 0
+_OVER_ANY_CREDIT = 8.0
 Residuals = Callable[[], Floats | None]  # of every sample, filled in only if they are needed
 
 
@@ -57,14 +60,15 @@ class Planner:
     _unobserved: dict[int, Visits] = field(default_factory=dict, init=False)  # the latest, by solve
 
     def __post_init__(self) -> None:
-        if self.geometry and (self.selects or self.layout.each_round[0].has_choices):
+        object.__setattr__(self, "layout", self.layout.with_seed(self.seed))
+        if self.geometry and (self.selects or self.layout.of_round(0).has_choices):
             self.geometry.require_memory()
 
     @cached_property
     def selects(self) -> bool:
         """Whether a round holds only some of the samples."""
         layout = self.layout
-        return layout.each_round[0].n > 0 and (layout.n < self.samples.n or layout.has_rounds)
+        return layout.of_round(0).n > 0 and (layout.n < self.samples.n or layout.has_rounds)
 
     @property
     def counts_visits(self) -> bool:
@@ -74,7 +78,16 @@ class Planner:
     def weights(self) -> SampleWeights | None:
         if self.samples.weights is None:
             return None
-        return SampleWeights.of(self.samples.weights, self.samples.targets.classes, self._longest)
+        return SampleWeights.of(self.samples.weights, self.samples.targets.classes)
+
+    @cached_property
+    def cells(self) -> list[Cell]:
+        return cells_of(self.layout, self.samples, self.seed)
+
+    def _present(self, number: int) -> list[tuple[Cell, int, int]]:
+        """Return the cells of this round, with their places before it in the epoch, and in it."""
+        parts = zip(self.cells, self.layout.parts(number), strict=True)
+        return [(cell, before, size) for cell, (before, size) in parts if size]
 
     @property
     def steps_before_selection(self) -> int:
@@ -90,38 +103,37 @@ class Planner:
 
     def plan(self, number: int, table: Table, visits: Visits | None) -> Plan:
         """Plan this round of the run, from the feedback and the visits before it."""
-        layout, lengths = self.layout.of_round(number), self.samples.lengths
+        layout = self.layout.of_round(number)
         if not layout.n:
             return Plan(np.empty(0, np.int64))
         rng = seeded(self.seed, _SOLVE_STREAM, number)
         residuals = cache(partial(filled_residuals, table, self.samples.targets.classes))
         with plain_torch():
-            rates, sharp = self._rates(table, visits, layout.n)
+            rates, sharp = self._rates(number, table, visits)
             restraint = self._restraint(number, table, sharp)
             rows, block = self._choose(number, table, visits, rates, sharp, residuals, rng)
-            cells, outcome = [rows], Outcome(rows)
-            if lengths is not None:
-                cells = into_buckets(rows, lengths, layout, number == 0)
+            (cells, layouts), outcome = self._into_cells(rows, number), Outcome(rows)
             if layout.has_choices and (self.geometry is None or restraint):
-                cells = [self._dealt(cell, layout, restraint, rng) for cell in cells]
-            elif layout.has_choices:
+                cells = [
+                    self._dealt(*each, restraint, rng) for each in zip(cells, layouts, strict=True)
+                ]
+            elif any(each.has_choices for each in layouts):
                 block = block or self._block(rows, table, residuals)
-                cells, outcome = self._balanced(block, cells, number, rng)
-        if lengths is not None:
-            cells = [interleaved(cells, lengths, layout.per_step, rng, number == 0)]
+                cells, outcome = self._balanced(block, cells, layouts, number, rng)
         earned = None if rates is None else rates.astype(np.float32)
-        return Plan(cells[0], earned, outcome.converged, outcome.history, sharp, restraint)
+        order = self._joined(cells, number, rng)
+        return Plan(order, earned, outcome.converged, outcome.history, sharp, restraint)
 
     # Each sample's rate
 
     def _rates(
-        self, table: Table, visits: Visits | None, size: int
+        self, number: int, table: Table, visits: Visits | None
     ) -> tuple[Floats | None, Sharpness | None]:
         """Return no rates while the samples take equal turns, and no sharpness without scores."""
         weights, classes = self.weights, self.samples.targets.classes
         by_scores = self.selects and has_safe_scores(table)
         if visits is None or not (by_scores and self._is_warm(table, visits)):
-            return None if weights is None else weights.rates(size), None
+            return None if weights is None else self._weighted_rates(number), None
         scores = selection_scores(table, self.geometry)
         sharp = sharpness(table, scores, self.geometry, self._shares)
         if self.warmup < 1 and table.loss != MSE and np.isnan(scores).any():
@@ -130,10 +142,19 @@ class Planner:
         floor = selection.LEAST_FAVOUR_IN_ROUNDS if in_rounds else selection.LEAST_FAVOUR
         favoured = selection.favour(scores, sharp, floor)
         if weights is not None:
-            return weights.rates(size, favoured), sharp
+            return self._weighted_rates(number, favoured), sharp
         if not visits.all_served:
             favoured = selection.raise_unseen(favoured, visits, table.entered / table.n)
-        return selection.visit_rates(favoured, classes, size), sharp
+        cells = [(cell.rows, size) for cell, _, size in self._present(number)]
+        return selection.visit_rates(favoured, classes, cells), sharp
+
+    def _weighted_rates(self, number: int, favoured: Floats | None = None) -> Floats:
+        rates = np.zeros(self.samples.n)
+        for cell, _, size in self._present(number):
+            assert cell.weights is not None
+            own = None if favoured is None else favoured[cell.rows]
+            rates[cell.rows] = cell.weights.rates(size, own, self.samples.n * cell.share)
+        return rates
 
     def _is_warm(self, table: Table, visits: Visits) -> bool:
         """Say whether the equal turns of the warm-up are over."""
@@ -150,18 +171,25 @@ class Planner:
 
     def visits_without_feedback(self, solve: int) -> Visits:
         """Return the visits before this solve, if all rounds were served and none observed."""
-        if (weights := self.weights) is None:
+        if self.weights is None:
             return Visits.none_yet(self.samples.n, self.seed)
         known = ((done, each) for done, each in [*self._unobserved.items()] if done <= solve)
-        done, visits = next(known, None) or (0, weights.no_visits(self.seed))
+        done, visits = next(known, None) or (0, self._no_weighted_visits())
         count = len(self.layout.starts)
         for number in range(done * count, solve * count):
-            rates = weights.rates(size := self.layout.of_round(number).n)
-            due = weights.due(visits, rates, size, self.seed, number, count - 1 - number % count)
+            rates = self._weighted_rates(number)
+            due = self._due(number, visits, rates, ahead=count - 1 - number % count)
             visits = visits.after(due, rates.astype(np.float32))
         self._unobserved.clear()
         self._unobserved[solve] = visits
         return visits
+
+    def _no_weighted_visits(self) -> Visits:
+        credit = np.zeros(self.samples.n, np.float32)
+        for cell in self.cells:
+            assert cell.weights is not None
+            credit[cell.rows] = cell.weights.first_credits(cell.seed)
+        return Visits(credit, np.full(self.samples.n, -1, np.float32))
 
     # The samples
 
@@ -176,46 +204,60 @@ class Planner:
         rng: np.random.Generator,
     ) -> tuple[Ints, Block | None]:
         """Return the round's samples in a random order, and any kernel that was made for that."""
-        size, count = self.layout.of_round(number).n, len(self.layout.starts)
+        present, (solve, place) = self._present(number), divmod(number, len(self.layout.starts))
         if self.weights is not None:
             assert visits is not None and rates is not None
-            ahead = count - 1 - number % count if table.values is None else 0
-            due = self.weights.due(visits, rates, size, self.seed, number, ahead)
-            return rng.permutation(due), None
-        if not self.selects:  # all come, but for a random few that `drop_last` leaves out
-            order, opener = rng.permutation(self.samples.n), None if number else self._longest
-            return selection.with_among_the_first(order, opener, size)[:size], None
+            ahead = len(self.layout.starts) - 1 - place if table.values is None else 0
+            return rng.permutation(self._due(number, visits, rates, ahead)), None
+        if not self.selects:
+            return np.concatenate(
+                [cell.shuffled(n, number == 0, rng) for cell, _, n in present]
+            ), None
         if visits is None or rates is None:
-            first = self.layout.starts[number % count] * self.layout.per_step
-            turn = self._turns.samples(number // count)[first : first + size]
-            if visits is not None and table.values is not None:
-                turn = visits.with_the_unserved(turn, rng)
-            return turn, None
-        gap = selection.longest_gap(self.layout.kept / self.samples.n, count)
-        if self.geometry is None or (sharp is not None and not sharp.strength):
-            return rng.permutation(np.flatnonzero(visits.due(rates, size, gap, 0)[0])), None
-        geometry, delta = self.geometry, residuals()
-        share = geometry.mode.free_share
-        start, free, credit = visits.due(
-            rates, size, gap, None if share is None else int(share * size)
+            known = None if table.values is None else visits
+            turns = (cell.turn(solve, slice(at, at + n), known, rng) for cell, at, n in present)
+            return np.concatenate([*turns]), None
+        by_credit = self.geometry is None or (sharp is not None and not sharp.strength)
+        chosen, block = self._selected(number, visits, rates, None if by_credit else residuals, rng)
+        return rng.permutation(chosen), block
+
+    def _due(self, number: int, visits: Visits, rates: Floats, ahead: int) -> Ints:
+        present = self._present(number)
+        return np.concatenate([cell.due(visits, rates, n, number, ahead) for cell, _, n in present])
+
+    def _selected(
+        self,
+        number: int,
+        visits: Visits,
+        rates: Floats,
+        residuals: Residuals | None,
+        rng: np.random.Generator,
+    ) -> tuple[Ints, Block | None]:
+        """Choose the samples that are most due. With `residuals`, the solver decides near ties."""
+        size, count, n = self.layout.of_round(number).n, len(self.layout.starts), self.samples.n
+        gap, geometry, block = (
+            selection.longest_gap(self.layout.kept / n, count),
+            self.geometry,
+            None,
         )
-        delta = np.ones((table.n, 1), np.float32) if delta is None else delta
-        block = geometry.for_residuals(delta, np.arange(table.n)) if geometry.exact else None
-        terms = partial(_terms_of_choice, geometry, block, delta, free, start - rates)
-        chosen = self.solver.choose(Choice(start, rates, free, credit, terms, geometry.mode), rng)
-        return rng.permutation(np.flatnonzero(chosen)), block
-
-    @cached_property
-    def _turns(self) -> EqualTurns:
-        return EqualTurns(self.samples.n, self.layout.kept, self.seed, self._longest)
-
-    @property
-    def _longest(self) -> int | None:
-        """The longest sample that can come at all. The run's first round holds it."""
-        lengths, weights = self.samples.lengths, self.samples.weights
-        if lengths is None:
-            return None
-        return int((lengths if weights is None else np.where(weights > 0, lengths, -1)).argmax())
+        gap -= 2 * count * (len(self.cells) > 1)  # a small cell's next turn can be that far off
+        if residuals is None or geometry is None:
+            chosen, _, credit = visits.due(rates, size, gap, 0)
+        else:
+            share, delta = geometry.mode.free_share, residuals()
+            most_free = None if share is None else int(share * size)
+            start, free, credit = visits.due(rates, size, gap, most_free)
+            delta = np.ones((n, 1), np.float32) if delta is None else delta
+            block = geometry.for_residuals(delta, np.arange(n)) if geometry.exact else None
+            terms = partial(_terms_of_choice, geometry, block, delta, free, start - rates)
+            chosen = self.solver.choose(
+                Choice(start, rates, free, credit, terms, geometry.mode), rng
+            )
+        if len(self.cells) == 1:
+            return np.flatnonzero(chosen), block
+        # The choice has only the right total, so credit makes up each cell's own count.
+        claim = credit + _OVER_ANY_CREDIT * (chosen + 2 * visits.forced(rates, gap))
+        return np.concatenate([c.most_due(claim, n) for c, _, n in self._present(number)]), block
 
     # The batches
 
@@ -225,8 +267,10 @@ class Planner:
 
     @cached_property
     def has_small_classes(self) -> bool:
-        classes, size = self.samples.targets.classes, self.layout.batch_size
-        return self.may_shuffle and has_small_classes(classes, size, self._shares)
+        if (classes := self.samples.targets.classes) is None or not self.may_shuffle:
+            return False
+        small = [cell.has_small_classes(classes) for cell in self.cells]
+        return bool(np.average(small, weights=[cell.layout.n for cell in self.cells]) > 0.5)
 
     @property
     def _shares(self) -> Floats | None:
@@ -238,17 +282,50 @@ class Planner:
             return Restraint.SMALL_CLASSES
         if sharp is not None and not math.isnan(sharp.agreement):  # selection has measured it
             return Restraint.NONE if sharp.strength else Restraint.NOISE
-        layout, (solve, place) = self.layout, divmod(number, len(self.layout.starts))
-        served = solve * layout.kept + layout.starts[place] * layout.per_step
+        layout, solve = self.layout, number // len(self.layout.starts)
+        served = solve * layout.kept + sum(before for before, _ in layout.parts(number))
         in_first_pass = served + layout.per_step <= self.samples.n
         if self.geometry is None or self.geometry.of_signals or in_first_pass:
             return Restraint.NONE
         noise = only_noise_is_left(table, self.geometry, self._shares)
         return Restraint.NOISE if noise else Restraint.NONE
 
-    def _dealt(self, rows: Ints, layout: Layout, why: Restraint, rng: np.random.Generator) -> Ints:
+    def _into_cells(self, rows: Ints, number: int) -> tuple[list[Ints], list[Layout]]:
+        """Part a round's samples into those that may share a batch, each with its layout."""
+        layout, lengths = self.layout.of_round(number), self.samples.lengths
+        if isinstance(layout, CellRound):
+            return [
+                rows[each] for each in members(self._cell_of[rows], len(self.cells))
+            ], layout.cells
+        cells = [rows] if lengths is None else into_buckets(rows, lengths, layout, number == 0)
+        return cells, [replace(layout, n=len(cell)) for cell in cells]
+
+    @cached_property
+    def _cell_of(self) -> Ints:
+        found = np.zeros(self.samples.n, np.int64)
+        for number, cell in enumerate(self.cells):
+            found[cell.rows] = number
+        return found
+
+    def _joined(self, cells: list[Ints], number: int, rng: np.random.Generator) -> Ints:
+        """Let the cells' steps take turns. The run's first steps hold the longest samples."""
+        layout, lengths = self.layout.of_round(number), self.samples.lengths
+        if isinstance(layout, CellRound):
+            for k in layout.turns[: 0 if number else 2]:
+                if (opener := self.cells[k].opener) is not None:
+                    cells[k] = opened_by(self.cells[k].rows[opener], cells[k], layout.cells[k])
+            return layout.in_turns(cells)
+        return (
+            cells[0]
+            if lengths is None
+            else interleaved(cells, lengths, layout.per_step, rng, number == 0)
+        )
+
+    def _dealt(self, rows: Ints, cell: Layout, why: Restraint, rng: np.random.Generator) -> Ints:
         """Put a cell's samples into random batches."""
-        cell, shuffled = replace(layout, n=len(rows)), why is Restraint.SMALL_CLASSES
+        if not cell.has_choices:
+            return rows
+        shuffled = why is Restraint.SMALL_CLASSES
         if self.weights is None:
             return dealt(rows, None if shuffled else self.samples.targets.classes, cell, rng, False)
         classes = np.zeros_like(self.weights.classes) if shuffled else self.weights.classes
@@ -267,19 +344,30 @@ class Planner:
             return geometry.block
 
     def _balanced(
-        self, block: Block, cells: list[Ints], number: int, rng: np.random.Generator
+        self,
+        block: Block,
+        cells: list[Ints],
+        layouts: list[Layout],
+        number: int,
+        rng: np.random.Generator,
     ) -> tuple[list[Ints], Outcome]:
         """Put each cell's samples into batches of least MMD. Each visit counts as a sample."""
         assert self.geometry is not None
-        rows, stream = np.concatenate(cells), (self.seed, _SOLVE_STREAM, number)
-        layouts = [replace(self.layout.of_round(number), n=len(cell)) for cell in cells]
-        given = block, rows, self.geometry.classes[rows], layouts, self.solver, self.geometry.mode
-        outcome = balance(*given, rng, stream, centre=self.samples.lengths is not None)
-        edges = np.cumsum([len(cell) for cell in cells])[:-1]
-        cells = np.split(rows[stable_order(outcome.assignment)], edges)
-        if (weights := self.weights) is not None:
-            pairs = zip(cells, layouts, strict=True)
-            cells = [kept_apart(cell, each.sizes, weights.classes, rng) for cell, each in pairs]
+        free = [k for k, each in enumerate(layouts) if each.has_choices]
+        rows, own = np.concatenate([cells[k] for k in free]), [layouts[k] for k in free]
+        given = block, rows, self.geometry.classes[rows], own, self.solver, self.geometry.mode
+        centre = self.samples.lengths is not None or len(cells) > 1
+        outcome = balance(*given, rng, (self.seed, _SOLVE_STREAM, number), centre)
+        edges, cells = np.cumsum([each.n for each in own])[:-1], list(cells)
+        for k, cell in zip(
+            free, np.split(rows[stable_order(outcome.assignment)], edges), strict=True
+        ):
+            weights = self.weights
+            cells[k] = (
+                cell
+                if weights is None
+                else kept_apart(cell, layouts[k].sizes, weights.classes, rng)
+            )
         return cells, outcome
 
 

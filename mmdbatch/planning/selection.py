@@ -7,6 +7,7 @@ Visiting uncertain samples more often is from Chang, Learned-Miller and McCallum
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -111,15 +112,19 @@ class Visits:
         turn[repeats[: len(waiting)]] = waiting
         return turn
 
+    def forced(self, rates: Floats, gap: int) -> Bools:
+        """Mark the samples that have waited for `gap` rounds, or whose rate is 1."""
+        return (self.wait + 1 >= gap) | (rates >= 1)
+
     def due(
         self, rates: Floats, size: int, gap: int, most_free: int | None
     ) -> tuple[Bools, Ints, Floats]:
         """Return the `size` samples with most credit, the rows that are about due, and all credits.
 
-        A sample is forced if it has waited for `gap` rounds, or if its rate is 1.
+        Those that are `forced` come first.
         """
         credit = self.credit + rates
-        forced = (self.wait + 1 >= gap) | (rates >= 1)
+        forced = self.forced(rates, gap)
         start, open_places = np.zeros(len(rates), bool), size - np.count_nonzero(forced)
         if open_places <= 0:
             rows = np.flatnonzero(forced)
@@ -160,15 +165,20 @@ def favour(scores: Floats, sharpness: Sharpness, floor: float) -> Floats:
     return np.asarray(excess * (trust / (excess.mean() or 1)) + (1 - trust))
 
 
-def visit_rates(favoured: Floats, classes: Ints | None, size: int) -> Floats:
-    """Turn each sample's favour into its visits in a round of `size`."""
+def visit_rates(
+    favoured: Floats, classes: Ints | None, cells: Iterable[tuple[Ints, int]]
+) -> Floats:
+    """Turn each sample's favour into its visits in a round, given each cell's rows and places."""
     # A model can be sure and wrong about a whole class, above all a rare one.
     if classes is not None:
         counts = np.bincount(classes)
         least = np.clip(_CLASS_FLOOR * counts.mean() / counts, _CLASS_FLOOR, 1)
         if (raised := (least - np.bincount(classes, favoured) / counts).clip(0)).any():
             favoured = favoured + raised[classes]
-    return _capped_at_one(favoured, size).astype(np.float32)
+    rates = np.zeros(len(favoured), np.float32)
+    for rows, size in cells:
+        rates[rows] = _capped_at_one(favoured[rows], size)
+    return rates
 
 
 def _capped_at_one(favoured: Floats, total: int) -> Floats:

@@ -27,7 +27,7 @@ class SampleWeights:
     opener: int | None = None  # a sample that is the first of its class to come
 
     @classmethod
-    def of(cls, weights: Floats, classes: Ints | None, opener: int | None) -> SampleWeights:
+    def of(cls, weights: Floats, classes: Ints | None, opener: int | None = None) -> SampleWeights:
         scaled = weights / weights.max()
         groups = np.zeros(len(weights), np.int64) if classes is None else classes
         # Unlike sum(), bincount adds in one order on every machine, so all ranks get the same.
@@ -41,23 +41,24 @@ class SampleWeights:
     def _sizes(self) -> Ints:
         return np.bincount(self.classes)
 
-    def no_visits(self, seed: int) -> Visits:
+    def first_credits(self, seed: int) -> Floats:
         """Spread each class's first credits evenly, so that their mean shows what it is owed."""
         line = seeded(seed, CREDIT_STREAM).permutation(len(self.classes))
         line = line[stable_order(self.classes[line])]
         (place, count), credit = place_within(self.classes[line]), np.empty(len(line), np.float32)
         credit[line] = (place + 0.5) / count
-        return Visits(credit, np.full(len(line), -1, np.float32))
+        return credit
 
-    def rates(self, size: int, favour: Floats | None = None) -> Floats:
+    def rates(self, size: int, favour: Floats | None, in_a_pass: float) -> Floats:
         """Return each sample's visits in a round. With `favour`, each class's are dealt by that.
 
-        As without weights, a sample comes at most as often as it would in a round of all samples.
+        As without weights, a sample comes at most as often as it would in a round of all samples,
+        of which these would have `in_a_pass` places.
         """
         base = size * self.values
         if favour is None:
             return base
-        most, owed = len(base) / size, np.bincount(self.classes, base)
+        most, owed = max(in_a_pass / size, 1), np.bincount(self.classes, base)
         factor, wanted, full = np.ones(len(base)), base * favour, np.empty(0, np.int64)
         while True:
             spent = most * np.bincount(self.classes[full], base[full], len(owed))

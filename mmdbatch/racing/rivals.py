@@ -28,23 +28,23 @@ def rival_name(weights: Floats | None, lengths: Floats | None) -> str:
 class Rival(MMDBatchSampler):
     """Plain shuffles, end to end. It ignores what it is told.
 
-    With `weights` it draws as WeightedRandomSampler does. With `lengths` it sorts each run of
-    up to 50 steps by length.
+    With weights to be `drawn_by`, it draws as WeightedRandomSampler does. With lengths to be
+    `sorted_by`, it sorts each run of up to 50 steps.
     """
 
     def __init__(
         self,
         n: int,
         batch_size: int,
-        weights: Floats | None = None,
-        lengths: Floats | None = None,
+        drawn_by: Floats | None = None,
+        sorted_by: Floats | None = None,
         **settings: Any,
     ) -> None:
         super().__init__(range(n), batch_size, features=None, labels=None, **settings)
         run, plain = self._run, self._run.planner
         given = plain.samples, None, plain.layout, plain.solver, plain.seed
         run.planner, run.report.silent = (
-            _RivalPlanner(*given, drawn_by=weights, sorted_by=lengths),
+            _RivalPlanner(*given, drawn_by=drawn_by, sorted_by=sorted_by),
             True,
         )
 

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from ..data.fields import plain
+from ..planning.cell_layout import CellLayout
 from ..sampler import MMDBatchSampler
 from ..sampler import state as states
 from ..support.arguments import check_flag, check_int, check_positive
@@ -112,7 +113,8 @@ def race(
 
 
 def _identity_of(sampler: MMDBatchSampler) -> dict[str, Any]:
-    return states.identity(sampler._run) | states.tuning(sampler._run) | {"seed": None}
+    run = sampler._run
+    return states.identity(run) | states.tuning(run) | states.cell_settings(run) | {"seed": None}
 
 
 def _runs_to_keep(earlier: Race | None, identities: dict[str, dict[str, Any]]) -> list[RaceRun]:
@@ -167,12 +169,14 @@ def _other_makers(
     ours: dict[str, MMDBatchSampler],
 ) -> tuple[dict[str, Maker], dict[str, str], dict[str, tuple[str, str]]]:
     """Those of the rivals by name, and then the `baselines` and the `rivals` of a `Race`."""
-    cuts = [
-        {name: getattr(each, name) for name in ("drop_last", "num_replicas", "rank")}
-        for each in ours.values()
-    ]
-    if any(cut != cuts[0] for cut in cuts):
-        raise ValueError("The variants differ in drop_last or in their ranks. Give all the same")
+    # Groups and a budget are what the model can take, so shuffling must keep to them too.
+    in_cells = any(isinstance(each._run.planner.layout, CellLayout) for each in ours.values())
+    shared = ["drop_last", "num_replicas", "rank"]
+    shared += ["groups", "max_tokens", "lengths", "weights"] if in_cells else []
+    cuts = [{name: getattr(each, name) for name in shared} for each in ours.values()]
+    for name in shared:
+        if len({Digest(cut[name]).hex() for cut in cuts}) > 1:
+            raise ValueError(f"The variants differ in {name}. Give all the same")
     some = next(iter(ours.values()))
     full = partial(Rival, some._run.planner.samples.n, some.batch_size, **cuts[0])
     makers: dict[str, Maker] = {}
@@ -186,7 +190,7 @@ def _other_makers(
     rivals, methods = {}, dict[str, str]()  # one for each choice of weights and lengths
     for name, each in ours.items():
         weights, lengths = each.weights, each.lengths
-        if weights is not None or lengths is not None:
+        if not in_cells and (weights is not None or lengths is not None):
             method = rival_name(weights, lengths)
             if method in (*methods.values(), *ours):
                 method += f" for {name}"

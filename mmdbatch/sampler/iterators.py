@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from torch.utils.data import Sampler
 
+from ..planning.cell_layout import CellLayout
 from ..support.arguments import check_int
 from ..support.storage import check_version
 from .cursor import Iteration, Place
@@ -63,7 +64,14 @@ class IndexStream(Sampler[int]):
         return self._run.planner.layout.samples_per_rank
 
     def __iter__(self) -> Iterator[int]:
-        check_wrappers(self, self._run.settings.batch_size, sharded=False)
+        layout, size = self._run.planner.layout, self._run.settings.batch_size
+        if isinstance(layout, CellLayout) and (layout.sizes != size).any():
+            raise ValueError(
+                "With groups= or max_tokens=, the batches vary in size, so a flat stream would be "
+                "cut in the wrong places. Use DataLoader(dataset, batch_sampler=sampler). With "
+                "groups alone, drop_last=True makes all batches full"
+            )
+        check_wrappers(self, size, sharded=False)
         return (index for batch in self.batches for index in batch)
 
     def set_epoch(self, epoch: int) -> None:

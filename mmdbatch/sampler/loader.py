@@ -178,10 +178,13 @@ class LoaderProbe(Consumer):
         return {**vars(self), "_prepared": None}
 
 
-def check_wrappers(sampler: object, batch_size: int | None, sharded: bool) -> None:
+def check_wrappers(
+    sampler: object, batch_size: int | None, sharded: bool, in_cells: bool = False
+) -> None:
     """Raise if the caller would cut the batches anew, or shard them a second time.
 
-    `batch_size` is that of a `sampler` of single indices, and None for one of batches.
+    `batch_size` is that of a `sampler` of single indices, and None for one of batches. Batches
+    `in_cells` can vary in size.
     """
     found = _iterating()
     batchers = (wrapper for name, wrapper in found.items() if "BatchSampler" in name)
@@ -202,6 +205,14 @@ def check_wrappers(sampler: object, batch_size: int | None, sharded: bool) -> No
             "Accelerate shards the batches itself, so most samples would never be seen. Create "
             "MMDBatchSampler without num_replicas and rank, or use "
             "mmdbatch.integrations.for_accelerate"
+        )
+    joins = (
+        getattr(getattr(found.get("DataLoaderDispatcher"), "state", None), "num_processes", 1) > 1
+    )
+    if in_cells and (divides or joins):
+        raise ValueError(
+            "Accelerate takes all batches to be of one size, so with groups= or max_tokens= it "
+            "would drop or mix some. Use mmdbatch.integrations.for_accelerate"
         )
     if "_DatasetSamplerWrapper" in found:
         raise ValueError(

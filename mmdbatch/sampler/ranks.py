@@ -4,6 +4,7 @@ import threading
 
 import torch
 
+from ..planning.cell_layout import CellLayout
 from ..planning.planner import Planner
 from ..support.ranks import Team, group_size
 from ..support.storage import Digest
@@ -49,15 +50,17 @@ def agree(
         return planner.seed, fetches_ahead
     layout, samples, weights = planner.layout, planner.samples, planner.weights
     sizes = samples.n, layout.n, layout.batch_size, layout.rounds, samples.lengths is None
+    cells = (layout.digest, layout.table) if isinstance(layout, CellLayout) else None
     seed = None if settings.seed is None else planner.seed
-    digest = int(Digest(sizes, seed, weights and weights.identity, epoch).hex()[:12], 16)
+    digest = int(Digest(sizes, cells, seed, weights and weights.identity, epoch).hex()[:12], 16)
     ours = [digest, planner.seed if seed is None else 0, fetches_ahead]
     digests, seeds, fetches = team.gather(torch.tensor(ours, device="cpu")).T.tolist()
     if len(set(digests)) > 1:
         raise RuntimeError(
-            "The ranks differ in their dataset, epoch, seed, keep, rounds, weights, lengths or "
-            "batch size. Give all the same, or pass share_solve=False if each has its own "
-            "data. Ranks whose batches a wrapper of yours divides need the same number as seed="
+            "The ranks differ in their dataset, epoch, seed, keep, rounds, weights, lengths, "
+            "groups, max_tokens or batch size. Give all the same, or pass share_solve=False if "
+            "each has its own data. Ranks whose batches a wrapper of yours divides need the same "
+            "number as seed="
         )
     return seeds[0] if seed is None else seed, max(fetches)
 

@@ -3,13 +3,14 @@
 import logging
 import math
 import time
-from dataclasses import replace
 
 import numpy as np
 
 from ..feedback import steps as losses
 from ..feedback.table import Table
-from ..planning.buckets import expected_padding, padding_of
+from ..planning.buckets import expected_padding, padding_in_cells, padding_of
+from ..planning.cell_layout import CellLayout
+from ..planning.layout import Layout
 from ..planning.planner import Plan, Planner
 from ..planning.sharpness import Restraint, Sharpness
 from ..support.arrays import Floats
@@ -141,16 +142,19 @@ class _Tally:
         self.padded = self.real = 0.0  # tokens
 
     def up_to(self, steps: int, lengths: Floats | None) -> "_Tally":
-        layout = self.rounds.layout
-        for start, plan in zip(layout.starts, self.rounds.plans_within(steps), strict=False):
-            first, end = (max(step - start, 0) * layout.per_step for step in (self.steps, steps))
+        starts, plans = self.rounds.layout.starts, self.rounds.plans_within(steps)
+        for start, each, plan in zip(starts, self.rounds.rounds, plans, strict=False):
+            layout = self.rounds.layout.of_round(each.number)
+            since, until = (max(step - start, 0) for step in (self.steps, steps))
+            first, end = layout.samples_in(since), layout.samples_in(until)
             if not len(rows := plan.order[first:end]):
                 continue
             self.served += len(rows)
             self.distinct += len(np.unique(rows[~self._seen[rows]]))
             self._seen[rows] = True
             if lengths is not None:
-                real, sizes = lengths[rows].sum(), replace(layout, n=len(rows)).sizes
+                real = lengths[rows].sum()
+                sizes = layout.sizes[since * layout.replicas : until * layout.replicas]
                 self.padded += float(padding_of(lengths[rows], sizes) * real)
                 self.real += float(real)
         self.steps = steps
@@ -166,13 +170,22 @@ def summary(planner: Planner, table: Table, latest: Plan | None) -> dict[str, st
         served = f"{rounds} rounds of about {layout.kept // rounds:,} of {samples.n:,} samples"
     if samples.weights is not None:
         served += ", by their weights"
+    size = f"{layout.batch_size}"
+    if isinstance(layout, CellLayout) and (least := layout.sizes.min().clip(1)) < layout.largest:
+        size = f"{least} to {layout.largest}"
     lines = samples.summary | {
-        "each epoch": f"{layout.steps:,} batches of {layout.batch_size}{ranks}, with {served}",
+        "each epoch": f"{layout.steps:,} batches of {size}{ranks}, with {served}",
         "batches": _batching(planner, table, latest),
     }
+    if samples.groups is not None:
+        lines["batches"] += f", each from one of {samples.groups.max() + 1:,} groups"
     if samples.lengths is not None:
-        ours = expected_padding(samples.lengths, layout.each_round[0], grouped=True)
-        theirs = expected_padding(samples.lengths, layout, grouped=False)
+        if isinstance(layout, CellLayout):
+            ours = padding_in_cells(samples.lengths, layout)
+        else:
+            ours = expected_padding(samples.lengths, layout.of_round(0), grouped=True)
+        shuffled = Layout(layout.n, layout.batch_size, layout.drop_last, layout.replicas)
+        theirs = expected_padding(samples.lengths, shuffled, grouped=False)
         lines["batches"] += ", in buckets of like length"
         lines["padding"] = (
             f"about {ours:.2f} tokens for each real one, where shuffling has {theirs:.2f}"
@@ -182,7 +195,7 @@ def summary(planner: Planner, table: Table, latest: Plan | None) -> dict[str, st
 
 def _batching(planner: Planner, table: Table, latest: Plan | None) -> str:
     """Say how the batches are made, and where."""
-    layout, geometry = planner.layout.each_round[0], planner.geometry
+    layout, geometry = planner.layout.of_round(0), planner.geometry
     if not layout.has_choices:
         return "no solve, since all splits are the same"
     if planner.shuffles(table):

@@ -100,7 +100,7 @@ class Rounds:
         """Return the round at this place. Its visits assume that all before it is trained on."""
         found = self.rounds[place]
         if found.plan is None and found.visits is None and place:
-            found.visits = self.rounds[place - 1].visits_after(self.layout.n)
+            found.visits = self.rounds[place - 1].visits_after(self.layout.kept)
         return found
 
     def plan_ahead(self, planner: Planner, recorder: Recorder) -> None:
@@ -123,8 +123,8 @@ class Rounds:
                 each.visits, each.plan = None, replace(each.plan, rates=None, history=None)
 
     def visits_so_far(self) -> Visits | None:
-        steps = self.trained - self.layout.starts[self._reached]
-        return self.rounds[self._reached].visits_after(steps * self.layout.per_step)
+        last, steps = self.rounds[self._reached], self.trained - self.layout.starts[self._reached]
+        return last.visits_after(self.layout.of_round(last.number).samples_in(steps))
 
     def plans_within(self, steps: int) -> list[Plan]:
         """Return the plans of the rounds that the epoch's first `steps` belong to."""

@@ -42,10 +42,8 @@ class Run:
     def start_from(self, table: Table) -> None:
         """Forget all that observe() has been told, apart from this table."""
         samples = self.planner.samples
-        self.recorder, self.reader = (
-            Recorder(table),
-            StepReader(samples.targets, self.planner.has_small_classes),
-        )
+        self.recorder = Recorder(table)
+        self.reader = StepReader(samples.targets, self.planner.has_small_classes)
         self.checks = Checks(samples.n, samples.targets, samples.summary["labels"])
         self._replayed = 0  # rows that were observed since the last batch was trained on
 
@@ -63,8 +61,8 @@ class Run:
     def adapt(self, seed: int | None = None, **changes: Any) -> None:
         """Take a framework's settings. New batches start with the next epoch; feedback stays."""
         self.settings = replace(self.settings, adapted=True, share_solve=True, **changes)
-        planner, layout = self.planner, self.settings.layout(self.planner.samples.n)
-        seed = planner.seed if seed is None else seed
+        planner, seed = self.planner, self.planner.seed if seed is None else seed
+        layout = self.settings.layout(planner.samples).with_seed(seed)
         if (layout, seed) != (planner.layout, planner.seed):
             layout.warn_if_too_small()
             self.rounds = self.catch_up() if self.recorder else None
@@ -112,10 +110,8 @@ class Run:
             (last := after.rounds).train_up_to(after.length)
         solve, midway = start.epoch // settings.refresh_every, bool(start.step or consumer.skipped)
         rounds = Rounds.of_solve(solve, last, self.planner, self.recorder, midway)
-        if (
-            after is None and rounds.layout.has_rounds
-        ):  # else observe() does, when the loop gets here
-            rounds.fix(1, self.recorder)
+        if after is None and rounds.layout.has_rounds:
+            rounds.fix(1, self.recorder)  # otherwise observe() does, when the loop gets here
         new = Iteration(start, cursor.length, consumer, rounds, deepest - consumer.fetches_ahead)
         if cursor.length:  # first, so that no iteration has begun if the solve fails
             self._fetch_round(new)
@@ -147,7 +143,7 @@ class Run:
         solve = self.cursor.upcoming().epoch // self.settings.refresh_every
         rounds = Rounds.of_solve(solve, self.catch_up(), self.planner, self.recorder, midway=False)
         plan = rounds.rounds[0].planned(self.planner, self.recorder)
-        return rounds.layout.each_round[0].split(plan.order)
+        return rounds.layout.of_round(rounds.rounds[0].number).split(plan.order)
 
     def _fetch_round(self, asked: Iteration) -> None:
         """Add the next round's batches to the iteration. The first rank plans them for all."""
@@ -167,7 +163,7 @@ class Run:
         epoch, by_length = asked.start.epoch, planner.samples.lengths is not None
         options = {"reorder": epoch % settings.refresh_every > 0, "by_length": by_length}
         shards = [
-            layout.of_round(place).shard(due.plan.order, rank, planner.seed, epoch, **options)
+            layout.of_round(due.number).shard(due.plan.order, rank, planner.seed, epoch, **options)
             for rank in (range(layout.replicas) if settings.dispatched else [settings.rank])
         ]
         joined = map(np.concatenate, zip(*shards, strict=True))
@@ -226,11 +222,7 @@ class Run:
             raise sigmoids_are_no_logits("The outputs are those of a sigmoid")
         if indices is not None and ranks.is_sharded_elsewhere(self.settings):
             self.settings = replace(self.settings, share_solve=True)  # so that all plan alike
-        settings, seen, team = (
-            self.settings,
-            self.cursor.awaiting(),
-            ranks.observing_team(self.settings),
-        )
+        seen, team = self.cursor.awaiting(), ranks.observing_team(self.settings)
         self._training_thread = ranks.this_thread()
         if seen is not None and team.size > 1 and (seen.runs_on or seen.rounds.layout.has_rounds):
             ranks.require_one_thread(seen.thread, self._training_thread)
@@ -242,7 +234,7 @@ class Run:
         if seen is None or not seen.consumer.observes:
             matched = indices is None and seen is not None
             check = self.checks.of(step, matched, doubt, self.planner.selects, bool(heads))
-        self.recorder.add(step, heads, check, team, settings.batch_size)
+        self.recorder.add(step, heads, check, team, self.planner.layout.largest)
         if is_first:  # a background thread has planned ahead without it
             for rounds in filter(None, (self.rounds, seen.rounds if seen else None)):
                 rounds.discard_waiting(keep=min(2, len(rounds.layout.starts)))

@@ -16,6 +16,7 @@ from ..data.extractors import named_fields
 from ..data.reading import read_dataset
 from ..feedback.steps import Options, step_of_scores, uncompiled
 from ..kernel.functions import Kernel, to_unit_bandwidth
+from ..planning.cell_layout import CellLayout
 from ..planning.scores import headroom, latest_scores
 from ..solvers import Solver
 from ..support.arguments import check_flag, check_int
@@ -32,7 +33,7 @@ from .settings import Settings, make_planner
 
 Numbers = Tensor | ArrayLike
 Tensors = Numbers | Sequence[Tensor] | Mapping[str, Tensor]
-_PER_SAMPLE = ("weights", "lengths")
+_PER_SAMPLE = ("weights", "lengths", "groups")
 _SETTINGS = {each.name for each in fields(Settings)} - {"adapted", "dispatched"} | {*_PER_SAMPLE}
 
 
@@ -51,7 +52,7 @@ class MMDBatchSampler(Sampler[list[int]]):
 
     Args:
         data: A map-style dataset, or a tensor, array or frame with one row for each sample.
-        batch_size: Samples in each batch, on each rank.
+        batch_size: Samples in each batch, on each rank. With `max_tokens`, it is the most.
         keep: The length of an epoch, as a share of the dataset. Under 1, the samples that the
             model is unsure of come more often, which needs `observe`.
         rounds: How many times in an epoch the samples are chosen. A sample can come in every
@@ -61,6 +62,10 @@ class MMDBatchSampler(Sampler[list[int]]):
         weights: Each sample's share of the visits: one number for each sample, a column's name,
             or "balanced" for every class equally often. A sample may then come many times.
         lengths: Each sample's length, so that a batch needs little padding: one number for each
+            sample, a column's name, or a function of the sample.
+        max_tokens: The most that a batch's count times its longest length may be, on each rank.
+            It needs `lengths`. Batches of short samples are then larger.
+        groups: Each sample's group, so that a batch holds one group alone: one value for each
             sample, a column's name, or a function of the sample.
         features: What makes samples alike: "auto", "pixels", "hog", "standardized", "tokens", a
             field's name or a list of names, a callable or module on batches of inputs, or an n×d
@@ -98,6 +103,8 @@ class MMDBatchSampler(Sampler[list[int]]):
         warmup: float = 1.0,
         weights: Numbers | str | None = None,
         lengths: Any = None,
+        max_tokens: float | None = None,
+        groups: Any = None,
         features: Any = "auto",
         labels: Any = "auto",
         kernel: str | Kernel = "gaussian",
@@ -113,9 +120,13 @@ class MMDBatchSampler(Sampler[list[int]]):
         cache_dir: str | os.PathLike[str] | None = None,
     ) -> None:
         given = locals()
-        settings = Settings.checked(**{name: given[name] for name in _SETTINGS - {*_PER_SAMPLE}})
+        settings = Settings.checked(
+            lengths, **{name: given[name] for name in _SETTINGS - {*_PER_SAMPLE}}
+        )
         with (report := Report()):
-            planner, self._data = make_planner(settings, data, features, labels, weights, lengths)
+            planner, self._data = make_planner(
+                settings, data, features, labels, weights, lengths, groups
+            )
         self._run = Run(settings, planner, report)
         self._deferred: states.DeferredState | None = None
 
@@ -150,7 +161,8 @@ class MMDBatchSampler(Sampler[list[int]]):
         """Yield an epoch's batches, as lists of indices. Nothing happens until one is taken."""
         settings = self._run.settings
         if self._run.cursor.announced is None:
-            check_wrappers(self, None, settings.num_replicas > 1 and not settings.dispatched)
+            sharded = settings.num_replicas > 1 and not settings.dispatched
+            check_wrappers(self, None, sharded, isinstance(self._run.planner.layout, CellLayout))
         if self._deferred is not None:
             self._deferred.freeze()
             self._deferred = None

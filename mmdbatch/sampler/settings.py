@@ -8,11 +8,18 @@ import torch
 import torch.distributed as dist
 
 from ..data.extractors import named_fields
-from ..data.per_sample import read_lengths, read_weights, split_off_weights
-from ..data.reading import list_dataset, read_dataset
+from ..data.per_sample import (
+    check_budget,
+    read_groups,
+    read_lengths,
+    read_weights,
+    split_off_weights,
+)
+from ..data.reading import Samples, list_dataset, read_dataset
 from ..data.tensors import NotNumeric
 from ..kernel.functions import Kernel, as_kernel
 from ..kernel.geometry import Geometry
+from ..planning.cell_layout import in_cells
 from ..planning.layout import Layout
 from ..planning.planner import Planner
 from ..solvers import Solver, as_solver
@@ -31,6 +38,7 @@ class Settings:
     keep: float
     rounds: int
     warmup: float
+    max_tokens: float | None
     features: str | list[str] | None  # names, or what kind of thing was given
     labels: str | int | None  # likewise
     kernel: str | Kernel
@@ -48,7 +56,7 @@ class Settings:
     dispatched: bool = False  # the first rank loads every rank's batches, as one
 
     @classmethod
-    def checked(cls, **given: Any) -> "Settings":
+    def checked(cls, lengths: Any, **given: Any) -> "Settings":
         """Raise if an argument is unfit, before any sample is read."""
         for name in ("batch_size", "rounds", "refresh_every"):
             given[name] = check_int(name, given[name], 1)
@@ -63,6 +71,7 @@ class Settings:
             )
         given["keep"] = check_share("keep", given["keep"])
         given["warmup"] = check_positive("warmup", given["warmup"], or_zero=True)
+        given["max_tokens"] = check_budget(given["max_tokens"], lengths)
         given["num_replicas"], given["rank"] = _shard(given["num_replicas"], given["rank"])
         for name in ("features", "labels"):  # an array or a model must not be kept alive
             if not (
@@ -74,11 +83,12 @@ class Settings:
         check_device_name(given["device"])
         return cls(**given)
 
-    def layout(self, n: int) -> Layout:
-        """Return how an epoch over `n` samples is cut into rounds and batches."""
-        if not (size := round(self.keep * n)):
-            raise ValueError(f"keep={self.keep} leaves none of the {n} samples. Raise it")
-        return Layout(size, self.batch_size, self.drop_last, self.num_replicas, self.rounds)
+    def layout(self, samples: Samples) -> Layout:
+        """Return how an epoch over these samples is cut into rounds and batches."""
+        if not (size := round(self.keep * samples.n)):
+            raise ValueError(f"keep={self.keep} leaves none of the {samples.n} samples. Raise it")
+        plain = Layout(size, self.batch_size, self.drop_last, self.num_replicas, self.rounds)
+        return in_cells(plain, samples, self.max_tokens)
 
 
 def _shard(num_replicas: int | None, rank: int | None) -> tuple[int, int]:
@@ -100,27 +110,40 @@ def _shard(num_replicas: int | None, rank: int | None) -> tuple[int, int]:
 
 @plain_torch()
 def make_planner(
-    settings: Settings, data: Any, features: Any, labels: Any, weights: Any, lengths: Any
+    settings: Settings,
+    data: Any,
+    features: Any,
+    labels: Any,
+    weights: Any,
+    lengths: Any,
+    groups: Any,
 ) -> tuple[Planner, Any]:
     """Read the dataset. Also return it without the columns that are no inputs."""
-    seed, known_lengths = checked_or_drawn(settings.seed), read_lengths(data, lengths)
+    seed, known_groups = checked_or_drawn(settings.seed), read_groups(data, groups)
+    known_lengths = read_lengths(data, lengths, settings.max_tokens)
     data, weights, labels = split_off_weights(data, weights, labels)
     try:
         if features is None:
             samples, geometry = list_dataset(data, labels), None
         else:
             cache, device = Cache(settings.cache_dir), as_device(settings.device)
-            found, samples = read_dataset(data, features, labels, cache, leave_out=lengths)
+            found, samples = read_dataset(
+                data, features, labels, cache, leave_out=(lengths, groups)
+            )
             mode = mode_for(*found.matrix.shape, signals=found.signals, rounds=settings.rounds)
             given = as_kernel(settings.kernel), settings.batch_size, device, cache, mode
             geometry = Geometry.of(found, samples.targets, *given)
-        (layout := settings.layout(samples.n)).warn_if_too_small()
         samples = replace(
             samples,
             lengths=known_lengths,
+            groups=known_groups,
             weights=read_weights(weights, samples.n, samples.targets),
         )
-        solver = as_solver(settings.solver)
+        (layout := settings.layout(samples)).warn_if_too_small()
+        solver, geometry = (
+            as_solver(settings.solver),
+            geometry and geometry.with_batch_size(layout.batch_size),
+        )
         return Planner(samples, geometry, layout, solver, seed, settings.warmup), data
     except (NotNumeric, MemoryError) as error:  # only the sampler has this way out
         way_out = "Or pass features=None, which selects and groups by length but does not balance"

@@ -8,7 +8,7 @@ version 4, although some of them are now constants. New data goes inside the tup
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict, astuple, is_dataclass, replace
+from dataclasses import astuple, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..feedback.losses import MAX_WIDTH
 from ..feedback.recorder import Snapshot
 from ..feedback.steps import LOSS_NAMES, SCORES, UNCERTAINTY
 from ..feedback.table import Table
+from ..planning.cell_layout import CellLayout
 from ..planning.layout import Layout
 from ..planning.planner import Plan, Planner
 from ..planning.selection import Visits
@@ -33,7 +34,8 @@ from .rounds import Round, Rounds
 from .run import Run
 
 Stored = Mapping[str, Any]
-_MAY_CHANGE = ("batch_size", "num_replicas")
+_MAY_CHANGE = ("batch_size", "num_replicas", "max_tokens")
+_CELL_TABLE = ("table", "opening", "digest", "seed")
 _DAMAGE = (KeyError, IndexError, TypeError, AttributeError, ValueError, RuntimeError)
 
 
@@ -65,6 +67,15 @@ def tuning(run: Run) -> dict[str, Any]:
     }
 
 
+def cell_settings(run: Run) -> dict[str, Any]:
+    """Return the rest of the identity. It is stored in a tuple, since older states lack it."""
+    groups = run.planner.samples.groups
+    return {
+        "max_tokens": run.settings.max_tokens,
+        "groups": None if groups is None else Digest(groups).hex(),
+    }
+
+
 def changes(then: Stored, now: Stored) -> list[str]:
     """Name what differs between two results of `tuning`. Features may differ by rounding."""
     differing = [name for name in now if name in then and then[name] != now[name]]
@@ -89,7 +100,9 @@ def save(run: Run, batches_done: int | None = None) -> dict[str, Any]:
     trained = 0 if last is None else last.trained if batches_done is None else batches_done
     for each in range(len(rounds.rounds)):
         rounds.at(each).planned(run.planner, run.recorder)
-    geometry = run.planner.geometry
+    geometry, layout, extra = run.planner.geometry, rounds.layout, tuning(run) | cell_settings(run)
+    if isinstance(layout, CellLayout):
+        extra["cells"] = {name: getattr(layout, name) for name in _CELL_TABLE}
     return {
         "version": STATE_VERSION,
         "identity": identity(run),
@@ -100,10 +113,10 @@ def save(run: Run, batches_done: int | None = None) -> dict[str, Any]:
         "loss": table.loss,
         "ledger": _store_table(table, run.checks.first_targets),
         "head": (None, run.reader.class_axis),
-        "points": (tuning(run), geometry.points) if geometry and run.original else (tuning(run),),
+        "points": (extra, geometry.points) if geometry and run.original else (extra,),
         "schedule": {
             "solve": rounds.solve,
-            "layout": asdict(rounds.layout),
+            "layout": {each.name: getattr(layout, each.name) for each in fields(Layout)},
             "trained": max(rounds.trained, trained),
             "outdated": rounds.outdated,
             "rounds": tuple(map(_store_round, rounds.rounds)),
@@ -119,23 +132,27 @@ def load(run: Run, stored: Stored, strict: bool) -> None:
             "or skip the call if the checkpoint has none"
         )
     check_version(stored.get("version"), STATE_VERSION, "a sampler state")
-    ours, samples = identity(run), run.planner.samples
+    ours, samples = identity(run) | cell_settings(run), run.planner.samples
     with _damage_explained():
         state = upgraded(stored, samples.n)
         if run.settings.seed is None:
             ours["seed"] = check_int("seed", state["identity"]["seed"])
-        theirs, saved_samples = state["identity"], len(state["ledger"]["tables"]["scores"])
+        extra, saved_samples = state["points"][0], len(state["ledger"]["tables"]["scores"])
+        theirs = {"max_tokens": None, "groups": None, **extra, **state["identity"]}
         differing = {name: theirs[name] for name in ours if theirs[name] != ours[name]}
-        retuned = changes(state["points"][0], tuning(run)) if strict else []
+        retuned = changes(extra, tuning(run)) if strict else []
     if samples.opaque and "features" in retuned:  # only their features tell such samples apart
         differing["data"] = None
+    if "lengths" in retuned and isinstance(run.planner.layout, CellLayout) and "cells" in extra:
+        differing["lengths"] = None  # its batches could break the budget
     if strict or ("data" in differing and saved_samples != samples.n):
         _refuse_other_settings(differing, ours)
     with _damage_explained():
         names = "epoch", "position", "observed_steps", "idle"
         epoch, step, observed_steps, idle = (check_int(name, state[name], 0) for name in names)
         empty, (_, class_axis) = Table(samples.n, run.planner.geometry is not None), state["head"]
-        table, rounds = _read_table(state["ledger"], empty), _read_rounds(state["schedule"], empty)
+        table = _read_table(state["ledger"], empty)
+        rounds = _read_rounds(state["schedule"], extra.get("cells"), empty)
         marks = [
             _floats(each["residuals"], "marks", samples.n, 1)
             for each in state["ledger"]["parts"][1:]
@@ -154,10 +171,8 @@ def load(run: Run, stored: Stored, strict: bool) -> None:
             f"This state was saved with another value of {'= and '.join(retuned)}=, so the "
             "resume is not exact. Use the same settings, or pass strict=False if that is meant"
         )
-    if (
-        rounds is not None and not strict
-    ):  # the solver and the kernel may differ, so only visits count
-        rounds.outdated = True
+    if rounds is not None and not strict:
+        rounds.outdated = True  # the solver and the kernel may differ, so only visits count
         rounds.discard_waiting()
     has_points = strict and len(state["points"]) > 1
     run.original, run.planner = (run.original or run.planner) if has_points else None, planner
@@ -232,8 +247,11 @@ def _store_round(each: Round) -> dict[str, Any]:
     }
 
 
-def _read_rounds(stored: Stored, empty: Table) -> Rounds | None:
-    layout, solve = Layout(**stored["layout"]), check_int("solve", stored["solve"], 0)
+def _read_rounds(stored: Stored, cells: Stored | None, empty: Table) -> Rounds | None:
+    layout = (
+        Layout(**stored["layout"]) if cells is None else CellLayout(**stored["layout"], **cells)
+    )
+    solve = check_int("solve", stored["solve"], 0)
     if len(stored["rounds"]) > (count := len(layout.starts)) + 1:
         raise ValueError(f"it has {len(stored['rounds'])} rounds in an epoch of {count}")
     rounds = [
@@ -291,9 +309,10 @@ def _refuse_other_settings(differing: Stored, ours: Stored) -> None:
             "the labels have changed. Use the same data and features=, or leave the state out"
         )
     for name in (name for name in differing if name not in _MAY_CHANGE):
-        change = f"{name}={differing[name]!r}, but the sampler has {name}={ours[name]!r}"
+        change = f"{name}={differing[name]!r}, but the sampler has {name}={ours.get(name)!r}"
+        change = f"other {name}" if name in ("weights", "groups", "lengths") else change
         raise ValueError(
-            f"This state was saved with {'other weights' if name == 'weights' else change}. Use "
+            f"This state was saved with {change}. Use "
             "the same setting, or pass strict=False to keep the feedback under the new one"
         )
 

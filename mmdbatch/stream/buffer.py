@@ -5,6 +5,7 @@ from typing import Any
 
 from torch.utils.data import DataLoader, IterableDataset
 
+from ..data.per_sample import check_budget
 from ..kernel.functions import Kernel, as_kernel
 from ..support.arguments import check_int
 from ..support.randomness import checked_or_drawn
@@ -49,7 +50,7 @@ class MMDBuffer(_Buffered):
     Args:
         samples: Any iterable of single samples, such as an IterableDataset. It may be endless, and
             it sees to its own sharding.
-        batch_size: That of the loader.
+        batch_size: That of the loader. With `max_tokens`, it is the most samples in a batch.
         pool: The batches that are dealt together. Twice as many are held, in each worker.
         features: What makes samples alike: "auto", "pixels", "hog", "standardized", "tokens", a
             field's name or a list of names, or a callable or module on batches of inputs. With
@@ -57,6 +58,10 @@ class MMDBuffer(_Buffered):
         labels: "auto", a field's name or position, a function of the sample, or None.
         lengths: So that a batch needs little padding: the name of a field that holds a length or a
             sequence, or a function of the sample.
+        max_tokens: The most that a batch's count times its longest length may be. It needs
+            `lengths`, and `batches` in place of the buffer itself.
+        groups: So that a batch holds one group alone: a field's name, or a function of the sample.
+            It too needs `batches`.
         kernel: "gaussian", "laplacian", "exponential", "linear", or a `Kernel`.
         seed: With the source's order and the number of the pass, it decides the batches. It is
             fixed by default, since frameworks that resume or shard a stream by reading it again
@@ -72,6 +77,8 @@ class MMDBuffer(_Buffered):
         features: Any = "auto",
         labels: Any = "auto",
         lengths: Any = None,
+        max_tokens: float | None = None,
+        groups: Any = None,
         kernel: str | Kernel = "gaussian",
         seed: int | None = 0,
     ) -> None:
@@ -90,16 +97,19 @@ class MMDBuffer(_Buffered):
                 "dataset, use DataLoader(dataset, batch_sampler=MMDBatchSampler(dataset, "
                 "batch_size)), which gains more"
             )
-        if not (lengths is None or isinstance(lengths, str) or callable(lengths)):
-            raise TypeError(
-                "A stream has no indices for an array of lengths. Name their field instead"
-            )
+        for name, given in (("lengths", lengths), ("groups", groups)):
+            if not (given is None or isinstance(given, str) or callable(given)):
+                raise TypeError(
+                    f"A stream has no indices for an array of {name}. Name their field instead"
+                )
+        budget = check_budget(max_tokens, lengths)
         pool, batch_size = check_int("pool", pool, 2), check_int("batch_size", batch_size, 2)
         self._passes = Passes(
             samples,
             SamplePool(pool, batch_size),
-            Dealer(features, labels, as_kernel(kernel), lengths),
-            settings={"pool": pool, "batch_size": batch_size},
+            Dealer(features, labels, as_kernel(kernel), lengths, groups, budget),
+            settings={"pool": pool, "batch_size": batch_size}
+            | ({"max_tokens": budget} if budget else {}),
             seed=checked_or_drawn(seed),
             seed_is_drawn=seed is None,
             goes_on=isinstance(samples, Iterator),
@@ -111,6 +121,14 @@ class MMDBuffer(_Buffered):
         return _Batches(self._passes)
 
     def __iter__(self) -> Iterator[Any]:
+        if self._passes.dealer.in_cells:
+            raise ValueError(
+                "With groups= or max_tokens=, the batches vary in size, so single samples would be "
+                "cut in the wrong places. Use DataLoader(buffer.batches, batch_size=None)"
+            )
+        return self._samples()
+
+    def _samples(self) -> Iterator[Any]:
         this = self._passes.next_pass()
         while (batch := this.next_batch()) is not None and (place := this.place) is not None:
             place.served -= len(batch)  # a state counts only the samples that have been taken
@@ -132,4 +150,6 @@ class _Batches(_Buffered):
             yield batch
 
     def __len__(self) -> int:
+        if self._passes.dealer.in_cells:
+            raise TypeError("With groups= or max_tokens=, a buffer's batches have no len()")
         return -(-len(self._passes.source) // self._passes.settings["batch_size"])

@@ -11,11 +11,12 @@ from torch import Tensor
 from ..data.extractors import named_fields
 from ..data.fields import FEATURE_NAMES, Fields, name_of
 from ..data.labels import Targets, locates_labels
-from ..data.per_sample import read_lengths
+from ..data.per_sample import read_groups, read_lengths
 from ..data.reading import Samples
 from ..feedback.table import Table
 from ..kernel.functions import Kernel
 from ..kernel.geometry import Geometry
+from ..planning.cell_layout import in_cells, require_within_budget
 from ..planning.layout import Layout
 from ..planning.planner import Planner
 from ..solvers import ADMM
@@ -24,6 +25,7 @@ from ..support.devices import plain_torch
 from ..support.messages import warn
 from ..support.modes import QUICK
 from ..support.randomness import seeded
+from ..support.storage import Digest
 from ..support.threads import single_threaded
 from .pools import Pool
 from .reading import FeatureReader, as_targets, fields_of, fingerprint_of, labels_of
@@ -40,6 +42,7 @@ class Contents:
     matrix: Tensor | None
     labels: Floats | None
     lengths: Floats | None
+    groups: Ints | None
     sizes: Ints  # of the batches as they came
     fingerprint: str
 
@@ -55,6 +58,8 @@ class Dealer:
     labels: Any
     kernel: Kernel
     lengths: Any = None
+    groups: Any = None
+    max_tokens: float | None = None
     device: torch.device | None = None
     fields: Fields | None = None  # as the first pool showed them
     summary: str = ""
@@ -73,9 +78,14 @@ class Dealer:
                 "A stream has no indices for an array of labels. Name their field instead"
             )
 
+    @property
+    def in_cells(self) -> bool:
+        """Whether the batches that it deals can have other sizes than those that came."""
+        return self.groups is not None or self.max_tokens is not None
+
     @plain_torch()
-    def contents(self, pool: Pool, reader: FeatureReader, step: int) -> Contents:
-        """Read all of the pool that `reader` has not yet read, `step` samples at a time."""
+    def contents(self, pool: Pool, reader: FeatureReader, step: int, number: int) -> Contents:
+        """Read all of pool `number` that `reader` has not yet read, `step` samples at a time."""
         if len(pool.sizes) > 1 and max(pool.sizes) == 1:
             raise ValueError(
                 "The batches have one sample each, and cannot be balanced. Give the loader a "
@@ -83,11 +93,18 @@ class Dealer:
             )
         fields = self.fields = self.fields or fields_of(pool, self.features, self.labels)
         reader.catch_up(pool, fields, step)
-        matrix, labels, lengths = reader.matrix(), labels_of(pool, fields, self.labels), None
-        if self.lengths is not None:
-            lengths = read_lengths(pool.samples(range(len(pool))), self.lengths)
-        fingerprint = fingerprint_of(pool, labels, matrix)
-        return Contents(reader, matrix, labels, lengths, np.array(pool.sizes), fingerprint)
+        matrix, labels = reader.matrix(), labels_of(pool, fields, self.labels)
+        samples = pool.samples(range(len(pool))) if self.in_cells or self.lengths else []
+        lengths = read_lengths(samples, self.lengths, self.max_tokens)
+        groups, fingerprint = (
+            read_groups(samples, self.groups),
+            fingerprint_of(pool, labels, matrix),
+        )
+        if lengths is not None:
+            require_within_budget(lengths, self.max_tokens, number * pool.capacity * pool.sizes[0])
+        if self.in_cells:  # a stored order must not break the budget, or mix the groups
+            fingerprint = Digest(fingerprint, groups, lengths if self.max_tokens else None).hex()
+        return Contents(reader, matrix, labels, lengths, groups, np.array(pool.sizes), fingerprint)
 
     @plain_torch()
     @single_threaded()  # so that busy loader workers cannot stall a team of threads
@@ -97,27 +114,31 @@ class Dealer:
         """Return the samples in their new order, the batches' sizes, and whether labels are noise.
 
         With `noisy=None` that is found out. Samples change places only between batches of one size,
-        apart from a short last one, so the sizes come as they did.
+        apart from a short last one, so without cells the sizes come as they did.
         """
         self._warn_if_unlike_the_last(pool)
         sizes, order = pool.sizes, np.arange(pool.sizes.sum())
         size_of_row = np.repeat(np.append(sizes[:-1], sizes.max()), sizes)
         for size in np.unique(size_of_row)[::-1].tolist():
             rows = np.flatnonzero(size_of_row == size)
-            layout, geometry = Layout(len(rows), size, False), None
-            targets = as_targets(None if pool.labels is None else pool.labels[rows])
-            if pool.matrix is not None and layout.has_choices and not noisy:
+            targets, geometry = as_targets(None if pool.labels is None else pool.labels[rows]), None
+            samples = Samples(len(rows), targets, "", {}, lengths=pool.lengths, groups=pool.groups)
+            layout = in_cells(Layout(len(rows), size, False), samples, self.max_tokens)
+            if pool.matrix is not None and layout.of_round(0).has_choices and not noisy:
                 found = pool.reader.features(
                     pool.matrix if len(rows) == len(order) else pool.matrix[rows]
                 )
-                geometry = Geometry.of(found, targets, self.kernel, size, self.device, mode=QUICK)
+                geometry = Geometry.of(
+                    found, targets, self.kernel, layout.batch_size, self.device, mode=QUICK
+                )
                 self._describe(f"{found.matrix.shape[1]:,} features ({found.words})", targets)
                 noisy = noisy is None and not geometry.of_signals and geometry.noisy
             elif not self.summary:
                 self._describe("not read", targets)
-            samples = Samples(len(rows), targets, "", {}, lengths=pool.lengths)
             given = None if noisy else geometry, layout, ADMM(), int(seeded(*seed).integers(2**63))
-            order[rows] = rows[Planner(samples, *given).plan(0, Table(len(rows)), None).order]
+            planner = Planner(samples, *given)
+            order[rows] = rows[planner.plan(0, Table(len(rows)), None).order]
+            sizes = planner.layout.of_round(0).sizes if self.in_cells else sizes
         return order, sizes, bool(noisy)
 
     def _describe(self, features: str, targets: Targets) -> None:

@@ -43,7 +43,7 @@ class Passes:
     source: Any
     empty: Pool  # of the kind that the source needs
     dealer: Dealer
-    settings: dict[str, int]  # that a state must share, apart from the seed
+    settings: dict[str, Any]  # that a state must share, apart from the seed
     seed: int
     seed_is_drawn: bool  # so that a state's seed takes its place
     goes_on: bool  # a new loop continues a pass that was left early, and does not start afresh
@@ -240,7 +240,7 @@ class Pass:
 
     def _contents(self) -> Contents:
         step = self._next.sizes[0] if isinstance(self._next, SamplePool) else len(self._next)
-        return self._passes.dealer.contents(self._next, self._reader, step)
+        return self._passes.dealer.contents(self._next, self._reader, step, self._number)
 
     def _deal(self, contents: Contents, known: Place | None = None) -> None:
         """Go on to serve the pool that has been read, in a `known` order or a new one."""

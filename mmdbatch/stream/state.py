@@ -31,7 +31,7 @@ class Place:
 
 
 def stored(
-    place: Place, settings: dict[str, int], epoch: int, fields: Fields | None
+    place: Place, settings: dict[str, Any], epoch: int, fields: Fields | None
 ) -> dict[str, Any]:
     """Return the state. What varies is in tuples, which distributed checkpoints take whole."""
     return {
@@ -43,7 +43,7 @@ def stored(
     }
 
 
-def read(state: Mapping[str, Any]) -> tuple[Place, dict[str, int], int, Fields | None]:
+def read(state: Mapping[str, Any]) -> tuple[Place, dict[str, Any], int, Fields | None]:
     """Return the arguments that `stored` was given."""
     check_version(
         state.get("version") if "place" in state else None, STATE_VERSION, "a stream's state"

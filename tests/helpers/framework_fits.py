@@ -57,6 +57,7 @@ class Fit:
         self.n = round((STEPS * per_step - 2 * self.ranks) / keep)  # the last batch is short
         noise = torch.randn(self.n, 4, generator=torch.Generator().manual_seed(0))
         self.x, self.y = torch.column_stack([torch.arange(self.n), noise]), noise[:, :3].argmax(1)
+        self.groups, self.lengths = torch.arange(self.n) % 2, 1 + torch.arange(self.n) % 7
         self.done = 2 * STEPS if when == "end" else when
 
     def sampler(self):
@@ -67,6 +68,8 @@ class Fit:
             "warmup": self.options.get("warmup", 1),
             "weights": self.options.get("weights"),
         }
+        if self.options.get("cells"):
+            options |= {"groups": self.groups, "lengths": self.lengths, "max_tokens": 24}
         self.last_sampler = seeded_sampler(self.x[:, 1:], BATCH, labels=self.y, **options)
         return self.last_sampler
 
@@ -88,22 +91,33 @@ class Fit:
             dist.barrier()
         resumed = self.batches(resume=True)
         whole = self.batches()
-        assert len(whole) == STEPS * EPOCHS
+        assert (
+            len(whole) == (len(self.last_sampler) if self.options.get("cells") else STEPS) * EPOCHS
+        )
         assert killed[: self.done] + resumed == whole
         every = [whole] * self.ranks
         if self.ranks > 1:
             dist.all_gather_object(every, whole)
-        rounds = self.options.get("rounds", 1)
-        for first in range(0, len(whole), STEPS // rounds):
-            steps = slice(first, first + STEPS // rounds)
-            rows = [i for rank in every for batch in rank[steps] for i in batch]
-            assert len(set(rows)) == len(rows)
-        assert sum(len(batch) for rank in every for batch in rank) == EPOCHS * self.keep * self.n
+        self.check_cells(every) if self.options.get("cells") else self.check_rounds(every)
         residuals = residuals_of(self.last_sampler)
         assert (residuals is not None) == self.feedback
         served = sorted({i for rank in every for batch in rank for i in batch})
         assert len(served) == self.n or self.options.get("warmup") == 0
         assert not self.feedback or torch.equal(residuals[served].argmin(1), self.y[served])
+
+    def check_rounds(self, every):
+        rounds = self.options.get("rounds", 1)
+        for first in range(0, len(every[0]), STEPS // rounds):
+            steps = slice(first, first + STEPS // rounds)
+            rows = [i for rank in every for batch in rank[steps] for i in batch]
+            assert len(set(rows)) == len(rows)
+        assert sum(len(batch) for rank in every for batch in rank) == EPOCHS * self.keep * self.n
+
+    def check_cells(self, every):
+        assert len({len(batch) for batch in every[0]}) > 2
+        for step in zip(*every, strict=True):
+            assert len(self.groups[torch.tensor(step)].unique()) == 1
+            assert len(step[0]) * self.lengths[torch.tensor(step)].max() <= 24
 
 
 class LightningFit(Fit):
@@ -248,9 +262,10 @@ FITS = {
     "fabric": FabricFit,
     "transformers": TransformersFit,
 }
+CELLS = {"cells": True, "rounds": 2}
 ON_TWO_RANKS = {
-    "lightning": [{}, {"background": True}, {"rounds": 3, "background": True}],
-    "fabric": [{}, {"rounds": 3}],
+    "lightning": [{}, {"background": True}, {"rounds": 3, "background": True}, CELLS],
+    "fabric": [{}, {"rounds": 3}, CELLS],
     "accelerate": [
         {"rounds": 3, "warmup": 0, "background": True},
         {},
@@ -258,8 +273,10 @@ ON_TWO_RANKS = {
         {"split_batches": True, "rounds": 2},
         {"dispatch_batches": True},
         {"dispatch_batches": True, "skip": True, "workers": 1},
+        CELLS,
+        CELLS | {"dispatch_batches": True},
     ],
-    "transformers": [{}, {"dispatch_batches": True}, {"rounds": 3}],
+    "transformers": [{}, {"dispatch_batches": True}, {"rounds": 3}, CELLS],
 }
 
 if __name__ == "__main__":

@@ -71,7 +71,7 @@ def test_a_regression_visits_shared_errors_and_not_outliers(width, rounds):
 def test_nearly_equal_scores_fade_to_a_shuffle():
     noise = np.random.randn(2000).astype(np.float32)
     spreads = [
-        visit_rates(favour(0.6 + size * noise, Sharpness(), 0.1), None, 500).std()
+        visit_rates(favour(0.6 + size * noise, Sharpness(), 0.1), None, [(slice(None), 500)]).std()
         for size in (0, 0.002, 0.02, 0.2)
     ]
     assert spreads[0] < 1e-6 and spreads[1] < 0.004 and spreads[2] < 0.04 and spreads[3] > 0.12

@@ -26,7 +26,7 @@ def make(data=X, batch_size=24, **options):
 
 
 def sharp_rates(scores, classes, size):
-    return visit_rates(favour(scores, Sharpness(), 0.1), classes.numpy(), size)
+    return visit_rates(favour(scores, Sharpness(), 0.1), classes.numpy(), [(slice(None), size)])
 
 
 def served(sampler, logits, targets, epochs, **options):

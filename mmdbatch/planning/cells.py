@@ -1,0 +1,89 @@
+"""Fill a cell's places in a round. Without groups or a budget, all the samples are one cell."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..data.reading import Samples
+from ..support.arrays import Bools, Floats, Ints, renumbered
+from .balance import has_small_classes
+from .cell_layout import CellLayout
+from .layout import Layout
+from .selection import EqualTurns, Visits, with_among_the_first
+from .weights import SampleWeights
+
+
+@dataclass(frozen=True)
+class Cell:
+    """The samples that may share a batch. Its methods take and give arrays over all samples."""
+
+    rows: Ints
+    layout: Layout  # of its own epoch
+    seed: int
+    opener: int | None  # its longest sample's place in `rows`; the run's first round holds that
+    weights: SampleWeights | None
+    share: float  # of all the weights
+
+    def has_small_classes(self, classes: Ints) -> bool:
+        shares = None if self.weights is None else self.weights.values
+        return has_small_classes(classes[self.rows], self.layout.batch_size, shares)
+
+    def shuffled(self, size: int, first_round: bool, rng: np.random.Generator) -> Ints:
+        """Return all its samples, but for a random few that `drop_last` leaves out."""
+        order, opener = rng.permutation(len(self.rows)), self.opener if first_round else None
+        return self.rows[with_among_the_first(order, opener, size)[:size]]
+
+    def turn(
+        self, solve: int, span: slice, visits: Visits | None, rng: np.random.Generator
+    ) -> Ints:
+        """Return this span of an epoch in equal turns. By `visits`, the unserved come first."""
+        turn = self._turns.samples(solve)[span]
+        return self.rows[turn if visits is None else self._own(visits).with_the_unserved(turn, rng)]
+
+    def due(self, visits: Visits, rates: Floats, size: int, number: int, ahead: int) -> Ints:
+        """Return the samples that the weights call for in round `number`."""
+        assert self.weights is not None
+        given = self._own(visits), rates[self.rows], size, self.seed, number, ahead
+        return self.rows[self.weights.due(*given)]
+
+    def most_due(self, claim: Floats, size: int) -> Ints:
+        """Return the samples of highest claim. Ties go by index."""
+        least = np.partition(claim := claim[self.rows], -size)[-size]
+        ahead, level = np.flatnonzero(claim > least), np.flatnonzero(claim == least)
+        return self.rows[np.append(ahead, level[: size - len(ahead)])]
+
+    @cached_property
+    def _turns(self) -> EqualTurns:
+        return EqualTurns(len(self.rows), self.layout.kept, self.seed, self.opener)
+
+    def _own(self, visits: Visits) -> Visits:
+        return Visits(visits.credit[self.rows], visits.wait[self.rows])
+
+
+def cells_of(layout: Layout, samples: Samples, seed: int) -> list[Cell]:
+    lengths, weights, classes, cells = samples.lengths, samples.weights, samples.targets.classes, []
+    pairs = [(np.arange(samples.n), layout)]
+    if isinstance(layout, CellLayout):
+        pairs = list(zip(layout.rows, layout.cells, strict=True))
+    total = 1.0 if weights is None else weights.sum()
+    for number, (rows, own) in enumerate(pairs):
+        can_come: Bools | bool = weights is None or weights[rows] > 0
+        opener = None if lengths is None else int(np.where(can_come, lengths[rows], -1).argmax())
+        weighted, share = None, 1.0
+        if weights is not None:
+            kinds = None if classes is None else renumbered(classes[rows])
+            weighted = SampleWeights.of(weights[rows], kinds, opener)
+            share = float(weights[rows].sum() / total)
+        cells.append(Cell(rows, own, seed + number, opener, weighted, share))
+    return cells
+
+
+def opened_by(sample: int, order: Ints, layout: Layout) -> Ints:
+    """Bring `sample` into the first step of a cell's `order`, by moving whole steps if it can."""
+    found, full = np.flatnonzero(order == sample), layout.n_full * layout.batch_size
+    if not len(found):  # weights or scores have left it out
+        return np.append(sample, order[1:])
+    if found[0] >= full:
+        return with_among_the_first(order, sample, layout.per_step)
+    return np.append(np.roll(order[:full], found[0] % layout.per_step - found[0]), order[full:])
