@@ -68,6 +68,19 @@ def test_the_example_of_lengths(capsys):
     assert 1 < float(capsys.readouterr().out) < 1.3
 
 
+def test_the_example_of_a_budget(capsys):
+    exec(code_block("docs/lengths.md", "## A budget"), {})
+    assert 1900 < int(capsys.readouterr().out) <= 2048
+
+
+def test_the_example_of_the_buffer():
+    samples = ({"x": row, "label": k % 2} for k, row in enumerate(torch.randn(320, 4)))
+    names = {"__name__": "__main__", "dataset": samples, "collate": None}
+    with warnings.catch_warnings(action="ignore"):  # of more workers than cores
+        exec(code_block("docs/streams.md"), names)
+    assert names["batch"]["label"].sum() == 16 and "2 classes" in repr(names["buffer"])
+
+
 def test_every_recipe_with_workers_has_a_guard():
     blocks = [b for page in PAGES for b in page.read_text("utf-8").split("```")[1::2]]
     with_workers = [block for block in blocks if "num_workers" in block]

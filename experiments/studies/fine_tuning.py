@@ -6,6 +6,7 @@ import dataclasses
 import itertools
 import tempfile
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib.util import find_spec
@@ -16,6 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
+from torch.utils.data import DataLoader
 
 from mmdbatch import Kernel, MMDBatchSampler
 from mmdbatch.integrations import for_transformers
@@ -25,6 +27,7 @@ from ..store import Store, fresh_processes, panels, spread, table
 
 Result = dict[str, float]
 _SPLITS = "train", "val", "test"
+_MOST_UNDER_A_BUDGET = 256  # samples in a batch, which no budget here reaches
 
 
 @dataclass
@@ -33,6 +36,7 @@ class Method:
     group_by_length: bool = False
     ours: bool = False
     kernel_rank: int = 0  # with 0, the sampler's default
+    max_tokens: int = 0  # a budget for each batch, in place of a fixed size
 
 
 @dataclass
@@ -69,11 +73,30 @@ class _Classifier(torch.nn.Module):
     def __init__(self, encoder: Any, n_classes: int) -> None:
         super().__init__()
         self.encoder, self.head = encoder, torch.nn.Linear(encoder.config.hidden_size, n_classes)
+        self.mean_size: float | None = None  # of the batches, if they vary
 
     def forward(self, input_ids: Tensor, attention_mask: Tensor, labels: Tensor) -> dict[str, Any]:
         states, mask = self.encoder(input_ids, attention_mask)[0], attention_mask[..., None]
         logits = self.head((states * mask).sum(1) / mask.sum(1))
-        return {"loss": cross_entropy(logits, labels), "logits": logits}
+        loss = cross_entropy(logits, labels, reduction="sum") / (self.mean_size or len(labels))
+        return {"loss": loss, "logits": logits}
+
+
+class _SortedBudget:
+    """The usual rival: sort by length, fill each batch to the budget, and shuffle the batches."""
+
+    def __init__(self, lengths: list[int], max_tokens: int, seed: int) -> None:
+        self._rng, self._batches = np.random.default_rng(seed), [list[int]()]
+        for row in sorted(self._rng.permutation(len(lengths)).tolist(), key=lengths.__getitem__):
+            if (len(self._batches[-1]) + 1) * lengths[row] > max_tokens:
+                self._batches.append([])
+            self._batches[-1].append(row)
+
+    def __len__(self) -> int:
+        return len(self._batches)
+
+    def __iter__(self) -> Iterator[list[int]]:
+        return (self._batches[k] for k in self._rng.permutation(len(self)))
 
 
 def run(settings: Settings, store: Store) -> None:
@@ -100,7 +123,14 @@ def run(settings: Settings, store: Store) -> None:
                 ax.plot(runs["seconds"], 100 * np.array(runs["test_error"]), "o", label=label)
             ax.set(xlabel="CPU seconds", ylabel="test error, %", title=f"epochs = {epochs}")
     axes[0].legend(fontsize="small")
-    header = ["test error, %", "test loss", "padded tokens", "for each real one", "seconds"]
+    header = [
+        "test error, %",
+        "test loss",
+        "steps",
+        "padded tokens",
+        "for each real one",
+        "seconds",
+    ]
     store.write_table(
         table(["epochs", "method", *header, "in the sampler"], rows),
         table(["epochs", "validation error at each learning rate"], rates),
@@ -112,6 +142,7 @@ def _cells(runs: dict[str, list[float]]) -> list[str]:
     return [
         spread([100 * error for error in runs["test_error"]], 2),
         spread(runs["test_loss"], 3),
+        f"{np.mean(runs['steps']):,.0f}",
         f"{np.mean(runs['padded']):,.0f}",
         f"{sum(runs['padded']) / sum(runs['real']):.2f}",
         spread(runs["seconds"], 1),
@@ -142,6 +173,7 @@ def fine_tune(settings: Settings, this: Run) -> Result:
     hf.set_seed(this.seed)
     tokenizer = hf.AutoTokenizer.from_pretrained(settings.model)
     encode = partial(tokenizer, truncation=True, return_token_type_ids=False)
+    train: Any
     train, val, test = (
         [{**encode(text), "labels": label} for label, text in split]
         for split in _requests(settings)
@@ -161,13 +193,27 @@ def fine_tune(settings: Settings, this: Run) -> Result:
         started = time.process_time()
         trainer = hf.Trainer(model, _arguments(hf, scratch, settings, this), collate, train)
         trainer.remove_callback(hf.PrinterCallback)
-        sampler = None
+        sampler, budget = None, this.method.max_tokens or None
         if this.method.ours:
-            kernel = Kernel(rank=this.method.kernel_rank or None)
-            sampler = MMDBatchSampler(train, settings.batch_size, features="tokens", kernel=kernel)
+            options: dict[str, Any] = (
+                {"lengths": "input_ids", "max_tokens": budget} if budget else {}
+            )
+            kernel, size = (
+                Kernel(rank=this.method.kernel_rank or None),
+                trainer.args.train_batch_size,
+            )
+            sampler = MMDBatchSampler(train, size, features="tokens", kernel=kernel, **options)
             for_transformers(trainer, sampler)
+        elif budget:
+            batches = _SortedBudget([len(each["input_ids"]) for each in train], budget, this.seed)
+            trainer.get_train_dataloader = partial(
+                DataLoader, train, batch_sampler=batches, collate_fn=collate
+            )
+        if budget:
+            model.mean_size = len(train) / len(trainer.get_train_dataloader())
         trainer.train()
         result = {
+            "steps": trainer.state.global_step,
             "seconds": time.process_time() - started,
             "sampler_seconds": 0.0 if sampler is None else sampler.stats["seconds"],
             "padded": sum(mask.numel() for mask in masks),
@@ -189,7 +235,9 @@ def _arguments(hf: Any, folder: str, settings: Settings, this: Run) -> Any:
     return hf.TrainingArguments(
         folder,
         num_train_epochs=this.epochs,
-        per_device_train_batch_size=settings.batch_size,
+        per_device_train_batch_size=_MOST_UNDER_A_BUDGET
+        if this.method.max_tokens
+        else settings.batch_size,
         learning_rate=this.lr,
         weight_decay=0.01,
         seed=this.seed,

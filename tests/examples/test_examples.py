@@ -6,7 +6,7 @@ from helpers.checkout import ROOT
 from helpers.sample_data import digits_as_mnist, tiny_encoder, write_requests
 from torchvision import datasets
 
-# On samples that were held out. Guessing scores 0.9, 0.9, 1, 0.27, 0.4 and 0.5.
+# On samples that were held out. Guessing scores 0.9, 0.9, 1, 0.27, 0.4, 0.5, 0.75 and 0.58.
 MOST_ERROR = {
     "torchvision_loop": 0.25,
     "lightning_module": 0.25,
@@ -14,6 +14,8 @@ MOST_ERROR = {
     "losses_only": 0.13,
     "quantile_regression": 0.03,
     "stream": 0.04,
+    "token_budget": 0.12,
+    "task_groups": 0.05,
 }
 
 

@@ -242,10 +242,13 @@ def test_fine_tuning_counts_the_padding_and_picks_a_rate(tmp_path, monkeypatch):
         write_requests(tmp_path / "text" / f"clinc150-{split}.tsv", n)
     small = "epochs=[2]", "seeds=[0]", "lr_grid=[1e-7, 0.003]", "bfloat16=false", "processes=1"
     given = f"model={tiny_encoder(tmp_path / 'model')}", f"root={tmp_path}"
-    shuffling, grouped, ours, *_, (_, tried) = run(tmp_path, "fine-tuning", *small, *given)
-    assert all(float(row[2]) < 20 for row in (shuffling, grouped, ours)) and "1e-07: " in tried
-    assert float(shuffling[5]) > 2.5 and float(grouped[5]) < 2 and float(ours[5]) < 1.3
-    assert float(ours[7]) > 0 == float(grouped[7])
+    *rows, _, _, (_, tried) = run(tmp_path, "fine-tuning", *small, *given)
+    shuffling, grouped, ours, sorted_budget, our_budget = rows
+    assert all(float(row[2]) < 20 for row in rows) and "1e-07: " in tried
+    assert float(shuffling[6]) > 2.5 and float(grouped[6]) < 2 and float(ours[6]) < 1.3
+    assert float(ours[8]) > 0 == float(grouped[8])
+    for _, _, _, _, steps, padded, *_ in (sorted_budget, our_budget):
+        assert 300 < int(padded.replace(",", "")) / int(steps) <= 400
 
 
 @pytest.mark.parametrize("compiled", [True, False])
