@@ -30,7 +30,7 @@ class Targets:
     fingerprint: str | None = None  # of the data, where that is not of `classes` and `values`
     ignored: int = 0  # samples of the class -100, which torch's losses skip
 
-    @property
+    @cached_property
     def n_classes(self) -> int:
         return 0 if self.classes is None else int(self.classes.max()) + 1
 
