@@ -115,9 +115,9 @@ def fill(root: str) -> Rows:
 
 
 def in_cells(root: str) -> Rows:
-    """On one core: as `scaling`, with a budget that gives about as many steps, or with groups."""
+    """On one core: as `scaling`, with a budget of about as many steps, or with ten groups."""
     rows = []
-    for features, n in itertools.product(("auto", None), (100_000, 1_000_000)):
+    for features, n in itertools.product(("auto", None), (100_000, 400_000)):
         lengths, groups = (
             np.ceil(seeded(0).lognormal(2.8, 1.0, n)).clip(max=1000),
             seeded(1).integers(10, size=n),
@@ -130,7 +130,8 @@ def in_cells(root: str) -> Rows:
             budget | {"groups": groups},
         ]
         epochs = partial(four_epochs, n, batch_size=_BATCH_SIZE, rounds=4, features=features)
-        alone, *others = (on_one_core(partial(epochs, **each)) for each in variants)
+        times = [[on_one_core(partial(epochs, **each)) for each in variants] for _ in range(3)]
+        alone, *others = np.min(times, 0)
         ratios = (f"{each / alone:.2f}" for each in others)
         rows.append([f"{n:,}", f"features={features}", f"{alone:.1f}", *ratios])
     return rows

@@ -8,11 +8,14 @@ import numpy as np
 import torch
 
 from ..support.arguments import check_flag, check_int
-from ..support.arrays import Bools
+from ..support.arrays import Bools, members, renumbered
 from ..support.messages import warn
 from ..support.threads import side_by_side
 from .choice import least_mmd_subset
 from .problem import Choice, ConvergenceWarning, Outcome, Problem, Seeded
+
+# Small problems go to a core in bundles of up to this many samples, which share a call's overhead.
+_BUNDLE, _FEWEST_BUNDLES = 2048, 12
 
 
 class Solver(ABC):
@@ -48,7 +51,7 @@ class Solver(ABC):
         return self.run(problem, rng)
 
     def run_together(self, problems: list[Seeded]) -> list[Outcome]:
-        """The same for independent problems that share a factor, on an accelerator."""
+        """The same for independent problems that share a factor, in as few calls as it can."""
         return [self.run(problem, rng) for problem, rng in problems]
 
     def run_each(self, problems: list[Seeded]) -> list[Outcome]:
@@ -57,7 +60,12 @@ class Solver(ABC):
             return self.run_together(problems)
         if len(problems) == 1:
             return [self.run(*problems[0])]
-        return side_by_side(lambda each: self.run(*each), problems)
+        sizes = np.array([len(problem) for problem, _ in problems])
+        bundle = renumbered(
+            (np.cumsum(sizes) - sizes) // min(_BUNDLE, max(sizes.sum() // _FEWEST_BUNDLES, 1))
+        )
+        bundles = [[problems[k] for k in each] for each in members(bundle, bundle[-1] + 1)]
+        return [outcome for each in side_by_side(self.run_together, bundles) for outcome in each]
 
     def choose(self, choice: Choice, rng: np.random.Generator) -> Bools:
         """The samples of a round. Whatever makes the batches, the ℓ1/2-ADMM makes this choice."""

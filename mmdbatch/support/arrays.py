@@ -20,9 +20,11 @@ def spans(total: int, step: int) -> list[slice]:
 
 def place_within(sorted_keys: Ints) -> tuple[Ints, Ints]:
     """Each entry's place in its run of equal keys, and that run's length."""
-    firsts = np.flatnonzero(np.diff(sorted_keys, prepend=sorted_keys[:1] - 1))
-    lengths = np.diff(firsts, append=len(sorted_keys))
-    return np.arange(len(sorted_keys)) - np.repeat(firsts, lengths), np.repeat(lengths, lengths)
+    is_edge = np.ones(len(sorted_keys) + 1, bool)
+    is_edge[1:-1] = sorted_keys[1:] != sorted_keys[:-1]
+    edges = np.flatnonzero(is_edge)
+    lengths = edges[1:] - edges[:-1]
+    return np.arange(len(sorted_keys)) - edges[:-1].repeat(lengths), lengths.repeat(lengths)
 
 
 def stable_order(keys: Ints) -> Ints:
