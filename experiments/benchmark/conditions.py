@@ -92,7 +92,7 @@ def choice(root: str) -> Rows:
     assert run.planner.geometry is not None
     sharp = sharpness(run.recorder.read(), scores.numpy(), run.planner.geometry)
     weights = favour(scores.numpy(), sharp, LEAST_FAVOUR)
-    whole = np.arange(len(classes)), len(classes) // 2
+    whole = slice(None), len(classes) // 2
     rates = torch.from_numpy(visit_rates(weights, classes, [whole])).float()
     delta = logits.softmax(1) - torch.nn.functional.one_hot(targets)
     points = run.planner.geometry.points

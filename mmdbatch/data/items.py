@@ -189,10 +189,8 @@ class ItemsSource(Source):
         )
         input_doubt = None
         if bare.random:
-            transforms, input_doubt = (
-                "random, and not skipped",
-                "Random augmentation reaches the features",
-            )
+            transforms = "random, and not skipped"
+            input_doubt = "Random augmentation reaches the features"
             if Digest(bare.samples).hex() != Digest(bare.read(self._probe)).hex():
                 input_doubt = (
                     "The dataset draws from a random generator of its own, so features will "

@@ -121,10 +121,8 @@ class StepReader:
                 # One of the labels may be the one that the loss ignores.
                 other_width = len(shape) == 2 and self.labels.n_classes - shape[1] not in (0, 1)
                 if loss == "auto" and graph and self.small_classes and other_width:
-                    form, seen = (
-                        None,
-                        f"There are {self.labels.n_classes} classes for {shape[1]} outputs",
-                    )
+                    form = None
+                    seen = f"There are {self.labels.n_classes} classes for {shape[1]} outputs"
             elif loss == CROSS_ENTROPY and outputs.numel() == len(outputs):
                 raise ValueError('One output for each sample needs loss="bce" or loss="mse"')
             else:

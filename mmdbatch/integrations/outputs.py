@@ -28,11 +28,9 @@ class Observer:
         if self._given_up or not model.training:
             return stock(model, inputs, *more, **options)
         # The labels are taken before the Trainer can remove them. Of several, none surely fits.
-        given, run, passes = (
-            inputs if isinstance(inputs, Mapping) else {},
-            self._sampler._run,
-            list[Any](),
-        )
+        given = inputs if isinstance(inputs, Mapping) else {}
+        run = self._sampler._run
+        passes = list[Any]()
         labels = [given[name] for name in {*self._trainer.label_names, "labels"} if name in given]
         calls = run.recorder.calls
         with model.register_forward_hook(lambda _, __, outputs: passes.append(outputs)):

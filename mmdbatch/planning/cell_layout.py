@@ -112,9 +112,8 @@ class CellLayout(Layout):
         """Space each cell's steps evenly over the epoch, from a random start."""
         cells = np.repeat(np.arange(len(self.cells)), [cell.steps for cell in self.cells])
         place, count = place_within(cells)
-        times = (
-            place + seeded(self.seed, _TURN_STREAM, solve).random(len(self.cells))[cells]
-        ) / count
+        start = seeded(self.seed, _TURN_STREAM, solve).random(len(self.cells))
+        times = (place + start[cells]) / count
         if solve == 0:  # a run that will not fit in memory fails at once
             times[np.searchsorted(cells, self.opening)] = np.arange(-len(self.opening), 0)
         totals, rounds = self.sizes.reshape(-1, self.replicas).sum(1), []
@@ -136,15 +135,15 @@ def in_cells(plain: Layout, samples: Samples, max_tokens: float | None) -> Layou
         return plain
     lengths = np.ones(samples.n) if samples.lengths is None else samples.lengths
     groups = np.zeros(samples.n, np.int64) if samples.groups is None else samples.groups
-    weights = (
-        np.ones(samples.n) if samples.weights is None else samples.weights / samples.weights.max()
-    )
+    weights = np.ones(samples.n) if samples.weights is None else samples.weights
     require_within_budget(np.where(weights > 0, lengths, 0), max_tokens)
     # Equal lengths are put in a random order, since the dataset may be sorted by class.
     line = seeded(0).permutation(np.flatnonzero(weights))
     line = line[np.argsort(-lengths[line], kind="stable")]
-    rows, table, total = [], [], weights.sum()
+    rows, table, weights = [], [], weights / weights.max()
+    total = weights.sum()
     for own in filter(len, (line[each] for each in members(groups[line], groups.max() + 1))):
+        # A group's places are rounded up, so that none is left without any.
         shares = np.cumsum(weights[own])
         size = max(1, math.ceil(plain.n * shares[-1] / total - 1e-9))
         visits = np.append(0, shares * size / shares[-1] + 1e-9).astype(np.int64).clip(max=size - 1)
@@ -160,6 +159,7 @@ def in_cells(plain: Layout, samples: Samples, max_tokens: float | None) -> Layou
                 )
     cells = [Layout(n, size, plain.drop_last, plain.replicas) for n, size in table]
     longest = lengths[[each[0] for each in rows]]
+    # The run opens with its largest batch, and then with its longest sample if that is another.
     largest = np.lexsort((longest, longest * [cell.sizes[0] for cell in cells]))[-1]
     opening = [largest] if longest[largest] == longest.max() else [largest, longest.argmax()]
     mean = sum(cell.kept for cell in cells) / sum(len(cell.sizes) for cell in cells)
@@ -206,11 +206,8 @@ def _buckets(
         if end < n:
             steps = max(1, (visits[end] - visits[first]) // step)
             end = min(n, int(np.searchsorted(visits, visits[first] + steps * step)))
-        if (
-            end < n
-            and plain.drop_last
-            and visits[n] - visits[end] < size_from(end) * plain.replicas
-        ):
+        rest_is_short = end < n and visits[n] - visits[end] < size_from(end) * plain.replicas
+        if plain.drop_last and rest_is_short:
             end = n  # on their own, the shortest samples would never come
         yield first, end, size_from(first)
         first = end

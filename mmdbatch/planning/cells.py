@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -18,12 +19,17 @@ from .weights import SampleWeights
 class Cell:
     """The samples that may share a batch. Its methods take and give arrays over all samples."""
 
-    rows: Ints
+    rows: Ints | slice  # a slice stands for all samples, and costs no copies
+    n: int
     layout: Layout  # of its own epoch
     seed: int
     opener: int | None  # its longest sample's place in `rows`; the run's first round holds that
     weights: SampleWeights | None
     share: float  # of all the weights
+
+    def at(self, places: Any) -> Ints:
+        """Return the samples at these places of `rows`."""
+        return np.asarray(places if isinstance(self.rows, slice) else self.rows[places])
 
     def has_small_classes(self, classes: Ints) -> bool:
         shares = None if self.weights is None else self.weights.values
@@ -31,39 +37,40 @@ class Cell:
 
     def shuffled(self, size: int, first_round: bool, rng: np.random.Generator) -> Ints:
         """Return all its samples, but for a random few that `drop_last` leaves out."""
-        order, opener = rng.permutation(len(self.rows)), self.opener if first_round else None
-        return self.rows[with_among_the_first(order, opener, size)[:size]]
+        order, opener = rng.permutation(self.n), self.opener if first_round else None
+        return self.at(with_among_the_first(order, opener, size)[:size])
 
     def turn(
         self, solve: int, span: slice, visits: Visits | None, rng: np.random.Generator
     ) -> Ints:
         """Return this span of an epoch in equal turns. By `visits`, the unserved come first."""
         turn = self._turns.samples(solve)[span]
-        return self.rows[turn if visits is None else self._own(visits).with_the_unserved(turn, rng)]
+        return self.at(turn if visits is None else self._own(visits).with_the_unserved(turn, rng))
 
     def due(self, visits: Visits, rates: Floats, size: int, number: int, ahead: int) -> Ints:
         """Return the samples that the weights call for in round `number`."""
         assert self.weights is not None
         given = self._own(visits), rates[self.rows], size, self.seed, number, ahead
-        return self.rows[self.weights.due(*given)]
+        return self.at(self.weights.due(*given))
 
     def most_due(self, claim: Floats, size: int) -> Ints:
         """Return the samples of highest claim. Ties go by index."""
         least = np.partition(claim := claim[self.rows], -size)[-size]
         ahead, level = np.flatnonzero(claim > least), np.flatnonzero(claim == least)
-        return self.rows[np.append(ahead, level[: size - len(ahead)])]
+        return self.at(np.append(ahead, level[: size - len(ahead)]))
 
     @cached_property
     def _turns(self) -> EqualTurns:
-        return EqualTurns(len(self.rows), self.layout.kept, self.seed, self.opener)
+        return EqualTurns(self.n, self.layout.kept, self.seed, self.opener)
 
     def _own(self, visits: Visits) -> Visits:
         return Visits(visits.credit[self.rows], visits.wait[self.rows])
 
 
 def cells_of(layout: Layout, samples: Samples, seed: int) -> list[Cell]:
+    """Return the layout's cells, each with a seed and with weights of its own."""
     lengths, weights, classes, cells = samples.lengths, samples.weights, samples.targets.classes, []
-    pairs = [(np.arange(samples.n), layout)]
+    pairs: list[tuple[Ints | slice, Layout]] = [(slice(None), layout)]
     if isinstance(layout, CellLayout):
         pairs = list(zip(layout.rows, layout.cells, strict=True))
     total = 1.0 if weights is None else weights.sum()
@@ -75,7 +82,8 @@ def cells_of(layout: Layout, samples: Samples, seed: int) -> list[Cell]:
             kinds = None if classes is None else renumbered(classes[rows])
             weighted = SampleWeights.of(weights[rows], kinds, opener)
             share = float(weights[rows].sum() / total)
-        cells.append(Cell(rows, own, seed + number, opener, weighted, share))
+        n = samples.n if isinstance(rows, slice) else len(rows)
+        cells.append(Cell(rows, n, own, seed + number, opener, weighted, share))
     return cells
 
 

@@ -3,7 +3,7 @@
 import bisect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -15,19 +15,17 @@ from ..feedback.table import Table
 from ..kernel.geometry import Block, Geometry
 from ..solvers import Solver
 from ..solvers.problem import Choice, History, Outcome
-from ..support.arrays import Floats, Ints, members, stable_order
+from ..support.arrays import Floats, Ints
 from ..support.devices import on, plain_torch, take
 from ..support.randomness import seeded
 from . import selection
-from .balance import balance, dealt
-from .buckets import interleaved, into_buckets
-from .cell_layout import CellRound
-from .cells import Cell, cells_of, opened_by
+from .batching import Batcher
+from .cells import Cell, cells_of
 from .layout import Layout
 from .scores import filled_residuals, has_safe_scores, selection_scores, with_predicted
 from .selection import Visits
 from .sharpness import Restraint, Sharpness, only_noise_is_left, sharpness
-from .weights import SampleWeights, kept_apart
+from .weights import SampleWeights
 
 _SOLVE_STREAM = 0
 _OVER_ANY_CREDIT = 8.0
@@ -112,16 +110,17 @@ class Planner:
             rates, sharp = self._rates(number, table, visits)
             restraint = self._restraint(number, table, sharp)
             rows, block = self._choose(number, table, visits, rates, sharp, residuals, rng)
-            (cells, layouts), outcome = self._into_cells(rows, number), Outcome(rows)
-            if layout.has_choices and (self.geometry is None or restraint):
-                cells = [
-                    self._dealt(*each, restraint, rng) for each in zip(cells, layouts, strict=True)
-                ]
-            elif any(each.has_choices for each in layouts):
+            batcher, geometry, outcome = self._batcher, self.geometry, Outcome(rows)
+            parts = batcher.parts(rows, layout, number == 0)
+            if geometry is None or restraint:
+                by_class = restraint is not Restraint.SMALL_CLASSES
+                parts = [batcher.dealt(part, by_class, rng) for part in parts]
+            elif any(each.has_choices for _, each in parts):
                 block = block or self._block(rows, table, residuals)
-                cells, outcome = self._balanced(block, cells, layouts, number, rng)
+                stream = self.seed, _SOLVE_STREAM, number
+                parts, outcome = batcher.balanced(parts, geometry, block, self.solver, rng, stream)
         earned = None if rates is None else rates.astype(np.float32)
-        order = self._joined(cells, number, rng)
+        order = batcher.joined(parts, layout, number == 0, rng)
         return Plan(order, earned, outcome.converged, outcome.history, sharp, restraint)
 
     # Each sample's rate
@@ -210,9 +209,8 @@ class Planner:
             ahead = len(self.layout.starts) - 1 - place if table.values is None else 0
             return rng.permutation(self._due(number, visits, rates, ahead)), None
         if not self.selects:
-            return np.concatenate(
-                [cell.shuffled(n, number == 0, rng) for cell, _, n in present]
-            ), None
+            everyone = [cell.shuffled(n, number == 0, rng) for cell, _, n in present]
+            return np.concatenate(everyone), None
         if visits is None or rates is None:
             known = None if table.values is None else visits
             turns = (cell.turn(solve, slice(at, at + n), known, rng) for cell, at, n in present)
@@ -235,12 +233,10 @@ class Planner:
     ) -> tuple[Ints, Block | None]:
         """Choose the samples that are most due. With `residuals`, the solver decides near ties."""
         size, count, n = self.layout.of_round(number).n, len(self.layout.starts), self.samples.n
-        gap, geometry, block = (
-            selection.longest_gap(self.layout.kept / n, count),
-            self.geometry,
-            None,
-        )
-        gap -= 2 * count * (len(self.cells) > 1)  # a small cell's next turn can be that far off
+        gap, geometry = selection.longest_gap(self.layout.kept / n, count), self.geometry
+        if len(self.cells) > 1:
+            gap -= 2 * count  # a small cell's next turn can be two epochs away
+        block = None
         if residuals is None or geometry is None:
             chosen, _, credit = visits.due(rates, size, gap, 0)
         else:
@@ -250,16 +246,20 @@ class Planner:
             delta = np.ones((n, 1), np.float32) if delta is None else delta
             block = geometry.for_residuals(delta, np.arange(n)) if geometry.exact else None
             terms = partial(_terms_of_choice, geometry, block, delta, free, start - rates)
-            chosen = self.solver.choose(
-                Choice(start, rates, free, credit, terms, geometry.mode), rng
-            )
+            choice = Choice(start, rates, free, credit, terms, geometry.mode)
+            chosen = self.solver.choose(choice, rng)
         if len(self.cells) == 1:
             return np.flatnonzero(chosen), block
         # The choice has only the right total, so credit makes up each cell's own count.
         claim = credit + _OVER_ANY_CREDIT * (chosen + 2 * visits.forced(rates, gap))
-        return np.concatenate([c.most_due(claim, n) for c, _, n in self._present(number)]), block
+        due = [cell.most_due(claim, places) for cell, _, places in self._present(number)]
+        return np.concatenate(due), block
 
     # The batches
+
+    @cached_property
+    def _batcher(self) -> Batcher:
+        return Batcher(self.samples, self.cells, self.weights)
 
     def shuffles(self, table: Table) -> bool:
         """Say whether the classes are small, and nothing has shown that the loss needs no pairs."""
@@ -290,47 +290,6 @@ class Planner:
         noise = only_noise_is_left(table, self.geometry, self._shares)
         return Restraint.NOISE if noise else Restraint.NONE
 
-    def _into_cells(self, rows: Ints, number: int) -> tuple[list[Ints], list[Layout]]:
-        """Part a round's samples into those that may share a batch, each with its layout."""
-        layout, lengths = self.layout.of_round(number), self.samples.lengths
-        if isinstance(layout, CellRound):
-            return [
-                rows[each] for each in members(self._cell_of[rows], len(self.cells))
-            ], layout.cells
-        cells = [rows] if lengths is None else into_buckets(rows, lengths, layout, number == 0)
-        return cells, [replace(layout, n=len(cell)) for cell in cells]
-
-    @cached_property
-    def _cell_of(self) -> Ints:
-        found = np.zeros(self.samples.n, np.int64)
-        for number, cell in enumerate(self.cells):
-            found[cell.rows] = number
-        return found
-
-    def _joined(self, cells: list[Ints], number: int, rng: np.random.Generator) -> Ints:
-        """Let the cells' steps take turns. The run's first steps hold the longest samples."""
-        layout, lengths = self.layout.of_round(number), self.samples.lengths
-        if isinstance(layout, CellRound):
-            for k in layout.turns[: 0 if number else 2]:
-                if (opener := self.cells[k].opener) is not None:
-                    cells[k] = opened_by(self.cells[k].rows[opener], cells[k], layout.cells[k])
-            return layout.in_turns(cells)
-        return (
-            cells[0]
-            if lengths is None
-            else interleaved(cells, lengths, layout.per_step, rng, number == 0)
-        )
-
-    def _dealt(self, rows: Ints, cell: Layout, why: Restraint, rng: np.random.Generator) -> Ints:
-        """Put a cell's samples into random batches."""
-        if not cell.has_choices:
-            return rows
-        shuffled = why is Restraint.SMALL_CLASSES
-        if self.weights is None:
-            return dealt(rows, None if shuffled else self.samples.targets.classes, cell, rng, False)
-        classes = np.zeros_like(self.weights.classes) if shuffled else self.weights.classes
-        return kept_apart(dealt(rows, classes, cell, rng, True), cell.sizes, classes, rng)
-
     def _block(self, rows: Ints, table: Table, residuals: Residuals) -> Block:
         """Make the kernel under which the batches of these samples are balanced."""
         geometry, rows, seen = self.geometry, np.sort(rows), table.residuals
@@ -342,33 +301,6 @@ class Planner:
             if self.counts_visits:  # selection or weights make each round another set
                 return geometry.for_residuals(geometry.untrained_residuals[rows], rows)
             return geometry.block
-
-    def _balanced(
-        self,
-        block: Block,
-        cells: list[Ints],
-        layouts: list[Layout],
-        number: int,
-        rng: np.random.Generator,
-    ) -> tuple[list[Ints], Outcome]:
-        """Put each cell's samples into batches of least MMD. Each visit counts as a sample."""
-        assert self.geometry is not None
-        free = [k for k, each in enumerate(layouts) if each.has_choices]
-        rows, own = np.concatenate([cells[k] for k in free]), [layouts[k] for k in free]
-        given = block, rows, self.geometry.classes[rows], own, self.solver, self.geometry.mode
-        centre = self.samples.lengths is not None or len(cells) > 1
-        outcome = balance(*given, rng, (self.seed, _SOLVE_STREAM, number), centre)
-        edges, cells = np.cumsum([each.n for each in own])[:-1], list(cells)
-        for k, cell in zip(
-            free, np.split(rows[stable_order(outcome.assignment)], edges), strict=True
-        ):
-            weights = self.weights
-            cells[k] = (
-                cell
-                if weights is None
-                else kept_apart(cell, layouts[k].sizes, weights.classes, rng)
-            )
-        return cells, outcome
 
 
 def _terms_of_choice(

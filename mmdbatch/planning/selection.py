@@ -166,7 +166,7 @@ def favour(scores: Floats, sharpness: Sharpness, floor: float) -> Floats:
 
 
 def visit_rates(
-    favoured: Floats, classes: Ints | None, cells: Iterable[tuple[Ints, int]]
+    favoured: Floats, classes: Ints | None, cells: Iterable[tuple[Ints | slice, int]]
 ) -> Floats:
     """Turn each sample's favour into its visits in a round, given each cell's rows and places."""
     # A model can be sure and wrong about a whole class, above all a rare one.

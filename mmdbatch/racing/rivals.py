@@ -43,10 +43,8 @@ class Rival(MMDBatchSampler):
         super().__init__(range(n), batch_size, features=None, labels=None, **settings)
         run, plain = self._run, self._run.planner
         given = plain.samples, None, plain.layout, plain.solver, plain.seed
-        run.planner, run.report.silent = (
-            _RivalPlanner(*given, drawn_by=drawn_by, sorted_by=sorted_by),
-            True,
-        )
+        run.planner = _RivalPlanner(*given, drawn_by=drawn_by, sorted_by=sorted_by)
+        run.report.silent = True
 
     def observe(self, *_: Any, **__: Any) -> None:
         """Shuffling needs no feedback."""

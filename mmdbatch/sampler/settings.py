@@ -140,10 +140,8 @@ def make_planner(
             weights=read_weights(weights, samples.n, samples.targets),
         )
         (layout := settings.layout(samples)).warn_if_too_small()
-        solver, geometry = (
-            as_solver(settings.solver),
-            geometry and geometry.with_batch_size(layout.batch_size),
-        )
+        solver = as_solver(settings.solver)
+        geometry = geometry and geometry.with_batch_size(layout.batch_size)
         return Planner(samples, geometry, layout, solver, seed, settings.warmup), data
     except (NotNumeric, MemoryError) as error:  # only the sampler has this way out
         way_out = "Or pass features=None, which selects and groups by length but does not balance"

@@ -96,10 +96,8 @@ class Dealer:
         matrix, labels = reader.matrix(), labels_of(pool, fields, self.labels)
         samples = pool.samples(range(len(pool))) if self.in_cells or self.lengths else []
         lengths = read_lengths(samples, self.lengths, self.max_tokens)
-        groups, fingerprint = (
-            read_groups(samples, self.groups),
-            fingerprint_of(pool, labels, matrix),
-        )
+        groups = read_groups(samples, self.groups)
+        fingerprint = fingerprint_of(pool, labels, matrix)
         if lengths is not None:
             require_within_budget(lengths, self.max_tokens, number * pool.capacity * pool.sizes[0])
         if self.in_cells:  # a stored order must not break the budget, or mix the groups
@@ -148,6 +146,13 @@ class Dealer:
         self.summary = (
             f"  input:   {name_of(self.fields.inputs)} → {features}\n  labels:  {labels}\n"
         )
+        kinds = {
+            "from one group": self.groups,
+            "of like length": self.lengths,
+            f"within {self.max_tokens or 0:g} tokens": self.max_tokens,
+        }
+        if asked := [words for words, given in kinds.items() if given is not None]:
+            self.summary += f"  batches: {', '.join(asked)}\n"
 
     def _warn_if_unlike_the_last(self, pool: Contents) -> None:
         """Warn once if the means of the features or the labels are far from the last pool's."""

@@ -230,10 +230,8 @@ class _Column:
             self._rows[first:] = value.tolist() if is_array(value) else map(_copied, value)
             return
         if first + len(value) > len(self._rows):
-            held, shape = (
-                self._rows[:first],
-                (first + batches_to_come * len(value), *value.shape[1:]),
-            )
+            held = self._rows[:first]
+            shape = (first + batches_to_come * len(value), *value.shape[1:])
             self._rows = (
                 torch.empty(shape, **self._options)
                 if self._options

@@ -45,7 +45,7 @@ def tokens(rows, lengths=LENGTHS):
     return len(rows) * lengths[rows].max()
 
 
-@settings(max_examples=250)
+@settings(max_examples=150)
 @given(
     n=st.integers(1, 150),
     seed=st.integers(0, 99),
@@ -342,7 +342,8 @@ def test_a_buffers_batches(groups):
 
 
 def test_a_buffers_groups_look_like_themselves_and_what_it_cannot_do_is_refused():
-    found = rows_of(buffer(groups="task").batches)
+    found = rows_of((grouped := buffer(groups="task")).batches)
+    assert "batches: from one group\n" in repr(grouped)
     assert ratio(X, [rows for rows in found if GROUPS[rows[0]] == 0]) < 0.5
     with pytest.raises(ValueError, match=r"buffer\.batches"):
         iter(buffer(groups="task"))

@@ -73,7 +73,7 @@ def test_the_batches_served_are_those_that_the_admm_made(solver, options, monkey
 
     monkeypatch.setattr(ADMM, "in_waves", recorded)
     monkeypatch.setattr(ADMM, "orders_batches", True)  # so that the steps are the ADMM's batches
-    monkeypatch.setattr("mmdbatch.planning.planner.kept_apart", lambda order, *_: order)
+    monkeypatch.setattr("mmdbatch.planning.batching.kept_apart", lambda order, *_: order)
     sampler = MMDBatchSampler(X[:2500, :4], 25, labels=labels, solver=solver, **options)
     for _ in range(3):
         served = []
