@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .data.features import STANDARDIZE
 from .data.per_sample import check_budget, read_groups, read_lengths
 from .data.reading import fingerprint_of, read_dataset
 from .data.tensors import NotNumeric, as_tensor
@@ -163,7 +164,7 @@ def partition(
     }
     with plain_torch():
         found, samples = read_dataset(
-            features, "auto", labels, Cache(None), leave_out=(lengths, groups)
+            features, "auto", labels, Cache(None), leave_out=(lengths, groups), advice=STANDARDIZE
         )
         samples = replace(samples, **known)
         layout = in_cells(Layout(samples.n, batch_size, drop_last), samples, budget)

@@ -22,6 +22,8 @@ from .source import Source, spread_over
 from .tensors import Parts, as_tensor, on_host, require_one_shape
 
 _CHUNK_VALUES = 2**22
+STANDARDIZE = "standardize the columns"
+FOR_SAMPLER = f'{STANDARDIZE}. The sampler does so with features="standardized"'
 _CALLABLE_BATCH = 256
 _FAR = 1e12  # outliers are clamped to this, so that squared distances stay finite
 
@@ -40,8 +42,13 @@ class Features:
     given: bool = False  # as an array, so the dataset's inputs were not read
 
 
-def extract(source: Source, features: Any, cache: Cache, doubts: bool = True) -> Features:
-    """`features` is a name, a callable on batches, or an array with a row for each sample."""
+def extract(
+    source: Source, features: Any, cache: Cache, advice: str | None = FOR_SAMPLER
+) -> Features:
+    """Read the `features`: a name, a callable on batches, or an array with a row for each sample.
+
+    If one column's units would decide everything, it warns with this `advice`, unless that is None.
+    """
     if source.size == 0:
         raise ValueError("The dataset is empty. It needs at least one sample")
     if named_fields(features):  # the source gives only those
@@ -79,8 +86,8 @@ def extract(source: Source, features: Any, cache: Cache, doubts: bool = True) ->
         spread = found.matrix.std(0, correction=0)
         found.matrix.sub_(found.matrix.mean(0)).div_(torch.where(spread > 0, spread, 1))
         found, words = replace(found, unit=1.0), f"{words}, standardized"
-    elif doubts and read is flatten:
-        _warn_of_dominant_columns(found.matrix)
+    elif advice and read is flatten:
+        _warn_of_dominant_columns(found.matrix, advice)
     found = replace(found, words=words, signals=signals, given=features == "given")
     return replace(found, device=device or sample.device)
 
@@ -162,7 +169,7 @@ def _cached(
     return Features(matrix, float(stored["unit"]), str(stored["fingerprint"]))
 
 
-def _warn_of_dominant_columns(matrix: Tensor) -> None:
+def _warn_of_dominant_columns(matrix: Tensor, advice: str) -> None:
     variances, columns = (
         matrix[:: 1 + len(matrix) // 8192].var(0, correction=0).sort(descending=True)
     )
@@ -174,6 +181,6 @@ def _warn_of_dominant_columns(matrix: Tensor) -> None:
             warn(
                 f"Column {', '.join(map(str, columns[:count].tolist()))} of the features is in "
                 "such large units that it alone would decide the batches. If that is not meant, "
-                'standardize the columns. The sampler does so with features="standardized"'
+                f"{advice}"
             )
             return

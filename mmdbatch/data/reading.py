@@ -17,7 +17,7 @@ from ..support.storage import Cache
 from .copies import size_of
 from .datasets import check_map_style, listed_targets, open_source
 from .extractors import named_fields
-from .features import Features, extract
+from .features import FOR_SAMPLER, Features, extract
 from .fields import Key
 from .labels import Targets, given_targets, listed_as_targets, locates_labels, read_targets
 from .per_sample import is_a_column_of_a_table, without_column
@@ -70,6 +70,7 @@ def read_dataset(
     cache: Cache,
     key: Key | None = None,
     leave_out: tuple[Any, ...] = (),
+    advice: str = FOR_SAMPLER,
 ) -> tuple[Features, Samples]:
     """Read the features and the labels.
 
@@ -81,7 +82,7 @@ def read_dataset(
     unused = [name for name in leave_out if is_a_column_of_a_table(data, name) and name != named]
     if unused and isinstance(features, str) and not named_fields(features):
         rest, position = without_column(data, unused[0], labels)
-        found, samples = read_dataset(rest, features, position, cache, leave_out=leave_out)
+        found, samples = read_dataset(rest, features, position, cache, None, leave_out, advice)
         # Stored states know the table by its fingerprint with that column.
         return found, replace(samples, fingerprint=fingerprint_of(data, named), key=named)
     from_data = located or isinstance(labels, str)
@@ -94,7 +95,7 @@ def read_dataset(
         )
         # Labels that were given are checked before the long read.
         targets = Targets() if from_data or not source.size else given_targets(labels, source.size)
-        found = extract(source, features, cache)
+        found = extract(source, features, cache, advice)
         if from_data:
             targets = read_targets(source, labels, found.fingerprint)
         notes = source.notes() if from_data or not found.given else []
@@ -123,7 +124,7 @@ def read_dataset(
 def fingerprint_of(data: Any, label: Key | None) -> str:
     """Return the fingerprint that `read_dataset` gives the inputs."""
     source = open_source(data, raw=True, label=label)
-    return extract(source, "auto", Cache(None), doubts=False).fingerprint
+    return extract(source, "auto", Cache(None), advice=None).fingerprint
 
 
 def _joined(texts: Iterable[str]) -> str:

@@ -233,6 +233,6 @@ class Geometry:
         source = open_source(values, raw=False)
         binary = bool(((values == 0) | (values == 1)).all())
         scaled = "auto" if binary else "standardized"
-        found = extract(source, scaled, Cache(None), doubts=False)
+        found = extract(source, scaled, Cache(None), advice=None)
         points = to_unit_bandwidth(found.matrix, found.unit, Kernel(), THOROUGH).cpu()
         return kernel_factor("gaussian", points, np.arange(self.n), _TARGET_RANK, False).numpy()

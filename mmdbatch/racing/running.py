@@ -20,6 +20,7 @@ from .rivals import Rival, rival_name
 from .verdict import FULL, doubt_of_direction
 
 Maker = Callable[..., MMDBatchSampler]
+_SHORT_RUN = 1.5  # times the steps before selection starts
 
 
 def race(
@@ -100,6 +101,8 @@ def race(
             _say(f"race: {metric} {results[metric]:.4g} in {setup + seconds:.1f} s")
             if count == 1 and (doubt := doubt_of_direction(metric, higher)):
                 warn(f"This race will have no verdict: {doubt}")
+            if name in makers and seed == chosen_seeds[0]:
+                _warn_if_too_short(sampler, steps)
             del sampler  # or two samplers' features would be in memory at once
     except BaseException as error:
         vars(error)["race"] = so_far()
@@ -231,6 +234,18 @@ def _steps_of(sampler: MMDBatchSampler) -> int:
             "DataLoader(data, batch_sampler=sampler), in this process"
         )
     return steps
+
+
+def _warn_if_too_short(sampler: MMDBatchSampler, steps: int) -> None:
+    """A verdict on a run that has hardly selected would be taken for one on selection."""
+    planner = sampler._run.planner
+    if not (planner.selects and planner.warmup and sampler._run.recorder):
+        return
+    if steps <= _SHORT_RUN * (start := planner.steps_before_selection):
+        warn(
+            f"This race's runs have {steps:,} steps, and selection starts after {start:,}, so it "
+            "can hardly matter. Pass warmup=0, or race longer runs"
+        )
 
 
 def _say(line: str) -> None:

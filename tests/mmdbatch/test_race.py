@@ -263,3 +263,11 @@ def test_runs_of_other_features_or_another_solver_are_not_kept(change):
     earlier = race(train, rows, 8, seeds=1)
     with pytest.raises(ValueError, match=f"differs from this one in {next(iter(change))}"):
         race(train, rows, 8, seeds=2, earlier=earlier, **change)
+
+
+def test_runs_that_end_before_selection_can_matter_are_reported():
+    def train(sampler, seed):
+        return len(served(sampler))
+
+    with pytest.warns(UserWarning, match="40 steps.*warmup=0"):
+        race(train, DATA, 10, seeds=2, warmup=2, **HALF)

@@ -107,7 +107,7 @@ def test_a_column_of_lengths_is_no_feature_but_stays_in_the_fingerprint(kind):
 
 
 def test_the_advice_on_units_can_be_followed_in_partition():
-    with pytest.warns(UserWarning, match="standardize the columns. The sampler does"):
+    with pytest.warns(UserWarning, match="standardize the columns$"):
         partition(X * torch.tensor([1e4, 1, 1, 1]), 12)
 
 
