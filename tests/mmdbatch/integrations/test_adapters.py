@@ -95,6 +95,14 @@ def test_mistakes_are_explained(tmp_path):
         for_transformers(trainer, MMDBatchSampler(x[:16], 8))
 
 
+def test_accelerates_own_sharding_is_refused_where_it_would_drop_short_batches():
+    from accelerate.data_loader import BatchSamplerShard
+
+    sampler = MMDBatchSampler(range(60), 8, features=None, groups=torch.arange(60) % 3)
+    with pytest.raises(ValueError, match="for_accelerate"):
+        list(BatchSamplerShard(sampler, 2, 0))
+
+
 def test_no_framework_is_imported_until_it_is_used(tmp_path):
     script = "import sys, mmdbatch.integrations; print(*sys.modules)"
     loaded = set(run_python(["-c", script], tmp_path).stdout.split())

@@ -299,13 +299,6 @@ def test_bad_arguments_are_explained(options, message):
         make(**options)
 
 
-def test_accelerates_own_sharding_is_refused_since_it_would_drop_batches():
-    from accelerate.data_loader import BatchSamplerShard
-
-    with pytest.raises(ValueError, match="for_accelerate"):
-        list(BatchSamplerShard(make(**BUDGET), 2, 0))
-
-
 def test_a_race_keeps_shuffling_to_the_groups_and_the_budget():
     def train(sampler, seed):
         assert all(len(set(GROUPS[rows])) == 1 and tokens(rows) <= 400 for rows in sampler)
