@@ -7,8 +7,9 @@ QUICK_TESTS := $(addprefix tests/mmdbatch/,data/test_data.py feedback/test_hook.
 	$(addprefix planning/test_,harm.py lengths.py sharpness.py without_features.py) \
 	$(addprefix sampler/test_,observe.py state.py))
 ADAPTER_TESTS := $(addprefix tests/mmdbatch/integrations/,test_adapters.py test_reuse.py)
-# Transformers 4.50 itself cannot resume on two CPU processes, or with another batch size.
-TOO_NEW := (two_processes and transformers) or trainer_resumes_with_another
+# Transformers 4.50 itself cannot resume on two CPU processes, or with another batch size,
+# and Triton 3.3 needs ROCm's linker to compile for an AMD GPU.
+TOO_NEW := (two_processes and transformers) or trainer_resumes_with_another or compiles_for_each_gpu
 # Two processes share the tests, with a thread each. Tests of threads ask for more, which must sleep when idle.
 PYTEST := -m pytest -q -n 2 --dist worksteal
 ONE_THREAD := OMP_WAIT_POLICY=PASSIVE OMP_NUM_THREADS=1

@@ -103,8 +103,7 @@ def test_the_ranks_of_one_step_have_like_lengths(refresh_every):
 
 
 def test_every_way_to_give_them_is_the_same_and_equal_ones_are_none():
-    from datasets import Dataset
-
+    Dataset = pytest.importorskip("datasets").Dataset
     lengths = LENGTHS[:200].astype(int)
     rows = [{"input_ids": [1] * length, "length": length} for length in lengths.tolist()]
 

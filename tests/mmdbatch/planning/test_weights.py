@@ -136,8 +136,7 @@ def test_ranks_divide_the_visits():
 
 @pytest.mark.parametrize("features", [None, "auto"])
 def test_every_form_of_weights_gives_the_same_batches(features):
-    import datasets
-
+    datasets = pytest.importorskip("datasets")
     expected = list(make(features=features))
     for weights in (W.tolist(), torch.tensor(4 * W), pd.Series(W), W[:, None]):
         assert list(make(weights=weights, features=features)) == expected
