@@ -170,7 +170,7 @@ class Planner:
 
     def visits_without_feedback(self, solve: int) -> Visits:
         """Return the visits before this solve, if all rounds were served and none observed."""
-        if self.weights is None:
+        if self.weights is None or not self.layout.steps:
             return Visits.none_yet(self.samples.n, self.seed)
         known = ((done, each) for done, each in [*self._unobserved.items()] if done <= solve)
         done, visits = next(known, None) or (0, self._no_weighted_visits())

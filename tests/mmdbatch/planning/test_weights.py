@@ -147,6 +147,17 @@ def test_every_form_of_weights_gives_the_same_batches(features):
         assert features is None or "→ 4 features" in repr(sampler)
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"keep": 0.5, "rounds": 4}, {"num_replicas": 2, "rank": 1}]
+)
+def test_drop_last_may_leave_no_batch_in_any_epoch_as_it_does_in_torch(options):
+    with pytest.warns(UserWarning, match="leaves no batches"):
+        sampler, resumed = (make(601, drop_last=True, **options) for _ in "12")
+    assert len(sampler) == 0 and [list(sampler) for _ in range(3)] == [[], [], []]
+    resumed.load_state_dict(sampler.state_dict())
+    assert list(resumed) == []
+
+
 def test_it_takes_more_samples_than_multinomial_does():
     n = 2**24 + 2
     weights = np.zeros(n, np.float32)
