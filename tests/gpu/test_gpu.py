@@ -6,10 +6,11 @@ import torch
 from helpers.batches import flat, seeded_sampler
 from helpers.states import through_a_file
 from torch.nn.functional import cross_entropy
+from torch.utils.data import DataLoader, IterableDataset
 
 from experiments.__main__ import main
 from experiments.benchmark.launches import traffic_of
-from mmdbatch import Kernel, MMDStream, mmd_ratio, partition, solve
+from mmdbatch import Kernel, MMDBuffer, MMDStream, mmd_ratio, partition, solve
 from mmdbatch.solvers import NAMED
 from train.config import Config
 from train.loop import _Run, train
@@ -64,6 +65,42 @@ def test_a_resume_is_exact_on_a_stream_of_the_users_own(settings):
             epoch(sampler, x, y)
         resumed.load_state_dict(through_a_file(sampler.state_dict()))
         assert epoch(sampler, x, y) == epoch(resumed, x, y)
+    assert "ADMM in Triton waves, on cuda:0" in repr(sampler)
+
+
+@pytest.fixture(params=["tf32", "deterministic", "default device"])
+def _users_setting(request, monkeypatch):
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # which determinism asks for
+    torch.set_float32_matmul_precision("high" if request.param == "tf32" else "highest")
+    torch.use_deterministic_algorithms(request.param == "deterministic")
+    torch.set_default_device("cuda" if request.param == "default device" else None)
+    yield
+    torch.set_default_device(None)
+    torch.use_deterministic_algorithms(False)
+    torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.usefixtures("_users_setting")
+def test_torchs_global_settings_leave_the_batches_as_good():
+    with torch.device("cpu"):
+        x, y = data(10_000)
+    there, here = (partition(x, 100, labels=y, device=d) for d in ("cuda", "cpu"))
+    assert mmd_ratio(x, there) < 1.08 * mmd_ratio(x, here)
+    x, y = x.cuda(), y.cuda()
+    sampler = seeded_sampler(x, 100, labels=y, **ROUNDS)
+    assert [len(flat(epoch(sampler, x, y))) for _ in range(4)] == [5000] * 4
+
+
+@pytest.mark.parametrize("settings", [{}, ROUNDS], ids=str)
+def test_a_budget_and_groups_hold(settings):
+    x, y = (each.cuda() for each in data(20_000))
+    rng = np.random.default_rng(0)
+    lengths, groups = rng.integers(5, 200, len(x)), rng.integers(3, size=len(x))
+    cells = {"lengths": lengths, "max_tokens": 2048, "groups": groups}
+    sampler = seeded_sampler(x, 64, labels=y, **cells, **settings)
+    for _ in range(4):
+        assert len(batches := epoch(sampler, x, y)) == len(sampler)
+        assert all(len(b) * lengths[b].max() <= 2048 and len({*groups[b]}) == 1 for b in batches)
     assert "ADMM in Triton waves, on cuda:0" in repr(sampler)
 
 
@@ -134,6 +171,21 @@ def test_a_stream_keeps_its_batches_where_they_are(home):
     for inputs, _, rows in found:
         assert (inputs.is_cuda or inputs.is_pinned()) and torch.equal(inputs.cpu(), x[rows])
     assert mmd_ratio(x, [rows for *_, rows in found], device="cuda") < 0.7
+
+
+class Rows(IterableDataset):
+    def __iter__(self):
+        x, y = data(8000)
+        for row in range(torch.utils.data.get_worker_info().id, len(x), 2):
+            yield {"x": x[row], "label": y[row], "row": row}
+
+
+@pytest.mark.filterwarnings("ignore:.*multi-threaded")
+def test_a_buffer_works_in_workers_forked_after_cuda_has_started():
+    x = data(8000)[0].cuda()
+    workers = {"num_workers": 2, "multiprocessing_context": "fork", "pin_memory": True}
+    batches = [each["row"].tolist() for each in DataLoader(MMDBuffer(Rows(), 50), 50, **workers)]
+    assert sorted(flat(batches)) == list(range(len(x))) and mmd_ratio(x, batches) < 0.7
 
 
 def test_the_check_of_the_device_passes(tmp_path):
