@@ -1,6 +1,6 @@
 """Fill a cell's places in a round. Without groups or a budget, all the samples are one cell."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -67,24 +67,32 @@ class Cell:
         return Visits(visits.credit[self.rows], visits.wait[self.rows])
 
 
-def cells_of(layout: Layout, samples: Samples, seed: int) -> list[Cell]:
-    """Return the layout's cells, each with a seed and with weights of its own."""
-    lengths, weights, classes, cells = samples.lengths, samples.weights, samples.targets.classes, []
-    pairs: list[tuple[Ints | slice, Layout]] = [(slice(None), layout)]
-    if isinstance(layout, CellLayout):
-        pairs = list(zip(layout.rows, layout.cells, strict=True))
-    total = 1.0 if weights is None else weights.sum()
-    for number, (rows, own) in enumerate(pairs):
-        can_come: Bools | bool = weights is None or weights[rows] > 0
-        opener = None if lengths is None else int(np.where(can_come, lengths[rows], -1).argmax())
-        weighted, share = None, 1.0
-        if weights is not None:
+def make_cells(
+    layout: Layout, samples: Samples, weights: SampleWeights | None, seed: int
+) -> list[Cell]:
+    """Return the layout's cells, each with a seed and with its own part of the `weights`."""
+    if not isinstance(layout, CellLayout):
+        opener = _longest(samples, everyone := slice(None))
+        weighted = weights and replace(weights, opener=opener)  # which shares their arrays
+        return [Cell(everyone, samples.n, layout, seed, opener, weighted, 1.0)]
+    given, classes, cells = samples.weights, samples.targets.classes, []
+    total = 1.0 if given is None else given.sum()
+    for number, (rows, own) in enumerate(zip(layout.rows, layout.cells, strict=True)):
+        opener, weighted, share = _longest(samples, rows), None, 1.0
+        if given is not None:
             kinds = None if classes is None else renumbered(classes[rows])
-            weighted = SampleWeights.of(weights[rows], kinds, opener)
-            share = float(weights[rows].sum() / total)
-        n = samples.n if isinstance(rows, slice) else len(rows)
-        cells.append(Cell(rows, n, own, seed + number, opener, weighted, share))
+            weighted = SampleWeights.of(given[rows], kinds, opener)
+            share = float(given[rows].sum() / total)
+        cells.append(Cell(rows, len(rows), own, seed + number, opener, weighted, share))
     return cells
+
+
+def _longest(samples: Samples, rows: Ints | slice) -> int | None:
+    """Return the place in `rows` of the longest sample that can come at all."""
+    if samples.lengths is None:
+        return None
+    can_come: Bools | bool = samples.weights is None or samples.weights[rows] > 0
+    return int(np.where(can_come, samples.lengths[rows], -1).argmax())
 
 
 def opened_by(sample: int, order: Ints, layout: Layout) -> Ints:

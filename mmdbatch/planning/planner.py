@@ -20,7 +20,7 @@ from ..support.devices import on, plain_torch, take
 from ..support.randomness import seeded
 from . import selection
 from .batching import Batcher
-from .cells import Cell, cells_of
+from .cells import Cell, make_cells
 from .layout import Layout
 from .scores import filled_residuals, has_safe_scores, selection_scores, with_predicted
 from .selection import Visits
@@ -80,7 +80,7 @@ class Planner:
 
     @cached_property
     def cells(self) -> list[Cell]:
-        return cells_of(self.layout, self.samples, self.seed)
+        return make_cells(self.layout, self.samples, self.weights, self.seed)
 
     def _present(self, number: int) -> list[tuple[Cell, int, int]]:
         """Return the cells of this round, with their places before it in the epoch, and in it."""
