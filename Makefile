@@ -14,13 +14,23 @@ TOO_NEW := (two_processes and transformers) or trainer_resumes_with_another or c
 PYTEST := -m pytest -q -n 2 --dist worksteal
 ONE_THREAD := OMP_WAIT_POLICY=PASSIVE OMP_NUM_THREADS=1
 
+# Other builds of the C waves go into a copy of the checkout, in build/TARGET.
+COPY_FOR_TARGET = rm -rf build/$@ && mkdir -p build/$@ && cp -r mmdbatch tests pyproject.toml build/$@ && rm -f build/$@/$(ENGINE)/*.so
+WAVE = -shared -fPIC $(ENGINE)/_wave.c -I"$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')"
+# The flags of setup.py, with warnings as errors.
+STRICT := -O3 -fno-math-errno -ffp-contract=fast -DPy_LIMITED_API=0x030B0000 -Wall -Wextra -Werror
+TEST_WAVE := CI=true ../../$(BIN)/python -m pytest -q --capture=sys tests/mmdbatch/solvers/test_engine.py \
+	-k "C-4 or C-8 or C-16 or test_c_ or widest"
+
+CLANG ?= clang
+ARM_CC ?= aarch64-linux-gnu-gcc
 CONDA ?= micromamba
 NEWEST_PYTHON ?= 3.15
 DATA ?= cifar10
 OPTIMIZER ?= sgd
 PAPER_RATE_adam := lr=0.0001 lr_decay=0.1 lr_decay_every=30
 
-.PHONY: demo paper check-device test test-quick test-sanitized test-oldest test-newest lint bench
+.PHONY: demo paper check-device test test-quick test-sanitized test-compilers test-oldest test-newest lint bench
 
 demo: .venv/.train
 	$(BIN)/python -m experiments demo
@@ -42,13 +52,19 @@ test-quick: .venv/.test
 
 # The tests of the C waves, on a copy that is built with AddressSanitizer. It needs GCC on Linux.
 test-sanitized: .venv/.test
-	rm -rf build/sanitized && mkdir -p build/sanitized && cp -r mmdbatch tests pyproject.toml build/sanitized
-	rm -f build/sanitized/$(ENGINE)/*.so
-	$(CC) -shared -fPIC -g -O1 -fsanitize=address,undefined -fno-sanitize-recover=all $(ENGINE)/_wave.c \
-		-I"$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')" -o build/sanitized/$(ENGINE)/_wave.so
-	cd build/sanitized && CI=true PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
-		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
-		../../$(BIN)/python -m pytest -q --capture=sys tests/mmdbatch/solvers/test_engine.py -k "C-4 or C-8 or C-16 or test_c_ or widest"
+	$(COPY_FOR_TARGET)
+	$(CC) $(WAVE) -g -O1 -fsanitize=address,undefined -fno-sanitize-recover=all -o build/$@/$(ENGINE)/_wave.so
+	cd build/$@ && PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" $(TEST_WAVE)
+
+# Builds the C waves for Arm and with Clang, with warnings as errors, and tests Clang's build.
+# On Debian: apt install clang gcc-aarch64-linux-gnu libc6-dev-arm64-cross
+test-compilers: .venv/.test
+	$(COPY_FOR_TARGET)
+	$(ARM_CC) $(WAVE) $(STRICT) -o build/$@/wave-aarch64.so
+	$(CLANG) $(WAVE) $(STRICT) --target=aarch64-linux-gnu -o build/$@/wave-aarch64-clang.so
+	$(CLANG) $(WAVE) $(STRICT) -o build/$@/$(ENGINE)/_wave.so
+	cd build/$@ && $(TEST_WAVE)
 
 # The core and the adapters at the lowest versions that pyproject.toml allows. It downloads a second torch.
 test-oldest:

@@ -64,6 +64,8 @@ static Builder *widest_builder(int lanes) {
     if (lanes >= 16 && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
         return build_16;
     if (lanes >= 8 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return build_8;
+#else
+    (void)lanes;
 #endif
     return build_4;
 }
@@ -108,15 +110,19 @@ static int fit(const Py_buffer *v, Build *b, Settings *s) {
     const Py_ssize_t rank = n[SPECTRUM], stripes = n[COUNTS], width = n[ROWS] / stripes, slots = width * stripes;
     if (width > WIDEST || n[SCHEDULE] % 2 || n[SCHEDULE] > INT32_MAX) return 0;
     s->steps = (int)(n[SCHEDULE] / 2), s->width = (int)width, s->noise = v[NOISE].buf, s->schedule = v[SCHEDULE].buf;
-    *b = (Build){v[FACTOR].buf, v[SPECTRUM].buf, v[LOOKAHEAD].buf, v[ROWS].buf, v[BATCHES].buf,
-                 v[COUNTS].buf, v[COLUMNS].buf, v[GAPS].buf, v[SUMS].buf, rank, stripes};
+    *b = (Build){
+        .factor = v[FACTOR].buf, .spectrum = v[SPECTRUM].buf, .lookahead = v[LOOKAHEAD].buf,
+        .rows = v[ROWS].buf, .batches = v[BATCHES].buf, .counts = v[COUNTS].buf,
+        .columns = v[COLUMNS].buf, .gaps = v[GAPS].buf, .sums = v[SUMS].buf,
+        .rank = rank, .n_stripes = stripes,
+    };
     return n[ROWS] == slots && n[BATCHES] == slots && n[COLUMNS] == slots && n[LOOKAHEAD] == stripes
         && n[GAPS] == stripes && n[NOISE] == width * width && n[FACTOR] % rank == 0 && n[SUMS] % rank == 0
         && all_within(b->counts, stripes, 1, width + 1) && all_within(b->rows, slots, 0, n[FACTOR] / rank)
         && all_within(b->batches, slots, 0, n[SUMS] / rank);
 }
 
-static PyObject *build(PyObject *module, PyObject *arguments) {
+static PyObject *build(PyObject *Py_UNUSED(module), PyObject *arguments) {
     PyObject *o[ARRAYS];
     Py_buffer v[ARRAYS];
     Build b;
@@ -147,13 +153,13 @@ end:
     return done ? Py_BuildValue("") : NULL;
 }
 
-static PyMethodDef methods[] = {{"build", build, METH_VARARGS, "See compiled.py."}, {NULL}};
+static PyMethodDef methods[] = {{"build", build, METH_VARARGS, "See compiled.py."}, {NULL, NULL, 0, NULL}};
 static PyModuleDef_Slot slots[] = {
 #ifdef Py_GIL_DISABLED /* it has no state, so importing it need not turn the GIL back on */
     {Py_mod_gil, Py_MOD_GIL_NOT_USED},
 #endif
     {0, NULL},
 };
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_wave", NULL, 0, methods, slots};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_wave", .m_methods = methods, .m_slots = slots};
 
 PyMODINIT_FUNC PyInit__wave(void) { return PyModuleDef_Init(&definition); }
