@@ -25,9 +25,10 @@ class Settings:
     """Each of `settings` is a training config, which each of `methods` then changes.
 
     In a setting, `methods` names those to run, and `lr_grid` picks the rate with which the first
-    has the least validation error. If the setting holds out a `validation` share itself, the best
-    of those trials is also the first seed's run. In a method, `budget` is its steps as a share of
-    those of shuffling for `epochs`, and `ablate` names a part of the solver to replace with chance.
+    of each batch size has the least validation error. If the setting holds out a `validation` share
+    itself, the best of those trials is also the first seed's run. In a method, `budget` is its
+    steps as a share of those of shuffling for `epochs`, and `ablate` names a part of the solver to
+    replace with chance.
     """
 
     settings: dict[str, Any]
@@ -84,12 +85,14 @@ def run(settings: Settings, store: Store) -> Results:
 def _tunings(settings: Settings, name: str, wanted: list[str]) -> dict[str, list[str]]:
     """The methods with which a rate is picked, each with those of `wanted` that then use it."""
 
-    def budget(method: str) -> float:
-        return keys_of(_Keys, settings.methods[method]).budget if settings.tune_each_budget else 1
+    def decisive(method: str) -> tuple[int | None, float]:
+        """Return what the best rate depends on: the batch size, and perhaps the budget."""
+        own = settings.methods[method]
+        return own.get("batch_size"), keys_of(_Keys, own).budget if settings.tune_each_budget else 1
 
     groups: dict[str, list[str]] = {}
     for method in wanted:
-        tuned = next(each for each in _methods_of(settings, name) if budget(each) == budget(method))
+        tuned = next(m for m in _methods_of(settings, name) if decisive(m) == decisive(method))
         groups.setdefault(tuned, []).append(method)
     return groups
 
@@ -168,8 +171,9 @@ def _in_the_sampler(runs: list[list[Record]]) -> str:
     return f"{ours / len(runs):.1f} s, {ours / (ours + rest):.0%}"
 
 
-def _class_error(runs: list[list[Record]]) -> str:
-    errors = [100 * run[-1]["test_class_error"] for run in runs if "test_class_error" in run[-1]]
+def _percentages(runs: list[list[Record]], key: str) -> str:
+    """The mean and spread of an error after the last epoch, or nothing if it was not measured."""
+    errors = [100 * run[-1][key] for run in runs if key in run[-1]]
     return spread(errors, 2) if errors else ""
 
 
@@ -184,34 +188,38 @@ def _table(results: Results, settings: Settings) -> str:
                 [
                     name,
                     method,
-                    spread([100 * run[-1]["test_error"] for run in runs], 2),
-                    _class_error(runs),
-                    f"{np.mean([run[-1]['test_loss'] for run in runs]):.3f}",
+                    _percentages(runs, "test_error"),
+                    _percentages(runs, "test_class_error"),
+                    spread([run[-1]["test_loss"] for run in runs], 3),
                     f"{steps_of(runs[0]):,}",
                     f"{seconds.mean():.1f}",
                     _in_the_sampler(runs),
                     f"{np.mean(headroom):.2f}" if headroom else "",
+                    _percentages(runs, "validation_error"),
                     *([spread((seconds / baseline).tolist(), 2)] if settings.clock else []),
                 ]
             )
     header = ["test error, %", "mean class error, %", "test loss", "steps", "seconds"]
-    last = ["in the sampler", "headroom", *(["time / the first's"] if settings.clock else [])]
-    return table(["setting", "method", *header, *last], rows)
+    header += ["in the sampler", "headroom", "validation error, %"]
+    ratio = ["time / the first's"] if settings.clock else []
+    return table(["setting", "method", *header, *ratio], rows)
 
 
 def _plot(results: Results, settings: Settings, store: Store) -> None:
-    """Methods whose names agree up to the first comma share a line."""
+    """Methods whose names agree up to the first comma share a line. The rest labels a point."""
     figure, axes = panels(len(results), 3 if len(results) != 4 else 2, settings.title)
     families = list(dict.fromkeys(method.split(",")[0] for method in settings.methods))
     lines = {}
     for ax, (name, by_method) in zip(axes, results.items(), strict=True):
         for k, family in enumerate(families):
             points = []
-            for runs in (runs for m, runs in by_method.items() if m.split(",")[0] == family):
+            for method in (method for method in by_method if method.split(",")[0] == family):
+                runs, label = by_method[method], method.partition(",")[2]
                 errors = [100 * run[-1]["test_error"] for run in runs]
                 seconds = np.mean([seconds_of(run, settings) for run in runs])
                 cost = seconds if settings.against == "seconds" else steps_of(runs[0])
                 points.append((cost, np.mean(errors), np.std(errors, ddof=len(runs) > 1)))
+                ax.text(*points[-1][:2], label, c=f"C{k}", size=8, va="bottom", parse_math=False)
             if points:
                 style = {"color": f"C{k}", "marker": "osD^v<>"[k % 7], "capsize": 2}
                 lines[family] = ax.errorbar(*zip(*sorted(points), strict=True), **style)

@@ -175,6 +175,7 @@ def test_a_studys_own_keys_can_be_overridden_and_a_trial_serves_as_a_run(tmp_pat
     short, _, _, (_, tried) = run(tmp_path, str(config), *overrides)
     assert short[5] == "6" and tried.startswith("1e-06: ") and ", 0.02: " in tried
     assert len(list(tmp_path.rglob("checkpoint.pt"))) == 2
+    assert f"0.02: {short[9]}%" in tried  # the run's validation error is that of its trial
 
 
 def test_a_rate_that_diverges_loses_to_any_that_does_not():
@@ -233,6 +234,13 @@ def test_each_budget_can_pick_its_own_rate():
     for each, expected in ((False, {"full": ["ours"]}), (True, {"half": ["ours"]})):
         settings = budgets.Settings({"s": {}}, methods, tune_each_budget=each)
         assert budgets._tunings(settings, "s", ["ours"]) == expected
+
+
+def test_each_batch_size_picks_its_own_rate():
+    sizes = {"small": 16, "large": 64, "ours, small": 16, "ours, large": 64}
+    settings = budgets.Settings({"s": {}}, {m: {"batch_size": size} for m, size in sizes.items()})
+    expected = {"small": ["small", "ours, small"], "large": ["large", "ours, large"]}
+    assert budgets._tunings(settings, "s", list(sizes)) == expected
 
 
 def test_fine_tuning_counts_the_padding_and_picks_a_rate(tmp_path, monkeypatch):
