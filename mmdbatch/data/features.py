@@ -180,7 +180,7 @@ def _warn_of_dominant_columns(matrix: Tensor, advice: str) -> None:
         if far_larger and variances[:count].sum() > 20 * rest.sum():
             warn(
                 f"Column {', '.join(map(str, columns[:count].tolist()))} of the features is in "
-                "such large units that it alone would decide the batches. If that is not meant, "
-                f"{advice}"
+                "such large units that it alone would decide the batches. Leave it out if it "
+                f"holds ids. Otherwise, unless that is meant, {advice}"
             )
             return

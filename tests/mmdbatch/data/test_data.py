@@ -205,7 +205,7 @@ def test_text_with_a_callable():
 def test_a_column_in_large_units():
     x, _ = blobs(200)
     table = np.column_stack([x, 1e6 * np.random.randn(200)])
-    with pytest.warns(UserWarning, match='Column 4 .*features="standardized"'):
+    with pytest.warns(UserWarning, match='Column 4 .*holds ids.*features="standardized"'):
         assert ratio(x, batches(table)) > 0.5
     assert ratio(x, batches(table, features="standardized")) < 0.3
 
