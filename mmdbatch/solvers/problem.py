@@ -99,13 +99,17 @@ class Choice:
 
 @dataclass(frozen=True)
 class History:
-    """The quantities of the paper's Figure 1 and three more, for each ADMM iteration."""
+    """The quantities of the paper's Figure 1 and three more, for each ADMM iteration.
 
-    h: Floats
-    p: Floats
-    distance_to_binary: Floats
-    nonbinary_share: Floats
-    dual_norm: Floats
+    X is the iterate in the box from 0 to 1, Y the one with the right row and column sums, and Λ
+    their multiplier. The norms are Frobenius norms.
+    """
+
+    h: Floats  # how far Y still moves: ‖(A/2 − βI)(Yᵏ − Yᵏ⁻¹)‖, or in `ADMM` β‖Yᵏ − Yᵏ⁻¹‖
+    p: Floats  # how far X and Y are apart: β‖Y − X‖
+    distance_to_binary: Floats  # ‖X − round(X)‖
+    nonbinary_share: Floats  # of X's entries, those that are neither 0 nor 1
+    dual_norm: Floats  # ‖Λ‖
     objective: Floats  # at X, without the penalty
     beta: Floats
     eta: Floats
