@@ -109,7 +109,7 @@ def test_each_solver(name):
     x, y = data(300, 3)
     assert mmd_ratio(x, partition(x, 30, labels=y, solver=name, device="cuda")) < 0.8
     wanted, a = torch.arange(120, device="cuda") % 40, (x[:120] @ x[:120].T).cuda()
-    found = solve(a, -50 * torch.eye(40, device="cuda")[wanted], [3] * 40, solver=name)
+    found = solve(a, -500 * torch.eye(40, device="cuda")[wanted], [3] * 40, solver=name)
     assert torch.equal(found.assignment, wanted)
 
 

@@ -54,6 +54,7 @@ class Vector(Solver):
         chosen_sum, misses = mean * 0, 0.0
         line = np.lexsort((rng.random(len(problem)), problem.classes))
         n_classes = int(problem.classes.max()) + 1
+        costs = None if problem.linear is None else _relative_to_later(problem.linear)
         for batch in np.unique(problem.start):
             check_cancelled()
             quota = np.bincount(problem.classes[problem.start == batch], minlength=n_classes)
@@ -61,12 +62,15 @@ class Vector(Solver):
             line = line[assignment[line] < 0]
             place, count = place_within(problem.classes[line])
             window = (place + rng.integers(len(problem))) % count
-            candidates = line[window < wanted[problem.classes[line]]]
+            is_candidate = window < wanted[problem.classes[line]]
+            if costs is not None:  # a random pool alone would miss the samples that G wants here
+                cheapest = take(costs[:, batch], line).topk(int(quota.sum()), largest=False)
+                is_candidate[cheapest.indices.numpy()] = True
+            candidates = line[is_candidate]
             points = problem.points(candidates, self.rank) - mean
             linear = points @ chosen_sum
-            if problem.linear is not None:
-                costs = take(problem.linear, candidates)
-                linear += costs[:, batch] - costs[:, batch:].mean(1)
+            if costs is not None:
+                linear += take(costs[:, batch], candidates)
             classes, counts = np.unique(problem.classes[candidates], return_counts=True)
             split = np.stack([quota[classes], counts - quota[classes]], 1)
             chosen, missed = self._choose(points, linear, Assignments(split, 1, points), rng)
@@ -92,8 +96,16 @@ class Vector(Solver):
         objective = Quadratic(points / scale.sqrt(), linear / scale)
         penalties = schedule((1.2, 1.2), (0.1, 0.5), self.iterations)
         x, y = half_admm(objective, project, start, penalties, stop_early=True)
-        score = (x + y).ravel() / 2
-        order = np.lexsort((-score.cpu().numpy(), split.group))
+        # If it stops with too many or too few entries at 1, the gradient says which to change.
+        gradient = objective.gradient(x).ravel()
+        order = np.lexsort((gradient.numpy(), -x.ravel().numpy(), split.group))
         chosen = order[place_within(split.group)[0] < split.quota[split.group, 0]]
-        score[chosen] -= 1
-        return chosen, float(score.square().sum())
+        gaps = (x + y).ravel() / 2
+        gaps[chosen] -= 1
+        return chosen, float(gaps.square().sum())
+
+
+def _relative_to_later(costs: Tensor) -> Tensor:
+    """Each sample's cost in a batch, less its mean cost in that batch and all later ones."""
+    counts = torch.arange(costs.shape[1], 0, -1, device=costs.device)
+    return costs - costs.flip(1).cumsum(1).flip(1) / counts

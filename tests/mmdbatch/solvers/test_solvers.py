@@ -94,10 +94,11 @@ def test_tiny_problems_against_enumeration(seed, sizes):
     assert found.objective == pytest.approx(min(objective(a, g, each) for each in every))
 
 
+@pytest.mark.parametrize("m", [20, 50])  # the second has more samples than Vector's pool
 @pytest.mark.parametrize("name", NAMED)
-def test_linear_term_is_followed(name):
-    wanted = np.random.default_rng(0).permutation(np.arange(60) % 20)
-    found = solve(gaussian_kernel(blobs(60)[0]), -50 * np.eye(20)[wanted], [3] * 20, solver=name)
+def test_linear_term_is_followed(name, m):
+    wanted = np.random.default_rng(0).permutation(np.arange(3 * m) % m)
+    found = solve(gaussian_kernel(blobs(3 * m)[0]), -50 * np.eye(m)[wanted], [3] * m, solver=name)
     assert (found.assignment.numpy() == wanted).mean() >= (1 if name != "sweep" else 0.95)
 
 
@@ -239,6 +240,13 @@ def test_look_ahead_beats_the_greedy_build(monkeypatch):
 def test_hundreds_of_small_batches(solver):
     x, _ = blobs(2400)
     assert ratio(x, partition(x, 8, kernel=Kernel(rank=48), solver=solver)) < 0.35
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_vector_takes_the_cheapest_when_many_samples_are_cheap(seed):
+    g = np.random.default_rng(seed).normal(size=(200, 1)) * [1000, 0]
+    found = solve(gaussian_kernel(blobs(200)[0]), g, [3, 197], solver="vector")
+    assert set(np.flatnonzero(found.assignment == 0)) == set(g[:, 0].argsort()[:3])
 
 
 def test_lp_restarts_never_lose():
