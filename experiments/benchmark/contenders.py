@@ -7,7 +7,7 @@ import re
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -27,7 +27,7 @@ from mmdbatch.support.arguments import check_name
 from train.baselines import RandomSampler
 
 _RELAXATIONS = ("admm", "lp", "shapeak", "projection")
-Epoch = Callable[[int], list[list[int]]]
+Epoch = Callable[[int], Iterable[list[int]]]
 Observer = Callable[[Any], None]
 
 
@@ -77,14 +77,19 @@ def measure(path: Path, method: str, batch_size: int, epochs: int) -> dict[str, 
     for rows in np.array_split(np.arange(len(classes)), -(-len(classes) // 8192)):
         observe(rows)
     untimed = 2 if "keep" in method else method.endswith("background")  # the first pass or solve
+    first_solve = 0.0
     for number in range(epochs + untimed):
-        started = time.perf_counter()
-        partitions.append(epoch(number))
-        times.append(time.perf_counter() - started)
-        if method.endswith("background"):  # a consumer that leaves the CPU idle, as a GPU does
-            for batch in partitions[-1]:
-                time.sleep(3 * times[0] / len(partitions[-1]))
+        started, training, batches = time.perf_counter(), 0.0, []
+        for batch in epoch(number):
+            batches.append(batch)
+            if method.endswith("background"):  # a step that leaves the CPU idle, as a GPU's does
+                fetched = time.perf_counter()
+                first_solve = first_solve or fetched - started
+                time.sleep(3 * first_solve * len(batch) / len(classes))
                 observe(batch)
+                training += time.perf_counter() - fetched
+        times.append(time.perf_counter() - started - training)
+        partitions.append(batches)
     return {
         "setup": setup,
         "seconds": float(np.median(times[-epochs:])),
@@ -110,9 +115,9 @@ def _set_up(method: str, features: Any, classes: Any, batch_size: int) -> tuple[
             targets = torch.from_numpy(classes[rows])
             sampler.observe(plausible_logits(targets, width), targets, indices=rows)
 
-    def epoch(number: int) -> list[list[int]]:
+    def epoch(number: int) -> Iterable[list[int]]:
         sampler.set_epoch(number)
-        return list(sampler)
+        return sampler
 
     if method in _OURS:
         labels = classes if feedback or method.endswith("labels") else None
