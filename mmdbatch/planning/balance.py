@@ -34,6 +34,7 @@ from .layout import Layout
 _PAIR = 2  # places in a batch
 _RUN = 512  # batches are ordered in runs of this many, which keeps the cost linear
 _FETCHED = 16  # the most products for each sample that the host needs from a device
+_ALWAYS_FETCHED = _RUN**2  # products, so that a small set has one run even in tiny batches
 
 
 def dealt(
@@ -142,7 +143,8 @@ def balanced_order(
     counts = [len(layout.sizes) for layout in layouts]
     order, firsts = np.arange(sum(counts)), np.cumsum(counts) - counts
     buckets = [slice(at, at + each.n_full) for at, each in zip(firsts, layouts, strict=True)]
-    runs, longest = [], min(_RUN, _FETCHED * layouts[0].batch_size)
+    affordable = max(_FETCHED * layouts[0].batch_size, _ALWAYS_FETCHED // max(len(order), 1))
+    runs, longest = [], min(_RUN, affordable)
     for own, layout in zip(buckets, layouts, strict=True):
         rng.shuffle(order[own])
         runs += [

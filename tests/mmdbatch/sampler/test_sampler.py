@@ -180,6 +180,14 @@ def test_drop_last_drops_uniformly():
     assert chisquare(dropped).pvalue > 0.01
 
 
+def test_order_cancels_errors_across_hundreds_of_tiny_batches():
+    groups = np.repeat(range(4), [280, 320, 300, 300])
+    x = np.eye(4)[groups] + 0.01 * np.random.default_rng(0).normal(size=(1200, 4))
+    for seed in range(3):
+        counts = np.eye(4)[groups[partition(x, 4, seed=seed).batches]].sum(1)
+        assert (counts - counts.mean(0)).cumsum(0).std(0).max() < 1  # shuffling gives about 6
+
+
 def test_refresh_every_reorders_the_same_batches():
     sampler = quick(refresh_every=2)
     first, second, third = (list(sampler) for _ in range(3))
