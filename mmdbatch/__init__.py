@@ -8,7 +8,7 @@ from .sampler import MMDBatchSampler
 from .solvers.problem import ConvergenceWarning
 from .stream import MMDBuffer, MMDStream
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "ConvergenceWarning",
     "GradientVariance",

@@ -36,9 +36,11 @@ def test_a_wheel_runs_the_first_examples_outside_the_checkout(tmp_path):
     assert len(shown) == 9 and "\n".join(shown[:4]) in page and shown[-2] in page
 
 
-@pytest.mark.parametrize("page", ["reference", "feedback", "solvers"])
-def test_examples_in_the_docs_run(page, capsys):
-    exec(code_block(f"docs/{page}.md"), {})
+@pytest.mark.parametrize(
+    ("page", "heading"), [("reference", ""), ("feedback", ""), ("reference", "## Solvers")]
+)
+def test_examples_in_the_docs_run(page, heading, capsys):
+    exec(code_block(f"docs/{page}.md", heading), {})
     first_line = capsys.readouterr().out.splitlines()[0]
     assert 0 < float(first_line.split()[-1]) < 0.5
 

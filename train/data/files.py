@@ -15,7 +15,7 @@ def existing(path: Path) -> Path:
         if each.is_file():
             return each
     raise ValueError(
-        f"{path} is missing. Set root= or table=, or see docs/datasets.md for its source"
+        f"{path} is missing. Set root= or table=, or see docs/training.md for its source"
     )
 
 
