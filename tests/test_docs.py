@@ -105,6 +105,25 @@ def test_each_job_in_the_readme_has_the_figures_of_the_section_that_it_links():
         assert figures(gain) <= figures(sections[anchor])
 
 
+def means(label, heading=""):
+    """The first number of each cell, in the results' first row with this label after a heading."""
+    text = prose(ROOT / "docs" / "results.md")
+    row = re.search(rf"^\| {re.escape(label)} \|(.*)\|$", text[text.index(heading) :], re.M)
+    return [re.search(r"[\d.]+|$", cell)[0] for cell in row[1].split("|")]
+
+
+def test_the_readmes_headline_figures_are_those_of_their_cells():
+    hard = ["`keep=0.8`", "Shuffling, four fifths of the steps", "Shuffling"]
+    wanted = {  # ours, shuffling at equal steps, the full run, and any share of the time
+        "Tables": means("Covertype, 12")[2::-1],
+        "Easy images": [*means("MNIST, 6")[2::-1], means("MNIST, 6", "### Time")[2]],
+        "Hard images": [means(label, "## Hard images")[2] for label in hard],
+    }
+    for job, cells in wanted.items():
+        gain = re.search(rf"^\| \[{job}\].* \| (.*) \|$", prose(ROOT / "README.md"), re.M)[1]
+        assert re.findall(r"\d+\.\d+", gain) == cells
+
+
 def test_the_readmes_percentages_are_the_docs():
     readme, *others = (" ".join(prose(page).split()) for page in PAGES)
     shares, docs = re.findall(r"([\d.]+) %", readme), " ".join(others)
