@@ -33,8 +33,9 @@ from .layout import Layout
 
 _PAIR = 2  # places in a batch
 _RUN = 512  # batches are ordered in runs of this many, which keeps the cost linear
-_FETCHED = 16  # the most products for each sample that the host needs from a device
-_ALWAYS_FETCHED = _RUN**2  # products, so that a small set has one run even in tiny batches
+# Runs are cut shorter if the products that the host needs from a device would exceed both of these.
+_FETCHED = 16  # for each sample
+_ALWAYS_FETCHED = _RUN**2  # in all, so that a small set has one run even in tiny batches
 
 
 def dealt(
